@@ -1,0 +1,1 @@
+"""Bayesian models: priors, Stan data, engines and the fit object."""

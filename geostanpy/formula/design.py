@@ -1,0 +1,175 @@
+"""The design of a model: its outcome, covariates and offset as checked arrays."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import listing, refuse_areas
+from .._saveable import saveable
+from .._types import Array
+from ..families import Family
+from .expressions import Expression
+from .terms import Terms, tokenize
+
+
+@saveable("design")
+@dataclass(eq=False)
+class Design:
+    """A formula evaluated on a table.
+
+    Attributes
+    ----------
+    formula : str
+    data : DataFrame
+        The columns that the formula reads, with the data's index.
+    y : ndarray
+        The outcome (successes, for binomial data); NaN where missing, or if the formula is one-sided.
+    trials : ndarray or None
+        Binomial trials; NaN where they cannot be known because the outcome is missing.
+    X : ndarray
+        The design matrix, with a leading column of ones if the formula has an intercept.
+    names, terms : list of str
+        For each column of `X`, its name and the name of the term it belongs to.
+    offset : ndarray
+        Zero if the formula has none.
+    """
+
+    formula: str
+    data: pd.DataFrame
+    y: Array
+    trials: Array | None
+    X: Array
+    names: list[str]
+    terms: list[str]
+    offset: Array
+
+    @property
+    def index(self) -> pd.Index:
+        """The areas."""
+        return self.data.index
+
+    @property
+    def intercept(self) -> bool:
+        """Whether the first column of `X` is the intercept."""
+        return self.names[:1] == ["intercept"]
+
+    @property
+    def observed(self) -> Array:
+        """Which rows have an outcome."""
+        return ~np.isnan(self.y)
+
+    @cached_property
+    def _learnt(self) -> Terms:
+        terms = Terms(self.formula, self.data)
+        terms.matrix(self.data)
+        terms.offset(self.data)
+        return terms
+
+    def new_matrix(self, newdata: pd.DataFrame) -> Array:
+        """Code new data with the levels and transformations of the fitted data."""
+        return self._learnt.matrix(_table(newdata, "newdata"))[0]
+
+    def new_offset(self, newdata: pd.DataFrame) -> Array:
+        """Evaluate the offset on new data."""
+        return self._learnt.offset(_table(newdata, "newdata"))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_learnt"}
+
+
+def build_design(formula: str, data: pd.DataFrame, family: Family | None = None) -> Design:
+    """Evaluate and check a formula. No row is dropped; only the outcome may be missing.
+
+    With a `family` the formula needs an outcome, and the columns must have full rank. Without one it must
+    be one-sided.
+    """
+    data = _table(data, "data")
+    terms = Terms(formula, data)
+    if family is None and terms.response is not None:
+        raise ValueError(f"The formula {formula!r} must be one-sided, as in '~ x'.")
+    if family is not None and terms.response is None:
+        raise ValueError(f"The formula {formula!r} needs an outcome on the left of '~'.")
+    X, names, owners = terms.matrix(data)
+    if len(set(names)) < len(names) or "intercept" in names[terms.intercept :]:
+        clash = [name for name in dict.fromkeys(names) if names.count(name) > 1] or ["intercept"]
+        raise ValueError(f"The coefficient name {listing(clash)} is ambiguous. Rename the column.")
+    offset = terms.offset(data)
+    y, trials = np.full(len(data), np.nan), None
+    if family is not None and terms.response is not None:
+        y, trials = _outcome(terms.outcome, terms.response.text, family, data.index)
+        check_rank(X, names)
+    return Design(formula, pd.DataFrame(data[terms.columns]).copy(), y, trials, X, names, owners, offset)
+
+
+def _table(data: Any, argument: str) -> pd.DataFrame:
+    if isinstance(data, dict):
+        data = pd.DataFrame(data)
+    if not isinstance(data, pd.DataFrame):
+        raise ValueError(f"`{argument}` must be a DataFrame or GeoDataFrame, not {type(data).__name__}.")
+    if len(data) == 0:
+        raise ValueError(f"`{argument}` has no rows.")
+    return data
+
+
+def _outcome(value: Any, label: str, family: Family, index: pd.Index) -> tuple[Array, Array | None]:
+    if isinstance(value, pd.Categorical):
+        if not family.has_trials or len(value.categories) != 2:
+            raise ValueError(
+                f"The outcome {label!r} holds text or categories ({listing(value.categories, 4)}). "
+                "Convert it to numbers, with NaN where it is missing."
+            )
+        value = np.where(value.codes < 0, np.nan, value.codes)
+    value = np.array(value, dtype=float)
+    trials = np.ones(len(index)) if family.has_trials else None
+    if value.ndim == 2:
+        if not family.has_trials or value.shape[1] != 2:
+            raise ValueError(
+                f"The outcome {label!r} must be cbind(successes, failures), with family='binomial'."
+            )
+        value, trials = value[:, 0].copy(), value.sum(axis=1)
+        problem = f"The outcome {label!r} has successes but no number of failures"
+        refuse_areas(~np.isnan(value) & np.isnan(trials), index, problem, "Fill in the number of trials.")
+    family.check(value, trials, label, index)
+    return value, trials
+
+
+def check_rank(X: Array, names: list[str], where: str = "") -> None:
+    """Refuse constant and collinear columns by name. `where` says which rows `X` holds, if not all."""
+    n, p = X.shape
+    if p > n:
+        raise ValueError(f"The model has {p} coefficients but only {n} rows{where}. Use fewer covariates.")
+    if names[:1] == ["intercept"]:
+        constant = np.ptp(X, axis=0) <= 1e-13 * np.abs(X).max(axis=0)
+        X = X - np.r_[0.0, X[:, 1:].mean(axis=0)]
+        constant[0] = False
+    else:
+        constant = ~X.any(axis=0)
+    if constant.any():
+        culprits = listing(np.array(names)[constant])
+        raise ValueError(f"The covariate {culprits} is constant{where}. Remove it from the formula.")
+    R = np.linalg.qr(X / np.linalg.norm(X, axis=0), mode="r")
+    for j in np.flatnonzero(np.abs(np.diag(R)) < 1e-7)[:1]:
+        partners = np.array(names[:j])[np.abs(np.linalg.solve(R[:j, :j], R[:j, j])) > 1e-6]
+        raise ValueError(
+            f"The covariate {names[j]!r} is collinear with {listing(partners)}{where}. Remove one of them."
+        )
+
+
+def grouping(formula: str, data: pd.DataFrame, argument: str) -> pd.Categorical:
+    """Read the one grouping variable of a formula such as ``"~ id"``, or of a bare column name."""
+    tokens = tokenize(formula if not isinstance(formula, str) or "~" in formula else f"~ `{formula}`")
+    if len(tokens) != 2 or tokens[0] != "~" or not isinstance(tokens[1], Expression):
+        raise ValueError(f"`{argument}` must name one grouping column, as in '~ id'; got {formula!r}.")
+    name = tokens[1].text.strip("`")
+    if name not in data.columns and name == data.index.name:
+        values: Any = data.index.to_numpy()
+    else:
+        values = tokens[1](data)
+        values = data[name] if name in data.columns else values
+    groups = pd.Categorical(values).remove_unused_categories()
+    problem = f"The grouping variable {name!r} of `{argument}` is missing"
+    refuse_areas(groups.isna(), data.index, problem, "Give every row a group.")
+    return groups

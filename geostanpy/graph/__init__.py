@@ -1,0 +1,1 @@
+"""The canonical sparse graph, with its builders, spectra and factorisations."""

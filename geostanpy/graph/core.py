@@ -1,0 +1,190 @@
+"""Turn any accepted graph into the one canonical form: a ``csr_array`` in the data's row order."""
+
+import functools
+import hashlib
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._errors import listing, refuse_areas
+from .._types import Array, GraphLike
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def as_graph(C: GraphLike, index: pd.Index | None = None, *, argument: str = "C") -> sparse.csr_array:
+    """Return a checked float copy of a graph, with sorted indices and no stored zeros.
+
+    Parameters
+    ----------
+    C : matrix, DataFrame, or libpysal Graph or W
+        The weights.
+    index : Index, optional
+        The areas. Labelled input is put in this order; other input must have this many rows.
+    argument : str
+        The name to use in errors.
+    """
+    matrix, ids = split_labels(C, argument)
+    if ids is not None and index is not None and not ids.equals(index):
+        order = match_ids(ids, index, argument)
+        matrix = matrix[order][:, order]
+    elif index is not None and matrix.shape[0] != len(index):
+        raise ValueError(
+            f"`{argument}` has {matrix.shape[0]} areas but the data has {len(index)}. "
+            "Build the graph from the same rows as the data."
+        )
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    areas = index if index is not None else ids if ids is not None else pd.RangeIndex(matrix.shape[0])
+    bad = ~np.isfinite(matrix.data) | (matrix.data < 0)
+    if bad.any():
+        rows = np.isin(np.arange(len(areas)), matrix.tocoo().row[bad])
+        problem = f"`{argument}` has negative, missing or infinite weights"
+        refuse_areas(rows, areas, problem, "Use 0 for areas that are not neighbours.")
+    problem = f"`{argument}` has a non-zero diagonal"
+    refuse_areas(matrix.diagonal() != 0, areas, problem, "No area is its own neighbour: set it to 0.")
+    return matrix
+
+
+def split_labels(C: GraphLike, argument: str = "C") -> tuple[sparse.csr_array, pd.Index | None]:
+    """Return a copy of a graph's weights in its own order, and its ids if it has any."""
+    ids = None
+    if isinstance(C, pd.DataFrame):
+        ids = C.index
+        if C.shape[0] != C.shape[1] or not ids.is_unique or set(ids) != set(C.columns):
+            raise ValueError(f"`{argument}` must have the same ids, once each, as its index and its columns.")
+        C = C[ids]
+        stored_sparse = all(isinstance(t, pd.SparseDtype) and t.fill_value == 0 for t in C.dtypes)
+        C = C.sparse.to_coo() if stored_sparse else C.to_numpy()
+    elif hasattr(C, "unique_ids") and hasattr(C, "adjacency"):  # libpysal Graph
+        ids, pairs = pd.Index(C.unique_ids), C.adjacency
+        row, col = (ids.get_indexer(pairs.index.get_level_values(k)) for k in (0, 1))
+        C = sparse.coo_array((pairs.to_numpy(float), (row, col)), shape=(len(ids), len(ids)))
+    elif hasattr(C, "id_order") and hasattr(C, "sparse"):  # libpysal W
+        ids, C = pd.Index(C.id_order), C.sparse
+    try:
+        matrix = sparse.csr_array(C if sparse.issparse(C) else np.asarray(C, float), dtype=float, copy=True)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`{argument}` must be a sparse or dense matrix of numbers, a labelled DataFrame, "
+            f"or a libpysal Graph or W; got {type(C).__name__}."
+        ) from error
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"`{argument}` must be a square matrix, but has shape {matrix.shape}.")
+    return matrix, ids
+
+
+def match_ids(ids: pd.Index, index: pd.Index, argument: str) -> Array:
+    """Return the position in `ids` of each area of `index`; the two must hold the same ids."""
+    for labels, owner in ((index, "The data's index"), (ids, f"`{argument}`")):
+        if not labels.is_unique:
+            repeated = listing(labels[labels.duplicated()].unique())
+            raise ValueError(f"{owner} repeats the ids {repeated}, so areas cannot be matched by id.")
+    order = ids.get_indexer(index)
+    if len(ids) != len(index) or (order < 0).any():
+        sides = {"the data": index[order < 0], f"`{argument}`": ids[~ids.isin(index)]}
+        found = " ".join(f"Only in {side}: {listing(only)}." for side, only in sides.items() if len(only))
+        raise ValueError(
+            f"The ids of `{argument}` do not match the data's index. {found} "
+            "Index the data by the same ids, with `data.set_index(...)`."
+        )
+    return order
+
+
+def model_graph(C: GraphLike | None, data: pd.DataFrame, *, style: str = "B") -> sparse.csr_array:
+    """Return a model's graph: `C` aligned to the data, or else queen contiguity in the given style."""
+    if C is not None:
+        return as_graph(C, data.index)
+    if not has_polygons(data):
+        raise ValueError("This model needs a graph: pass `C`, or give `data` as a GeoDataFrame of polygons.")
+    from .build import shape2mat
+
+    return shape2mat(data, style=style, quiet=True)
+
+
+def has_polygons(data: Any) -> bool:
+    """Tell whether `data` is a GeoDataFrame whose shapes are polygons."""
+    if not isinstance(getattr(data, "active_geometry_name", None), str):
+        return False
+    kinds = data.geometry.geom_type.dropna()
+    return len(kinds) > 0 and bool(kinds.isin(["Polygon", "MultiPolygon"]).all())
+
+
+def is_symmetric(C: sparse.csr_array) -> bool:
+    """Tell whether a matrix equals its transpose, up to rounding."""
+    return C.nnz == 0 or bool(abs(C - C.T).max() <= 1e-10 * abs(C).max())
+
+
+def require_symmetric(C: sparse.csr_array, model: str, index: pd.Index | None = None) -> None:
+    """Refuse an asymmetric graph, naming a pair of areas at fault."""
+    if is_symmetric(C):
+        return
+    gap = abs(C - C.T).tocoo()
+    pair = [gap.row[gap.data.argmax()], gap.col[gap.data.argmax()]]
+    raise ValueError(
+        f"{model} needs a symmetric `C`, but the weights between areas "
+        f"{listing(pair if index is None else index[pair])} differ by direction. Pass a binary adjacency "
+        'matrix, such as `shape2mat(shape, style="B")`, or symmetrise yours with `(C + C.T) > 0`.'
+    )
+
+
+def row_standardize(C: GraphLike, *, warn: bool = False, msg: str = "Row standardizing") -> sparse.csr_array:
+    """Scale each row of a graph to sum to one. The row of an island stays zero.
+
+    Parameters
+    ----------
+    C : matrix, DataFrame, or libpysal Graph or W
+        The weights. The result has the same order of areas, without labels.
+    warn : bool
+        Whether to print `msg`.
+    msg : str
+        The message.
+
+    Returns
+    -------
+    scipy.sparse.csr_array
+    """
+    W = as_graph(C)
+    if warn:
+        print(msg)
+    W.data /= np.repeat(W.sum(axis=1), np.diff(W.indptr))
+    return W
+
+
+def fingerprint(C: sparse.csr_array) -> str:
+    """Return a digest that is equal for equal canonical graphs."""
+    digest = hashlib.sha256()
+    for part in (C.indptr.astype(np.int64), C.indices.astype(np.int64), C.data):
+        digest.update(np.ascontiguousarray(part).data)
+    return digest.hexdigest()
+
+
+def per_graph(function: F) -> F:
+    """Remember the last few results of ``function(C, *hashable)``, so many fits prepare a graph once.
+
+    Callers share the result and must not change it.
+    """
+    results: OrderedDict[Any, Any] = OrderedDict()
+    lock = threading.Lock()
+
+    @functools.wraps(function)
+    def remembered(C: sparse.csr_array, *args: Any, **kwargs: Any) -> Any:
+        key = (fingerprint(C), args, tuple(sorted(kwargs.items())))
+        with lock:
+            if key in results:
+                results.move_to_end(key)
+                return results[key]
+        result = function(C, *args, **kwargs)
+        with lock:
+            results[key] = result
+            if len(results) > 4:
+                results.popitem(last=False)
+        return result
+
+    remembered.cache_clear = results.clear  # type: ignore[attr-defined]
+    return cast(F, remembered)

@@ -1,0 +1,1 @@
+"""Files in and out: tables, maps, example data and saved fits."""

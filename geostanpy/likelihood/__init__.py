@@ -1,0 +1,1 @@
+"""Laplace, h-likelihood and copula fits."""

@@ -1,0 +1,56 @@
+"""Data for the tests: small graphs made here, and the reference material beside the checkout."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared"
+
+
+def shared(path):
+    """Return a path under ../shared, or skip the test. Call it inside a test or a fixture."""
+    if not (SHARED / path).exists():
+        pytest.skip(f"../shared/{path} is absent")
+    return SHARED / path
+
+
+def reference(name):
+    return json.loads(shared(f"reference/{name}.json").read_text())
+
+
+def table(name):
+    return pd.read_csv(shared(f"data/{name}.csv"))
+
+
+def shapes(name):
+    import geopandas
+
+    return geopandas.read_file(shared(f"data/{name}.gpkg"))
+
+
+def edge_graph(name, n):
+    edges = table(f"{name}_edges")
+    upper = sparse.coo_array((np.ones(len(edges)), (edges.i, edges.j)), shape=(n, n))
+    return sparse.csr_array(upper + upper.T)
+
+
+def lattice(rows, cols=None):
+    """Rook adjacency of a grid, numbered row by row."""
+    cols = cols or rows
+    path = [sparse.diags_array([np.ones(k - 1)] * 2, offsets=[-1, 1]) for k in (cols, rows)]
+    graph = sparse.csr_array(sparse.kronsum(*path))
+    graph.eliminate_zeros()
+    return graph
+
+
+def archipelago(seed=0):
+    """Two components (12 and 6 areas, the first with a triangle) and three islands, in shuffled order."""
+    graph = sparse.block_diag([lattice(3, 4), lattice(2, 3), sparse.csr_array((3, 3))]).toarray()
+    graph[0, 5] = graph[5, 0] = 1
+    order = np.random.default_rng(seed).permutation(len(graph))
+    return sparse.csr_array(graph[np.ix_(order, order)])
