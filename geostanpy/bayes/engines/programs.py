@@ -1,0 +1,78 @@
+"""What goes into an engine: the Stan programs, their place in the cache, and data as JSON."""
+
+import hashlib
+import json
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import platformdirs
+
+from ..._errors import check_choice
+
+# Comments and strings are matched too, so that an #include inside one is passed over.
+_INCLUDE = re.compile(r'//[^\n]*|/\*.*?\*/|"[^"\n]*"|#include\s+(?:["<]([^">\n]+)[">]|(\S+))', re.DOTALL)
+
+
+def stan_directory() -> Path:
+    """Return the folder of Stan programs, which is also the root for their ``#include`` lines."""
+    package = Path(__file__).resolve().parents[2]
+    return package / "stan" if (package / "stan").is_dir() else package.parent / "stan"
+
+
+def cache_directory() -> Path:
+    """Return the per-user cache: ``GEOSTANPY_CACHE``, or else the platform's usual place."""
+    folder = os.environ.get("GEOSTANPY_CACHE") or platformdirs.user_cache_dir("geostanpy", appauthor=False)
+    return Path(folder).expanduser().absolute()
+
+
+@dataclass(frozen=True)
+class Program:
+    """A Stan file, and its source with every ``#include`` written out."""
+
+    path: Path
+    source: str
+
+    def cache_name(self, *compiler: str) -> str:
+        """Name what a given compiler makes of this source; the name is safe in a makefile."""
+        digest = hashlib.sha256("\0".join([self.source, *compiler]).encode()).hexdigest()
+        return f"{re.sub(r'[^A-Za-z0-9]', '_', self.path.stem)}_{digest[:20]}"
+
+
+def load_program(program: str | Path) -> Program:
+    """Read one of the package's programs by name, or any Stan file by path."""
+    path = Path(program)
+    if isinstance(program, str) and path.suffix != ".stan":
+        path = stan_directory() / f"{program}.stan"
+        if not path.is_file():
+            check_choice(program, sorted(file.stem for file in path.parent.glob("*.stan")), "Stan program")
+    path = path.absolute()
+    return Program(path, _expand(path, path.parent, ()))
+
+
+def _expand(path: Path, root: Path, parents: tuple[Path, ...]) -> str:
+    if not path.is_file():
+        raise ValueError(f"The Stan file {path} does not exist.")
+    if path.resolve() in parents:
+        raise ValueError(f"The Stan file {path} includes itself.")
+
+    def replace(match: re.Match[str]) -> str:
+        name = match[1] or match[2]
+        return _expand(root / name, root, (*parents, path.resolve())) + "\n" if name else match[0]
+
+    return _INCLUDE.sub(replace, path.read_text(encoding="utf-8"))
+
+
+def to_json(values: Mapping[str, Any]) -> str:
+    """Write scalars and arrays as Stan's JSON, with every digit."""
+    plain = {}
+    for name, value in values.items():
+        array = np.asarray(value)
+        if array.dtype.kind not in "biuf":
+            raise ValueError(f"The Stan variable `{name}` must be numeric, not of type {array.dtype}.")
+        plain[name] = (array.astype(int) if array.dtype.kind == "b" else array).tolist() if array.size else []
+    return json.dumps(plain, separators=(",", ":"))

@@ -1,0 +1,59 @@
+"""What comes out of an engine: Stan's table of draws, cut into named arrays."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+from ..._types import Array
+
+_STATISTICS = {
+    "lp": ("lp__", float),
+    "diverging": ("divergent__", bool),
+    "tree_depth": ("treedepth__", int),
+    "n_steps": ("n_leapfrog__", int),
+    "step_size": ("stepsize__", float),
+    "energy": ("energy__", float),
+    "acceptance_rate": ("accept_stat__", float),
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Samples:
+    """The draws after warm-up.
+
+    Attributes
+    ----------
+    draws : dict of ndarray
+        Parameters, transformed parameters and generated quantities, each as floats of shape
+        (chains, draws, *declared shape). Variables of size zero are absent. All are views of one
+        table, which stays in memory as long as any of them does.
+    stats : dict of ndarray
+        The sampler's statistics under ArviZ's names, each of shape (chains, draws).
+    version : str
+        The version of the engine that ran.
+    """
+
+    draws: dict[str, Array]
+    stats: dict[str, Array]
+    version: str
+
+    @classmethod
+    def from_tables(
+        cls, names: Sequence[str], table: Array, stat_names: Sequence[str], stats: Array, version: str
+    ) -> Self:
+        """Cut up tables of shape (chains, draws, columns), with columns named as in Stan's CSV files."""
+        draws, end = {}, len(names)
+        while end:
+            # A variable's last column spells out its shape, and its first index runs fastest.
+            name, *indices = names[end - 1].split(".")
+            shape = [int(index) for index in reversed(indices)]
+            start = end - math.prod(shape)
+            block = table[:, :, start:end].reshape(*table.shape[:2], *shape)
+            draws[name] = block.transpose(0, 1, *range(block.ndim - 1, 1, -1))
+            end = start
+        statistics = {
+            name: stats[:, :, stat_names.index(column)].astype(kind)
+            for name, (column, kind) in _STATISTICS.items()
+        }
+        return cls(dict(reversed(draws.items())), statistics, version)

@@ -1,0 +1,114 @@
+"""The sampler's settings, and the progress bar they ask for."""
+
+import os
+import threading
+from dataclasses import dataclass
+from typing import Self
+
+from tqdm import tqdm
+
+from ..._errors import check_between, check_choice, check_integer
+
+_MINIMA = {"chains": 1, "warmup": 0, "draws": 1, "thin": 1, "seed": 0, "max_treedepth": 1}
+_OPTIONAL_MINIMA = {"cores": 1, "refresh": 0}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """How to run NUTS; the same on both engines.
+
+    Parameters
+    ----------
+    chains, warmup, draws, thin : int
+        Each chain runs `warmup` and then `draws` iterations, and keeps every `thin`-th of the latter.
+    seed : int
+        From 0 to 2**32 - 1.
+    cores : int, optional
+        Chains to run at once. By default ``GEOSTANPY_CORES``, or else the cores this process may use.
+    adapt_delta, max_treedepth, metric, step_size
+        As in Stan. `step_size` is where adaptation starts, or the step size itself without warm-up.
+    adapt_metric : bool
+        If false, warm-up adapts only the step size and keeps the unit or supplied metric.
+    refresh : int, optional
+        Iterations between updates of the progress bar; 0 hides it.
+    quiet : bool
+        Hide the progress bar.
+    """
+
+    chains: int = 4
+    warmup: int = 1000
+    draws: int = 1000
+    thin: int = 1
+    seed: int
+    cores: int | None = None
+    adapt_delta: float = 0.8
+    max_treedepth: int = 10
+    metric: str = "diag_e"
+    step_size: float | None = None
+    adapt_metric: bool = True
+    refresh: int | None = None
+    quiet: bool = False
+
+    def __post_init__(self) -> None:
+        for name, minimum in (_MINIMA | _OPTIONAL_MINIMA).items():
+            if name in _MINIMA or getattr(self, name) is not None:
+                object.__setattr__(self, name, check_integer(getattr(self, name), name, minimum))
+        if self.seed >= 2**32:
+            raise ValueError(f"`seed` must be below 2**32, not {self.seed}.")
+        check_between(self.adapt_delta, "adapt_delta", 0, 1)
+        check_choice(self.metric, ["diag_e", "dense_e"], "metric")
+        if self.step_size is not None:
+            check_between(self.step_size, "step_size", 0)
+
+    @property
+    def kept(self) -> int:
+        """Draws stored for each chain."""
+        return -(-self.draws // self.thin)
+
+    @property
+    def workers(self) -> int:
+        """Chains that run at once."""
+        return min(self.chains, self.cores or _available_cores())
+
+    @property
+    def report_every(self) -> int:
+        """Iterations between reports of progress; 0 if there is no bar."""
+        if self.quiet:
+            return 0
+        return max(1, (self.warmup + self.draws) // 100) if self.refresh is None else self.refresh
+
+    def stan_metric(self, supplied: bool) -> str:
+        """Name the metric to ask Stan for, given whether an initial one is supplied."""
+        return self.metric if self.adapt_metric or supplied else "unit_e"
+
+
+def _available_cores() -> int:
+    if limit := os.environ.get("GEOSTANPY_CORES", "").strip():
+        return check_integer(int(limit) if limit.isdecimal() else limit, "GEOSTANPY_CORES")
+    import joblib
+
+    return joblib.cpu_count()
+
+
+class Progress:
+    """One bar for all chains, which may report from any thread."""
+
+    def __init__(self, settings: Settings) -> None:
+        total = settings.chains * (settings.warmup + settings.draws)
+        self._bar = tqdm(total=total, desc="Sampling") if settings.report_every else None
+        self._done = [0] * settings.chains
+        self._lock = threading.Lock()
+
+    def report(self, chain: int, iterations: int) -> None:
+        """Record how many iterations a chain (counted from 0) has made so far."""
+        if self._bar is not None:
+            with self._lock:
+                self._bar.update(iterations - self._done[chain])
+                self._done[chain] = iterations
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
