@@ -51,22 +51,29 @@ def as_graph(C: GraphLike, index: pd.Index | None = None, *, argument: str = "C"
     return matrix
 
 
+def graph_ids(C: GraphLike) -> pd.Index | None:
+    """Return the ids of a labelled graph, in its own order, or None for a plain matrix."""
+    if isinstance(C, pd.DataFrame):
+        return C.index
+    ids = getattr(C, "unique_ids", getattr(C, "id_order", None))  # libpysal Graph, then W
+    return None if ids is None else pd.Index(ids)
+
+
 def split_labels(C: GraphLike, argument: str = "C") -> tuple[sparse.csr_array, pd.Index | None]:
     """Return a copy of a graph's weights in its own order, and its ids if it has any."""
-    ids = None
+    ids: Any = graph_ids(C)
     if isinstance(C, pd.DataFrame):
-        ids = C.index
         if C.shape[0] != C.shape[1] or not ids.is_unique or set(ids) != set(C.columns):
             raise ValueError(f"`{argument}` must have the same ids, once each, as its index and its columns.")
         C = C[ids]
         stored_sparse = all(isinstance(t, pd.SparseDtype) and t.fill_value == 0 for t in C.dtypes)
         C = C.sparse.to_coo() if stored_sparse else C.to_numpy()
     elif hasattr(C, "unique_ids") and hasattr(C, "adjacency"):  # libpysal Graph
-        ids, pairs = pd.Index(C.unique_ids), C.adjacency
+        pairs = C.adjacency
         row, col = (ids.get_indexer(pairs.index.get_level_values(k)) for k in (0, 1))
         C = sparse.coo_array((pairs.to_numpy(float), (row, col)), shape=(len(ids), len(ids)))
     elif hasattr(C, "id_order") and hasattr(C, "sparse"):  # libpysal W
-        ids, C = pd.Index(C.id_order), C.sparse
+        C = C.sparse
     try:
         matrix = sparse.csr_array(C if sparse.issparse(C) else np.asarray(C, float), dtype=float, copy=True)
     except (TypeError, ValueError) as error:
@@ -133,7 +140,9 @@ def require_symmetric(C: sparse.csr_array, model: str, index: pd.Index | None = 
     )
 
 
-def row_standardize(C: GraphLike, *, warn: bool = False, msg: str = "Row standardizing") -> sparse.csr_array:
+def row_standardize(
+    C: GraphLike, warn: bool = False, msg: str = "Row standardizing connectivity matrix"
+) -> sparse.csr_array:
     """Scale each row of a graph to sum to one. The row of an island stays zero.
 
     Parameters

@@ -1,0 +1,129 @@
+"""Moran eigenvectors: the map patterns on which spatial filters and sparse mixed models are built."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, sparse, special
+
+from .._errors import check_between, check_integer
+from .._types import Array, GraphLike
+from .core import as_graph, graph_ids, per_graph
+from .eigen import ProjectedGraph
+
+
+def make_EV(C: GraphLike, nsa: bool = False, threshold: float = 0.2, values: bool = False) -> Any:
+    """Compute the eigenvectors for spatial filtering.
+
+    They are those of ``M C M``, where ``M = I - 11'/n``. Each is a map pattern with mean zero and length one,
+    and its Moran coefficient is its eigenvalue times ``n / sum(C)``.
+
+    Parameters
+    ----------
+    C : matrix, DataFrame, or libpysal Graph or W
+        Spatial or space-time weights, usually binary. An asymmetric matrix is averaged with its transpose,
+        which changes no Moran coefficient.
+    nsa : bool
+        Whether to include patterns of negative autocorrelation.
+    threshold : float
+        Keep the patterns whose Moran coefficient (its absolute value, with `nsa`) is above this fraction of
+        the largest. Zero keeps all that have any autocorrelation. The default keeps about n / 4 patterns,
+        so raise it on a large map.
+    values : bool
+        Whether to return the eigenvalues too.
+
+    Returns
+    -------
+    DataFrame or dict
+        The columns ``EV1``, ``EV2``, ... by decreasing eigenvalue. With `values`, a dict of
+        ``eigenvectors`` and ``eigenvalues``.
+
+    References
+    ----------
+    Griffith and Chun (2014). Spatial autocorrelation and spatial filtering. Handbook of Regional Science.
+    """
+    threshold = 0.0 if threshold == 0 else check_between(threshold, "threshold", 0, 1)
+    vectors, eigenvalues = _above_threshold(as_graph(C), bool(nsa), threshold)
+    names = [f"EV{j + 1}" for j in range(len(eigenvalues))]
+    table = pd.DataFrame(vectors, index=graph_ids(C), columns=names, copy=True)
+    return {"eigenvectors": table, "eigenvalues": eigenvalues.copy()} if values else table
+
+
+@per_graph
+def _above_threshold(C: sparse.csr_array, nsa: bool, threshold: float) -> tuple[Array, Array]:
+    n = C.shape[0]
+    constant = np.full((n, 1), n**-0.5)
+    vectors, values = ProjectedGraph(C, constant).above_fraction(threshold)
+    if len(values) == 0:
+        raise ValueError("`C` allows no pattern of positive autocorrelation. Check that it has links.")
+    if not nsa:
+        return vectors, values
+    return _both_ends((vectors, values), ProjectedGraph(-C, constant).above(threshold * values[0]))
+
+
+def _both_ends(top: tuple[Array, Array], negated: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Join the leading eigenpairs of a matrix and of its negative, by decreasing eigenvalue."""
+    return np.hstack([top[0], negated[0][:, ::-1]]), np.r_[top[1], -negated[1][::-1]]
+
+
+def moran_basis(A: GraphLike, X: Array, attractive: int, repulsive: int = 0) -> tuple[Array, Array]:
+    """Return the extreme eigenvectors and eigenvalues of ``(I - P) A (I - P)``, where P projects on `X`.
+
+    Parameters
+    ----------
+    A : matrix
+        The adjacency matrix.
+    X : ndarray
+        The columns to which the basis is orthogonal.
+    attractive, repulsive : int
+        How many of the largest positive, and of the most negative, eigenvalues to take.
+
+    Returns
+    -------
+    vectors, eigenvalues : ndarray
+        Orthonormal columns, by decreasing eigenvalue. Signs, and the choice among tied vectors, are fixed.
+    """
+    A = as_graph(A)
+    X = np.asarray(X, dtype=float)
+    X = X[:, None] if X.ndim == 1 else X
+    if len(X) != A.shape[0] or not np.isfinite(X).all():
+        raise ValueError(f"`X` must have one row of finite numbers for each of the {A.shape[0]} areas.")
+    counts = check_integer(attractive, "attractive", 0), check_integer(repulsive, "repulsive", 0)
+    lengths = np.linalg.norm(X, axis=0)
+    span = linalg.orth(X[:, lengths > 0] / lengths[lengths > 0])
+    vectors, values = _extremes(A, span.tobytes(), *counts)
+    return vectors.copy(), values.copy()
+
+
+@per_graph
+def _extremes(A: sparse.csr_array, span: bytes, attractive: int, repulsive: int) -> tuple[Array, Array]:
+    Q = np.frombuffer(span).reshape(A.shape[0], len(span) // (8 * A.shape[0]))
+    ends = []
+    for sign, count, name, kind in (
+        (1, attractive, "attractive", "positive"),
+        (-1, repulsive, "repulsive", "negative"),
+    ):
+        vectors, values = ProjectedGraph(sign * A, Q).leading(count)
+        if len(values) < count:
+            raise ValueError(
+                f"`{name}` is {count}, but the Moran operator has only {len(values)} {kind} eigenvalues. "
+                f"Use at most {len(values)}."
+            )
+        ends.append((vectors, values))
+    return _both_ends(*ends)
+
+
+def chun_count(z: float, n_positive: int) -> float:
+    """Return the number of candidate eigenvectors of Chun and others (2016), unrounded.
+
+    Parameters
+    ----------
+    z : float
+        The z score of Moran's I. The formula is undefined from -0.6 down, so lower values count as -0.59.
+    n_positive : int
+        The number of eigenvectors with positive autocorrelation.
+    """
+    strength = (max(z, -0.59) + 0.6) ** 0.1742
+    return float(
+        n_positive * special.expit(6.1808 * strength / n_positive**0.1298 - 2.148 - 3.3534 / strength)
+    )
