@@ -34,7 +34,8 @@ def test_matches_statsmodels_at_a_given_dispersion(family, theirs, scale):
     assert fit.converged
     assert_allclose(fit.coef, expected.params, rtol=1e-6)
     assert_allclose(fit.vcov, expected.cov_params(), rtol=1e-5)
-    assert_allclose([fit.deviance, fit.loglik], [expected.deviance, expected.llf], rtol=1e-9)
+    loglik = expected.model.loglike(expected.params, scale)
+    assert_allclose([fit.deviance, fit.loglik], [expected.deviance, loglik], rtol=1e-9)
 
 
 def test_estimated_dispersions_match_statsmodels():
@@ -45,7 +46,7 @@ def test_estimated_dispersions_match_statsmodels():
         ("beta", BetaModel, np.exp),
     ]:
         X, y, _, _ = simulate(family)
-        fit, expected = fit_glm(X, y, family), model(y, X).fit(disp=False, gtol=1e-9, maxiter=500)
+        fit, expected = fit_glm(X, y, family), model(y, X).fit(disp=False, gtol=1e-7, maxiter=500)
         assert fit.converged
         assert_allclose(fit.coef, expected.params[:3], rtol=1e-5)
         assert_allclose([fit.dispersion, fit.loglik], [to_ours(expected.params[3]), expected.llf], rtol=1e-5)
