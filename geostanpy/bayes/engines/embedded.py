@@ -1,6 +1,6 @@
 """The embedded engine: stanli interprets the program in this process, with a thread for each chain.
 
-``stanli.Model.sample`` reports progress only by printing, and holds every draw twice. So this module
+``stanli.Model.sample`` reports progress only by printing, and holds every draw three times. So this module
 calls the C function beneath it, through stanli's private bindings; that is why its minor version is pinned.
 """
 
@@ -9,8 +9,7 @@ import ctypes
 import functools
 import re
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +25,9 @@ from .settings import Progress, Settings
 
 # stanli has no options for the adaptation windows, but leaves the metric alone in a warm-up this short.
 _STEP_SIZE_ONLY = 149
+# The most numbers that one call stores, over all chains: 32 MB.
+_BLOCK = 2**22
+_STEP_SIZE = stanli.SAMPLER_COLUMNS.index("stepsize__")
 
 
 def sample(
@@ -35,28 +37,24 @@ def sample(
     settings: Settings,
     inv_metric: Array | None,
 ) -> Samples:
-    """Run NUTS on stanli."""
+    """Run NUTS on stanli, in blocks of draws so that its copies of them stay small."""
     model = stanli.Model(mir=_compile(program), data=data, seed=settings.seed)
-    starts = _unconstrain(model, inits)
     names = _column_names(model)
+    positions = _unconstrain(model, inits)
+    table = np.empty((settings.chains, settings.kept, len(names)))
+    stats = np.empty((settings.chains, settings.kept, len(stanli.SAMPLER_COLUMNS)))
+    block = max(1, _BLOCK // (settings.chains * max(1, len(names))))
     with Progress(settings) as progress:
-        done, stage = 0, 0
-
-        def report(chain: int, iteration: int) -> None:
-            progress.report(chain, done + min(iteration, part.warmup if warming else iteration))
-
-        hold_metric = inv_metric is not None and not settings.adapt_metric
-        stages = max(1, -(-settings.warmup // _STEP_SIZE_ONLY)) if hold_metric else 1
-        step_size = settings.step_size
-        for stage in range(stages):
-            warming = stage < stages - 1
-            warmup = (settings.warmup + stage) // stages
-            part = replace(
-                settings, warmup=warmup, draws=1 if warming else settings.draws, step_size=step_size
-            )
-            table, stats, starts = _run(model, len(names), starts, part, inv_metric, stage, report)
-            step_size = float(np.median(stats[:, 0, stanli.SAMPLER_COLUMNS.index("stepsize__")]))
-            done += warmup
+        chains = _Chains(model, len(names), settings, positions, inv_metric, progress)
+        warmup = settings.warmup
+        while inv_metric is not None and not settings.adapt_metric and warmup > _STEP_SIZE_ONLY:
+            stage = min(_STEP_SIZE_ONLY, warmup // 2)
+            chains.advance(stage - 1, 1)
+            warmup -= stage
+        for start in range(0, settings.kept, block):
+            rows = np.s_[:, start : start + block]
+            draws = min(block * settings.thin, settings.draws - start * settings.thin)
+            table[rows], stats[rows] = chains.advance(0 if start else warmup, draws)
     return Samples.from_tables(names, table, stanli.SAMPLER_COLUMNS, stats, stanli.__version__)
 
 
@@ -109,53 +107,93 @@ def _column_names(model: stanli.Model) -> list[str]:
     return [name(model._m, column).decode() for column in range(count)]
 
 
-def _run(
-    model: stanli.Model,
-    columns: int,
-    starts: Array,
-    settings: Settings,
-    inv_metric: Array | None,
-    stage: int,
-    report: Callable[[int, int], None],
-) -> tuple[Array, Array, Array]:
-    """Return the draws, the sampler's statistics and the chains' last positions."""
-    first_chain = 1 + stage * settings.chains  # a chain's id selects its stream of random numbers
-    options = stanli._SampleOpts(
-        seed=settings.seed,
-        chains=settings.chains,
-        chain_id=first_chain,
-        warmup=settings.warmup,
-        samples=settings.draws,
-        thin=settings.thin,
-        delta=settings.adapt_delta,
-        max_depth=settings.max_treedepth,
-        init_radius=2.0,
-        inits=pointer(starts),
-        num_threads=settings.workers,
-    )
-    metric = stanli._MetricOpts(
-        metric=stanli._METRICS.index(settings.stan_metric(inv_metric is not None)),
-        step_size=settings.step_size or 1.0,
-        adapt_engaged=settings.warmup > 0,
-    )
-    if inv_metric is not None:
-        inv_metric = stanli._inv_metric_buffer(inv_metric, settings.metric, *starts.shape)
-        metric.inv_metric = pointer(inv_metric)
+class _Chains:
+    """Chains that go on from where they stopped, each with its own step size and metric."""
 
-    table = np.empty((settings.chains, settings.kept, columns))
-    stats = np.empty((settings.chains, settings.kept, len(stanli.SAMPLER_COLUMNS)))
-    positions = np.empty((settings.chains, settings.kept, model.n_unconstrained))
-    callback = stanli._SampleProgressCallback(lambda chain, done, *_: report(chain - first_chain, done))
-    interrupted, message = ctypes.c_int(0), ctypes.create_string_buffer(4096)
-    with stanli._InterruptWatch() as watch:
-        failed = library.stanli_sample_multi_metric(
-            *(model._m, options, metric, settings.report_every),
-            *(pointer(positions), pointer(stats), pointer(table)),
-            *(callback, None, watch.poll, None, interrupted),
-            *((stanli._SampleReport * settings.chains)(), message, len(message)),
+    def __init__(
+        self,
+        model: stanli.Model,
+        columns: int,
+        settings: Settings,
+        positions: Array,
+        inv_metric: Array | None,
+        progress: Progress,
+    ) -> None:
+        self.model, self.columns, self.settings, self.progress = model, columns, settings, progress
+        self.positions = positions
+        self.step_sizes = np.full(settings.chains, settings.step_size or 1.0, dtype=float)
+        self.metric = settings.stan_metric(inv_metric is not None)
+        size = model.n_unconstrained
+        unit = np.eye(size) if self.metric == "dense_e" else np.ones(size)
+        if inv_metric is not None and inv_metric.shape != unit.shape:
+            raise RuntimeError(
+                f"The inverse metric has shape {inv_metric.shape}, and Stan needs {unit.shape}."
+            )
+        self.inv_metrics = np.array([unit if inv_metric is None else inv_metric] * settings.chains)
+        self.iterations = 0
+        self.first_id = 1  # an id selects a stream of random numbers, so none is used twice
+
+    def advance(self, warmup: int, draws: int) -> tuple[Array, Array]:
+        """Adapt for `warmup` iterations and go on for `draws`; return the draws and their statistics."""
+        settings = self.settings
+        options = stanli._SampleOpts(
+            seed=settings.seed,
+            chains=settings.chains,
+            chain_id=self.first_id,
+            warmup=warmup,
+            samples=draws,
+            thin=settings.thin,
+            delta=settings.adapt_delta,
+            max_depth=settings.max_treedepth,
+            init_radius=2.0,
+            inits=pointer(self.positions),
+            num_threads=settings.workers,
         )
-    if watch.tripped:
-        watch.raise_interrupt()
-    if failed:
-        raise RuntimeError(f"Stan failed: {message.value.decode(errors='replace')}")
-    return table, stats, positions[:, -1].copy()
+        shape = (settings.chains, library.stanli_n_stored_draws(options))
+        positions = np.empty((*shape, self.model.n_unconstrained))
+        stats = np.empty((*shape, len(stanli.SAMPLER_COLUMNS)))
+        table = np.empty((*shape, self.columns))
+        tuning, _kept_alive = self._tuning(adapt=warmup > 0)
+        self._run(options, tuning, positions, stats, table)
+        stats[:, :, _STEP_SIZE] = self.step_sizes[:, None]
+        self.positions = positions[:, -1].copy()
+        self.iterations += warmup + draws
+        self.first_id += settings.chains
+        return table, stats
+
+    def _tuning(self, adapt: bool) -> tuple[ctypes.Structure, Array]:
+        """Return the options for step size and metric, and the array they point to, which must outlive them."""
+        metric = self.metric
+        if adapt:
+            initial = self.inv_metrics.copy()
+            options = stanli._MetricOpts(step_size=np.median(self.step_sizes), adapt_engaged=True)
+            options.adapted_step_size = pointer(self.step_sizes)
+            if metric != "unit_e":
+                options.inv_metric, options.adapted_inv_metric = pointer(initial), pointer(self.inv_metrics)
+        else:
+            # stanli takes one step size for all chains, but a metric for each; and steps of size e
+            # under the inverse metric M trace the same path as steps of size 1 under e^2 M.
+            pairs = zip(self.step_sizes, self.inv_metrics, strict=True)
+            initial = np.array([e**2 * (M + M.T) / 2 for e, M in pairs])
+            options = stanli._MetricOpts(inv_metric=pointer(initial), step_size=1.0, adapt_engaged=False)
+            metric = "diag_e" if metric == "unit_e" else metric
+        options.metric = stanli._METRICS.index(metric)
+        return options, initial
+
+    def _run(self, options: ctypes.Structure, tuning: ctypes.Structure, *outputs: Array) -> None:
+        def report(chain_id: int, iteration: int, *_: Any) -> None:
+            self.progress.report(chain_id - self.first_id, self.iterations + iteration)
+
+        callback = stanli._SampleProgressCallback(report)
+        reports = (stanli._SampleReport * self.settings.chains)()
+        interrupted, message = ctypes.c_int(0), ctypes.create_string_buffer(4096)
+        with stanli._InterruptWatch() as watch:
+            failed = library.stanli_sample_multi_metric(
+                *(self.model._m, options, tuning, self.settings.report_every),
+                *map(pointer, outputs),
+                *(callback, None, watch.poll, None, interrupted, reports, message, len(message)),
+            )
+        if watch.tripped:
+            watch.raise_interrupt()
+        if failed:
+            raise RuntimeError(f"Stan failed: {message.value.decode(errors='replace')}")
