@@ -34,7 +34,7 @@ _BLOCK = 2**19  # numbers parsed at a time
 
 def sample(
     program: Program,
-    data: str,
+    data: Mapping[str, Any],
     inits: Sequence[Mapping[str, Any]],
     settings: Settings,
     inv_metric: Array | None,
@@ -69,7 +69,7 @@ def sample(
 
 
 def log_density(
-    program: Program, data: str, values: Sequence[Mapping[str, Any]]
+    program: Program, data: Mapping[str, Any], values: Sequence[Mapping[str, Any]]
 ) -> list[tuple[float, Array]]:
     """Evaluate the log density and its gradient at each point."""
     results = []
@@ -150,10 +150,10 @@ class _Workspace:
 
 
 @contextlib.contextmanager
-def _workspace(program: Program, data: str, quiet: bool) -> Iterator[_Workspace]:
+def _workspace(program: Program, data: Mapping[str, Any], quiet: bool) -> Iterator[_Workspace]:
     with tempfile.TemporaryDirectory(prefix="geostanpy-") as folder:
         space = _Workspace(program, quiet, Path(folder))
-        space.write("data.json", data)
+        space.write("data.json", to_json(data))
         try:
             yield space
         finally:
@@ -176,6 +176,6 @@ def _read(files: list[Path], rows: int) -> tuple[list[str], Array]:
                 done += len(block)
         if done != rows:
             raise RuntimeError(
-                f"CmdStan's output is cut short. If the disk of {file.parents[1]} is full, set TMPDIR to another."
+                f"CmdStan's output is cut short. If {file.parents[1]} is full, set TMPDIR to another disk."
             )
     return names, table

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
+import time
 from pathlib import Path
 
 from filelock import FileLock
@@ -80,7 +81,7 @@ def _build(program: Program, cmdstan: CmdStan, target: Path) -> None:
                 raise
         if process.returncode:
             raise RuntimeError(
-                f"CmdStan could not compile {program.path.name}; engine='embedded' needs no compiler.\n{console}"
+                f"CmdStan cannot compile {program.path.name} (try engine='embedded'):\n{console}"
             )
         for built in (
             source,
@@ -101,7 +102,10 @@ def _folder_for_make(cmdstan: CmdStan) -> Path:
 def _stop_with_descendants(process: subprocess.Popen[bytes]) -> None:
     if sys.platform == "win32":
         subprocess.run(["taskkill", "/F", "/T", "/PID", str(process.pid)], capture_output=True, check=False)
-    else:
-        with contextlib.suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGTERM)  # lets make delete what it has half built
-    process.wait()
+        return
+    with contextlib.suppress(ProcessLookupError, PermissionError):  # raised once the group is gone
+        os.killpg(process.pid, signal.SIGTERM)  # lets make delete what it has half built
+        process.wait()
+        for _ in range(100):
+            os.killpg(process.pid, 0)
+            time.sleep(0.01)

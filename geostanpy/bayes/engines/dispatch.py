@@ -13,7 +13,7 @@ import numpy as np
 from ..._errors import check_choice
 from ..._types import Array
 from .installation import find_cmdstan
-from .programs import load_program, to_json
+from .programs import load_program
 from .samples import Samples
 from .settings import Settings
 
@@ -76,7 +76,7 @@ def sample(
         raise ValueError(f"There are {len(inits)} sets of initial values for {settings.chains} chains.")
     if inv_metric is not None:
         inv_metric = np.asarray(inv_metric, dtype=float)
-    return _module(engine).sample(load_program(program), to_json(data), inits, settings, inv_metric)
+    return _module(engine).sample(load_program(program), data, inits, settings, inv_metric)
 
 
 def log_density(
@@ -91,9 +91,7 @@ def log_density(
     gradient : ndarray of shape (points, unconstrained parameters)
         In the order of declaration; matrices column by column, arrays element by element.
     """
-    lp, gradient = zip(
-        *_module(engine).log_density(load_program(program), to_json(data), values), strict=True
-    )
+    lp, gradient = zip(*_module(engine).log_density(load_program(program), data, values), strict=True)
     return np.array(lp), np.array(gradient)
 
 

@@ -32,13 +32,13 @@ _STEP_SIZE = stanli.SAMPLER_COLUMNS.index("stepsize__")
 
 def sample(
     program: Program,
-    data: str,
+    data: Mapping[str, Any],
     inits: Sequence[Mapping[str, Any]],
     settings: Settings,
     inv_metric: Array | None,
 ) -> Samples:
     """Run NUTS on stanli, in blocks of draws so that its copies of them stay small."""
-    model = stanli.Model(mir=_compile(program), data=data, seed=settings.seed)
+    model = _build(program, data, settings.seed)
     names = _column_names(model)
     positions = _unconstrain(model, inits)
     table = np.empty((settings.chains, settings.kept, len(names)))
@@ -59,11 +59,25 @@ def sample(
 
 
 def log_density(
-    program: Program, data: str, values: Sequence[Mapping[str, Any]]
+    program: Program, data: Mapping[str, Any], values: Sequence[Mapping[str, Any]]
 ) -> list[tuple[float, Array]]:
     """Evaluate the log density and its gradient at each point."""
-    model = stanli.Model(mir=_compile(program), data=data)
+    model = _build(program, data, seed=1)
     return [model.log_prob_grad(point) for point in _unconstrain(model, values)]
+
+
+def _build(program: Program, data: Mapping[str, Any], seed: int) -> stanli.Model:
+    model = stanli.Model(mir=_compile(program), data=to_json(data), seed=seed)
+    # stanli checks only how many elements an array has, and would scramble a transposed matrix.
+    for name, sizes in program.data_sizes().items():
+        shape = np.shape(data.get(name, []))
+        wanted = [int(size) if size.isdecimal() else data.get(size) for size in sizes]
+        fits = len(shape) == len(sizes) and all(w in (None, s) for w, s in zip(wanted, shape, strict=True))
+        if all(shape) and not fits:
+            raise RuntimeError(
+                f"Stan declares `{name}` with sizes [{', '.join(sizes)}], and was given {shape}."
+            )
+    return model
 
 
 @functools.lru_cache(maxsize=32)
@@ -162,7 +176,7 @@ class _Chains:
         return table, stats
 
     def _tuning(self, adapt: bool) -> tuple[ctypes.Structure, Array]:
-        """Return the options for step size and metric, and the array they point to, which must outlive them."""
+        """Return the options for step size and metric, and an array that must live as long as they do."""
         metric = self.metric
         if adapt:
             initial = self.inv_metrics.copy()

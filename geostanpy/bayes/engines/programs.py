@@ -14,8 +14,13 @@ import platformdirs
 
 from ..._errors import check_choice
 
-# Comments and strings are matched too, so that an #include inside one is passed over.
-_INCLUDE = re.compile(r'//[^\n]*|/\*.*?\*/|"[^"\n]*"|#include\s+(?:["<]([^">\n]+)[">]|(\S+))', re.DOTALL)
+_NOT_CODE = r'(?s)//[^\n]*|/\*.*?\*/|"[^"\n]*"'  # comments and strings
+_INCLUDE = re.compile(_NOT_CODE + r'|#include\s+(?:["<]([^">\n]+)[">]|(\S+))')
+_DATA_BLOCK = re.compile(r"(?:^|\})\s*data\s*\{(.*?)\}", re.DOTALL)
+_DECLARATION = re.compile(
+    r"\s*(?:array\s*\[([^][]*)\])?\s*(?:int|real|vector|row_vector|matrix)\b"
+    r"\s*(?:<[^][]*>)?\s*(?:\[([^][]*)\])?\s*(\w+)\s*"
+)
 
 
 def stan_directory() -> Path:
@@ -41,6 +46,17 @@ class Program:
         """Name what a given compiler makes of this source; the name is safe in a makefile."""
         digest = hashlib.sha256("\0".join([self.source, *compiler]).encode()).hexdigest()
         return f"{re.sub(r'[^A-Za-z0-9]', '_', self.path.stem)}_{digest[:20]}"
+
+    def data_sizes(self) -> dict[str, list[str]]:
+        """Return the size expressions of the data variables, as far as they are plainly declared."""
+        block = _DATA_BLOCK.search(re.sub(_NOT_CODE, " ", self.source))
+        sizes = {}
+        for found in map(_DECLARATION.fullmatch, block[1].split(";") if block else []):
+            if found:
+                listed = ",".join(filter(None, found.group(1, 2)))
+                if "(" not in listed:  # a call's commas do not separate sizes
+                    sizes[found[3]] = [size.strip() for size in listed.split(",") if size]
+        return sizes
 
 
 def load_program(program: str | Path) -> Program:
