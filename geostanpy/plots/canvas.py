@@ -9,6 +9,8 @@ from matplotlib.figure import Figure
 
 #: Colours for data, for a fitted line or highlight, and for reference lines.
 INK, ACCENT, GUIDE = "#27496d", "#b2182b", "0.6"
+#: Sizes and widths are given as in ggplot2; this turns them into points.
+POINTS_PER_UNIT = 2.13
 
 
 class _Figure(Figure):

@@ -19,8 +19,10 @@ _MISSING: dict[str, Any] = {"facecolor": "0.85", "edgecolor": "0.4", "hatch": "/
 
 
 def align_shape(shape: Any, index: pd.Index) -> Any:
-    """Return the geometry of `shape` in the order of `index`, matching areas by id."""
+    """Return the geometry of `shape` in the order of `index`, matching areas by id if it has any."""
     shapes = geometry_of(shape)
+    if isinstance(shape, np.ndarray) and len(shape) == len(index):
+        return shapes.set_axis(index)
     return shapes if shapes.index.equals(index) else shapes.iloc[match_ids(shapes.index, index, "shape")]
 
 

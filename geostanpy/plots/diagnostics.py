@@ -1,0 +1,189 @@
+"""Spatial diagnostics for a variable or a fitted model."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from scipy import sparse
+
+from .._errors import check_between, check_choice, listing
+from .._fit import Diagnosis, Fit
+from .._types import GraphLike
+from ..esda import moran_rows
+from ..esda.inputs import numbers, pair, without_islands, without_missing
+from ..graph.build import geometry_of, shape2mat
+from ..graph.core import as_graph, graph_ids, has_polygons, row_standardize
+from .canvas import GUIDE, INK, POINTS_PER_UNIT, panel, panels
+from .maps import align_shape, draw_map
+from .moran import BinWidth, draw_histogram, draw_moran, draw_moran_histogram
+
+_NEIGHBOURS = 6  # for points; about as many as a polygon has
+
+
+def sp_diag(
+    y: Any,
+    shape: Any = None,
+    name: Any = None,
+    plot: bool = True,
+    mc_style: str = "scatter",
+    style: str | None = None,
+    w: GraphLike | None = None,
+    rates: bool = True,
+    binwidth: BinWidth = None,
+    size: float = 0.1,
+    **residual_options: Any,
+) -> Any:
+    """Draw spatial diagnostics for a variable or a fitted model.
+
+    A variable gets a histogram, a Moran scatter plot and a map. A fit gets its fitted values against the
+    observed ones, with 95% intervals where it has them, and a Moran plot and a map of its residuals.
+    Missing values and islands are left out of the Moran plot.
+
+    Parameters
+    ----------
+    y : array, Series or fit
+        One value an area, or any fitted model.
+    shape : GeoDataFrame or GeoSeries, optional
+        Polygons or points, or two columns of coordinates, matched to a Series or a fit by index. Without it
+        there is no map, and the weights must come from `w` or the fit.
+    name : str, optional
+        The label: by default the name of a Series, ``"y"`` or ``"Residual"``. A graph in this position is
+        taken as `w`.
+    plot : bool
+        Whether to return one figure, rather than each panel by itself.
+    mc_style : {"scatter", "hist"}
+        For a fit: a Moran scatter plot of the mean residuals, or a histogram of the Moran coefficients of
+        posterior draws of the residuals.
+    style : {"W", "B"}, optional
+        Row-standardised or binary weights, when `w` is not given. By default a fit's graph is used as it is,
+        and a graph built from `shape` is row-standardised.
+    w : matrix, DataFrame, or libpysal Graph or W, optional
+        The weights. By default those of the fit, or else queen contiguity, or six nearest neighbours for
+        points.
+    rates : bool
+        Whether to divide a fit's counts by their exposure or trials.
+    binwidth : float or callable, optional
+        The width of a histogram's bins, or a function of the values that gives it. The default is half their
+        standard deviation.
+    size : float
+        The size of the points and intervals of the fitted values.
+    **residual_options
+        Passed to the fit's ``residuals`` method, such as ``detrend=False`` or ``type="pearson"``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure or dict
+        With ``plot=False``, a dict of the figures ``histogram`` or ``fitted``, ``moran`` and ``map``. For a
+        fit it also has ``mc``: the Moran coefficient of each draw, or of the residuals if there are no draws.
+    """
+    check_choice(mc_style, ["scatter", "hist"], "mc_style")
+    if w is None and (np.ndim(name) == 2 or graph_ids(name) is not None):
+        name, w = None, name
+    diagnosis = _diagnosis(y, rates, residual_options)
+    values = _variable(y, shape, w) if diagnosis is None else diagnosis.residuals["mean"]
+    if name is None:
+        name = "Residual" if diagnosis else "y" if values.name is None else values.name
+    shapes = None if shape is None else align_shape(shape, values.index)
+    graph = _weights(w, diagnosis.graph if diagnosis else None, shapes, style, values.index)
+    used = without_islands(without_missing(pair(values, graph, "y"), True, False), False)
+
+    drawings: dict[str, Callable[[Axes], Any]] = {}
+    data = {}
+    if diagnosis is None:
+        drawings["histogram"] = lambda ax: draw_histogram(ax, values.to_numpy(), name, binwidth)
+    else:
+        drawings["fitted"] = lambda ax: _draw_fitted(ax, diagnosis, check_between(size, "size", 0))
+        draws = diagnosis.residual_draws
+        if draws is None and mc_style == "hist":
+            raise ValueError('mc_style="hist" needs posterior draws, and this fit has none. Use "scatter".')
+        data["mc"] = moran_rows(values.to_numpy(float) if draws is None else draws, graph)
+    if data and mc_style == "hist":
+        drawings["moran"] = lambda ax: draw_moran_histogram(ax, data["mc"], f"{name} MC", binwidth)
+    else:
+        drawings["moran"] = lambda ax: draw_moran(ax, used, f"{name} (centred)")
+    if shapes is not None:
+        centre = 0 if diagnosis or values.min() < 0 < values.max() else None
+        drawings["map"] = lambda ax: draw_map(ax, shapes, values, centre=centre, label=name)
+    return _together(drawings) if plot else _apart(drawings) | data
+
+
+def _together(drawings: dict[str, Callable[[Axes], Any]]) -> Any:
+    figure, axes = panels(1, len(drawings))
+    axes[0].get_gridspec().set_width_ratios([1.3 if key == "map" else 1 for key in drawings])  # type: ignore[union-attr]
+    for ax, draw in zip(axes, drawings.values(), strict=True):
+        draw(ax)
+    return figure
+
+
+def _apart(drawings: dict[str, Callable[[Axes], Any]]) -> dict[str, Any]:
+    figures = {}
+    for key, draw in drawings.items():
+        figures[key], ax = panel()
+        draw(ax)
+    return figures
+
+
+def _diagnosis(y: Any, rates: bool, options: dict[str, Any]) -> Diagnosis | None:
+    """Return what a fit shows, with its residuals as `options` ask; None for a variable."""
+    accepted = inspect.signature(y.residuals).parameters if isinstance(y, Fit) else {}
+    unknown = [key for key in options if key not in accepted or key == "summary"]
+    if unknown:
+        raise ValueError(f"`sp_diag` has no argument {listing(unknown)} for this `y`. Check the spelling.")
+    if not isinstance(y, Fit):
+        return None
+    diagnosis = y._diagnosis(rates)
+    if not options:
+        return diagnosis
+    options = options | ({"rates": rates} if "rates" in accepted else {})
+    residuals, draws = y.residuals(**options), None
+    if "summary" in accepted:
+        draws = np.asarray(y.residuals(**options, summary=False))  # type: ignore[call-arg]
+    table = residuals.to_frame("mean") if isinstance(residuals, pd.Series) else residuals
+    return replace(diagnosis, residuals=table, residual_draws=draws)
+
+
+def _variable(y: Any, shape: Any, w: GraphLike | None) -> pd.Series:
+    """Return a variable as a Series. One without labels is in the order of the shapes, or else the graph."""
+    y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) and y.shape[1] == 1 else y
+    values = numbers(y, "y")
+    if isinstance(y, pd.Series):
+        return pd.Series(values, index=y.index, name=y.name)
+    index = graph_ids(w) if shape is None else geometry_of(shape).index
+    if values.ndim != 1 or (index is not None and len(values) != len(index)):
+        areas = "each area" if index is None else f"each of the {len(index)} areas"
+        raise ValueError(f"`y` must be a fit, or have one value for {areas}; it has shape {values.shape}.")
+    return pd.Series(values, index=index)
+
+
+def _weights(
+    w: GraphLike | None, fitted: sparse.csr_array | None, shapes: Any, style: str | None, index: pd.Index
+) -> sparse.csr_array:
+    if style is not None:
+        check_choice(style, ["W", "B"], "style")
+    if w is not None:
+        return as_graph(w, index, argument="w")
+    if fitted is not None:
+        graph = as_graph(fitted > 0 if style == "B" else fitted)
+        return row_standardize(graph) if style == "W" else graph
+    if shapes is None:
+        raise ValueError("`sp_diag` needs to know which areas are neighbours: pass `shape` or `w`.")
+    method = "queen" if has_polygons(shapes.to_frame("geometry")) else "knn"
+    return shape2mat(shapes, style or "W", method=method, k=min(_NEIGHBOURS, len(index) - 1), quiet=True)
+
+
+def _draw_fitted(ax: Axes, diagnosis: Diagnosis, size: float) -> None:
+    observed = diagnosis.observed.to_numpy(float)
+    fitted = diagnosis.fitted[np.isfinite(observed)]
+    observed = observed[np.isfinite(observed)]
+    look: dict[str, Any] = {"color": INK, "rasterized": len(observed) > 5000}
+    if "2.5%" in fitted:
+        width = 0.3 + size * POINTS_PER_UNIT
+        ax.vlines(observed, fitted["2.5%"], fitted["97.5%"], linewidth=width, alpha=0.45, **look)
+    ax.scatter(observed, fitted["mean"], s=(2.2 + 4 * size * POINTS_PER_UNIT) ** 2, linewidths=0, **look)
+    ax.axline((observed.mean(), observed.mean()), slope=1, color=GUIDE, linewidth=0.8, linestyle="--")
+    ax.set(xlabel="Observed", ylabel="Fitted")
+    ax.locator_params(nbins=5)
