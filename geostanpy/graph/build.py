@@ -28,7 +28,7 @@ def shape2mat(
     Parameters
     ----------
     shape : GeoDataFrame or GeoSeries
-        The areas, one a row. ``method="knn"`` also takes points, or an n x 2 array of coordinates.
+        The areas, one a row. ``method="knn"`` also takes points, or two columns of coordinates.
     style : {"B", "W"}
         Binary weights, or weights that sum to one in each row.
     queen : bool, optional
@@ -95,12 +95,14 @@ def geometry_of(shape: Any) -> Any:
     """Return the shapes as a GeoSeries, none of them missing."""
     import geopandas
 
-    if isinstance(shape, np.ndarray) and shape.ndim == 2 and shape.shape[1] == 2:
-        shape = geopandas.GeoSeries.from_xy(*shape.T)
+    if isinstance(shape, np.ndarray | pd.DataFrame) and shape.shape[1:] == (2,):
+        xy = pd.DataFrame(shape)
+        if all(map(pd.api.types.is_numeric_dtype, xy.dtypes)):
+            shape = geopandas.GeoSeries.from_xy(*xy.to_numpy(float).T, index=xy.index)
     if not isinstance(getattr(shape, "geometry", None), geopandas.GeoSeries):
         raise ValueError(
-            f"`shape` must be a GeoDataFrame or GeoSeries, not {type(shape).__name__}. "
-            "Read a map with `geopandas.read_file`."
+            f"`shape` must be a GeoDataFrame, a GeoSeries or two columns of coordinates, not this "
+            f"{type(shape).__name__}. Read a map with `geopandas.read_file`."
         )
     if len(shape) == 0:
         raise ValueError("`shape` has no rows.")

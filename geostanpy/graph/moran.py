@@ -84,15 +84,19 @@ def moran_basis(A: GraphLike, X: Array, attractive: int, repulsive: int = 0) -> 
         Orthonormal columns, by decreasing eigenvalue. Signs, and the choice among tied vectors, are fixed.
     """
     A = as_graph(A)
+    counts = check_integer(attractive, "attractive", 0), check_integer(repulsive, "repulsive", 0)
+    vectors, values = _extremes(A, column_space(X, A.shape[0]).tobytes(), *counts)
+    return vectors.copy(), values.copy()
+
+
+def column_space(X: Array, n: int) -> Array:
+    """Return an orthonormal basis of the columns of a model matrix with `n` rows, whatever their units."""
     X = np.asarray(X, dtype=float)
     X = X[:, None] if X.ndim == 1 else X
-    if len(X) != A.shape[0] or not np.isfinite(X).all():
-        raise ValueError(f"`X` must have one row of finite numbers for each of the {A.shape[0]} areas.")
-    counts = check_integer(attractive, "attractive", 0), check_integer(repulsive, "repulsive", 0)
+    if X.ndim != 2 or len(X) != n or not np.isfinite(X).all():
+        raise ValueError(f"`X` must have one row of finite numbers for each of the {n} areas.")
     lengths = np.linalg.norm(X, axis=0)
-    span = linalg.orth(X[:, lengths > 0] / lengths[lengths > 0])
-    vectors, values = _extremes(A, span.tobytes(), *counts)
-    return vectors.copy(), values.copy()
+    return linalg.orth(X[:, lengths > 0] / lengths[lengths > 0])
 
 
 @per_graph
