@@ -412,6 +412,21 @@ def test_the_engine_is_chosen_in_order(install, monkeypatch):
         choose_engine(None)
 
 
+def test_fits_that_start_together_compile_once(program, install, tmp_path, monkeypatch):
+    builds = []
+
+    def build(_program, _cmdstan, target):
+        builds.append(target)
+        time.sleep(0.2)
+        target.touch()
+
+    monkeypatch.setattr(compilation, "_build", build)
+    monkeypatch.setenv("GEOSTANPY_CACHE", str(tmp_path))
+    arguments = (load_program(program), compilation.CmdStan(install("2.37.0"), "2.37.0"), True)
+    with ThreadPoolExecutor(3) as pool:
+        assert list(pool.map(lambda _: compilation.executable(*arguments), range(3))) == builds * 3
+
+
 def test_choosing_imports_neither_engine():
     script = (
         "import sys; from geostanpy.bayes import engines; engines.choose_engine(None); "
