@@ -52,7 +52,7 @@ class Samples:
             block = table[:, :, start:end].reshape(*table.shape[:2], *shape)
             draws[name] = block.transpose(0, 1, *range(block.ndim - 1, 1, -1))
             end = start
-        statistics = {
+        statistics: dict[str, Array] = {
             name: stats[:, :, stat_names.index(column)].astype(kind)
             for name, (column, kind) in _STATISTICS.items()
         }
