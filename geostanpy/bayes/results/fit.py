@@ -1,0 +1,223 @@
+"""The fitted Stan model that users hold."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import ConvergenceWarning, check_integer, warn
+from ..._fit import Diagnosis, Fit
+from ..._saveable import saveable
+from ..._types import Array
+from ...families import Family
+from ..posterior import Posterior
+from . import areas, convergence, parameters
+from .blocks import PROBS, check_probs
+from .predictor import NotStored, Predictor, shape_of, stored
+
+_TITLES = {
+    "glm": "Regression",
+    "car": "Conditional autoregression",
+    "sar": "Simultaneous autoregression",
+    "icar": "Intrinsic autoregression",
+    "esf": "Eigenvector spatial filter",
+    "sglmm": "Sparse spatial mixed model",
+}
+
+
+@saveable("stan_fit")
+@dataclass(repr=False, eq=False)
+class StanFit(Posterior, Fit):
+    """A Bayesian fit, from one of the ``stan_*`` functions or ``sparse_sglmm``.
+
+    Results for each area are computed from the stored draws when asked for. Matrices of draws have one row
+    for each draw, chain after chain, and their columns are in the order of the data.
+    """
+
+    fitted = areas.fitted
+    residuals = areas.residuals
+    spatial = areas.spatial
+    exceedance = areas.exceedance
+
+    def summary(self, pars: Any = None, probs: Sequence[float] = PROBS) -> pd.DataFrame:
+        """Tabulate the posterior distribution, one row per parameter.
+
+        Parameters
+        ----------
+        pars : str or list of str, optional
+            The parameters, as in `as_matrix`. By default the coefficients and the other parameters that
+            are not given by area or group.
+        probs : sequence of float
+            The quantiles.
+
+        Returns
+        -------
+        DataFrame
+            The mean, sd and quantiles, the Monte Carlo standard error of the mean, effective sample sizes
+            and R-hat. A Laplace fit has no R-hat, and ``attrs["approximate"]`` is true.
+        """
+        probs = check_probs(probs)
+        if pars is None and tuple(probs) == PROBS:
+            return self._summary.copy()
+        variables = parameters.main_variables(self) if pars is None else parameters.select(self, pars)
+        return parameters.tabulate(self, variables, probs)
+
+    def print(self, probs: Sequence[float] = PROBS, digits: int = 3, pars: Any = None) -> None:
+        """Print the model and its summary.
+
+        Parameters
+        ----------
+        probs, pars
+            As in `summary`.
+        digits : int
+            Decimal places.
+        """
+        table = self.summary(pars, probs).round(check_integer(digits, "digits", 0))
+        print(*self._heading(), "", table.to_string(), sep="\n")
+
+    @property
+    def coef(self) -> pd.Series:
+        """Posterior means of the regression coefficients."""
+        return pd.Series(stored(self, "coef").mean(axis=0), index=self._regression.names, name="coef")
+
+    def vcov(self) -> pd.DataFrame:
+        """Return the posterior covariance matrix of the regression coefficients."""
+        return pd.DataFrame(stored(self, "coef"), columns=self._regression.names).cov()
+
+    @property
+    def converged(self) -> bool:
+        """Whether R-hat is at most 1.01, effective sample sizes reach 100 a chain, and no draw diverged."""
+        return not convergence.problems(self, self._summary)
+
+    @property
+    def diagnostic(self) -> dict[str, Any]:
+        """Checks of the sampler and the residuals.
+
+        The keys are ``divergences``, ``max_treedepth_hits``, ``max_r_hat``, ``min_ess_bulk``,
+        ``min_ess_tail``, ``approximate`` (true for a Laplace fit) and ``residual_mc``. The last is the mean
+        Moran coefficient of evenly spaced draws of the residuals; NaN without a graph or the draws it needs.
+        """
+        return convergence.health(self, self._summary) | {"residual_mc": self._residual_mc}
+
+    @property
+    def formula(self) -> str:
+        """The model's formula."""
+        return self._regression.design.formula
+
+    @property
+    def family(self) -> Family:
+        """The outcome distribution."""
+        return self._regression.family
+
+    @property
+    def slx(self) -> str | None:
+        """The formula whose covariates are lagged."""
+        return None if self._regression.slx is None else self._regression.slx.formula
+
+    @property
+    def re(self) -> pd.DataFrame | None:
+        """Each area's group, ``id``, and the group's position in ``alpha_re``, ``idx``."""
+        groups = self._regression.groups
+        if groups is None:
+            return None
+        return pd.DataFrame({"id": groups, "idx": groups.codes.astype(int)}, self._regression.design.index)
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """A copy of the columns that `formula` and `slx` read."""
+        data, lagged = self._regression.design.data, self._regression.slx
+        if lagged is None:
+            return data.copy()
+        return pd.concat([data, lagged.data.drop(columns=data.columns, errors="ignore")], axis=1)
+
+    @property
+    def x_center(self) -> Any:
+        """What was subtracted from each covariate, as a Series; False without ``centerx``."""
+        regression = self._regression
+        center = pd.Series(regression.center, index=regression.names, copy=True)
+        return center.iloc[int(regression.design.intercept) :] if regression.centered else False
+
+    @property
+    def N(self) -> int:
+        """The number of areas."""
+        return len(self._regression.y)
+
+    @property
+    def sar_type(self) -> str | None:
+        """The type of a SAR model."""
+        return self.type if self.model == "sar" else None
+
+    @property
+    def ME(self) -> dict[str, Any]:
+        """Whether there is measurement error (``has_me``), with a CAR prior (``spatial_me``), and in what."""
+        names = list(self._regression.uncertain.columns)
+        return {"has_me": bool(names), "spatial_me": "car_rho_x_true" in self._draws, "variables": names}
+
+    @property
+    def stanfit(self) -> "StanFit":
+        """The fit itself, which holds the draws that geostan keeps under this name."""
+        return self
+
+    @cached_property
+    def _summary(self) -> pd.DataFrame:
+        return parameters.tabulate(self, parameters.main_variables(self), PROBS)
+
+    @cached_property
+    def _residual_mc(self) -> float:
+        from ...esda import moran_rows
+
+        if self.C is None:
+            return np.nan
+        try:
+            return float(moran_rows(self._some_residuals(True, 200), self.C).mean())
+        except NotStored:
+            return np.nan
+
+    def _spaced(self, most: int) -> Array:
+        """Return evenly spaced draws, fewer on a map so large that `most` would take much memory."""
+        total = len(stored(self, "coef"))
+        return np.linspace(0, total - 1, min(total, most, max(20, 10**7 // self.N))).astype(int)
+
+    def _some_residuals(self, rates: bool, most: int) -> Array:
+        return areas.residual_draws(Predictor(self, self._spaced(most)), rates).matrix()
+
+    def _warn_if_unconverged(self) -> None:
+        if text := convergence.warning_text(self, self._summary):
+            warn(text, ConvergenceWarning)
+
+    def _diagnosis(self, rates: bool = True) -> Diagnosis:
+        observed = pd.Series(Predictor(self).observed(rates), index=self._regression.design.index)
+        fitted = self.fitted(rates=rates)
+        mirror = {"mean": "mean", "2.5%": "97.5%", "97.5%": "2.5%"}
+        residuals = fitted[list(mirror)].rename(columns=mirror).rsub(observed.to_numpy(), axis=0)
+        return Diagnosis(observed, fitted, residuals, self.C, self._some_residuals(rates, 1000))
+
+    def _heading(self) -> list[str]:
+        regression, (chains, draws) = self._regression, shape_of(self)
+        censored = int(regression.censored.sum())
+        gaps = {"missing": int((~regression.observed).sum()) - censored, "censored": censored}
+        kind = f" ({self.type})" if self.type else ""
+        lines = [
+            f"{_TITLES[self.model]}{kind}, {regression.family_name} family",
+            f"Formula: {self.formula}",
+            ", ".join([f"Areas: {self.N:,}", *(f"{count:,} {gap}" for gap, count in gaps.items() if count)]),
+        ]
+        if regression.groups is not None:
+            lines.append(f"Varying intercepts: {len(regression.groups.categories):,} groups")
+        if self.ME["has_me"]:
+            lines.append(f"Measured with error: {', '.join(self.ME['variables'])}")
+        if regression.centered:
+            lines.append("Covariates are centred")
+        if self.prior_only:
+            lines.append("Prior only: the outcome was not used")
+        if self.method == "laplace":
+            return [
+                *lines,
+                f"Approximate: {chains * draws:,} independent draws by the Laplace method; no R-hat",
+            ]
+        signs = "; ".join(sign for sign, _ in convergence.problems(self, self._summary))
+        sampler = f"Draws: {chains} x {draws:,} after warm-up, {self.engine} engine"
+        return [*lines, sampler, f"NOT CONVERGED: {signs}" if signs else "Convergence checks passed"]
