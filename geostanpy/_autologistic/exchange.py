@@ -1,0 +1,143 @@
+"""The posterior, by the exchange algorithm with fixed-width stopping."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from .._errors import ConvergenceWarning, check_between, check_integer, listing, warn
+from .._types import Array
+from ..formula import Design
+from ..native import autologistic as native
+from .sampler import Sampler, random_keys
+
+_BLOCK = 500
+_LEAST_ESS = 100
+
+
+@dataclass
+class Settings:
+    """The prior and the length of the run."""
+
+    trainit: int
+    tol: float
+    minit: int
+    maxit: int
+    sigma: float
+    eta_max: float
+
+    def __post_init__(self) -> None:
+        self.trainit = check_integer(self.trainit, "trainit", 0)
+        self.minit = check_integer(self.minit, "minit", 100)
+        self.maxit = check_integer(self.maxit, "maxit", self.minit)
+        self.tol = check_between(self.tol, "tol", 0)
+        self.sigma = check_between(self.sigma, "sigma", 0)
+        self.eta_max = check_between(self.eta_max, "eta_max", 0, 500)
+
+
+def batch_means_mcse(chain: Array) -> Array:
+    """Return the Monte Carlo standard error of each column's mean, from batches of sqrt(N) draws."""
+    size = math.isqrt(len(chain))
+    means = chain[: len(chain) // size * size].reshape(-1, size, chain.shape[1]).mean(axis=1)
+    return np.sqrt(size * means.var(axis=0, ddof=1) / len(chain))
+
+
+def effective_size(chain: Array) -> Array:
+    """Return the number of independent draws that would give the same Monte Carlo error."""
+    return chain.var(axis=0) / np.maximum(batch_means_mcse(chain) ** 2, np.finfo(float).tiny)
+
+
+def shortest_intervals(chain: Array, level: float) -> tuple[Array, Array]:
+    """Return, for each column, the ends of the shortest interval that holds a share `level` of it."""
+    ordered, inside = np.sort(chain, axis=0), math.ceil(level * len(chain))
+    first = np.argmin(ordered[inside - 1 :] - ordered[: len(chain) - inside + 1], axis=0)
+    columns = np.arange(chain.shape[1])
+    return ordered[first, columns], ordered[first + inside - 1, columns]
+
+
+class Chain:
+    """A random-walk chain in which an exact auxiliary draw cancels the normalising constant."""
+
+    def __init__(
+        self, design: Design, sampler: Sampler, settings: Settings, rng: np.random.Generator, quiet: bool
+    ) -> None:
+        self.design, self.sampler, self.settings = design, sampler, settings
+        self.rng, self.quiet = rng, quiet
+
+    def run(self, estimate: Array | None) -> Array:
+        """Train from the pseudolikelihood `estimate`, if there is a finite one, and return the main run."""
+        settings, X = self.settings, self.design.X
+        start = np.zeros(X.shape[1] + 1) if estimate is None else estimate.copy()
+        start[-1] = np.clip(start[-1], 0.01 * settings.eta_max, 0.9 * settings.eta_max)
+        # A first guess: logistic regression at even odds, and a twentieth of the prior's range for eta.
+        covariance = np.zeros((len(start), len(start)))
+        covariance[:-1, :-1] = np.linalg.inv(X.T @ X / 4 + np.eye(X.shape[1]) / settings.sigma**2)
+        covariance[-1, -1] = min(4 / len(X), (settings.eta_max / 20) ** 2)
+        start, covariance = self._train(start, covariance)
+        with self._bar("Sampling", settings.minit) as bar:
+            chain = self._advance(start, covariance, settings.minit, bar)
+            while len(chain) < settings.maxit and (gap := batch_means_mcse(chain).max() / settings.tol) >= 1:
+                bar.total = int(min(settings.maxit, len(chain) * max(gap**2, 1.1)))
+                more = min(max(len(chain) // 10, _BLOCK), settings.maxit - len(chain))
+                chain = np.concatenate([chain, self._advance(chain[-1], covariance, more, bar)])
+        return chain
+
+    def _train(self, start: Array, covariance: Array) -> tuple[Array, Array]:
+        """Learn the posterior's covariance in rounds of doubling length, forgetting the early ones."""
+        left, length, trust = self.settings.trainit, 100, 3 * len(start)
+        with self._bar("Training", left) as bar:
+            while left:
+                length = left if left < 3 * length else length
+                chain = self._advance(start, covariance, length, bar)
+                moves = np.count_nonzero(np.diff(chain[:, -1]))
+                deviations = chain - chain.mean(axis=0)
+                if moves < 0.05 * length:
+                    covariance = covariance / 4
+                else:
+                    seen = deviations.T @ deviations / length
+                    covariance = (moves * seen + trust * covariance) / (moves + trust)
+                start, left, length = chain[-1], left - length, 2 * length
+        return start, covariance
+
+    def _advance(self, theta: Array, covariance: Array, length: int, bar: tqdm) -> Array:
+        design, sampler, settings = self.design, self.sampler, self.settings
+        data = sampler.graph, np.ascontiguousarray(design.X), design.offset, design.y.astype(np.uint8)
+        # The auxiliary draw doubles the variance of the log ratio, hence steps below the usual 2.38.
+        root = np.linalg.cholesky(covariance) * 1.7 / np.sqrt(len(theta))
+        chain = np.empty((length, len(theta)))
+        for first in range(0, length, _BLOCK):
+            count = min(_BLOCK, length - first)
+            steps = self.rng.standard_normal((count, len(theta))) @ root.T
+            chance = -self.rng.standard_exponential(count), random_keys(self.rng, count)
+            with sampler.explained("Lower `eta_max` below that value, or raise `max_sweeps`."):
+                chain[first : first + count] = native.exchange(
+                    *data, theta, steps, *chance, settings.sigma, settings.eta_max, sampler.max_sweeps
+                )
+            theta = chain[first + count - 1]
+            bar.update(count)
+        return chain
+
+    def _bar(self, label: str, total: int) -> tqdm:
+        return tqdm(total=total, desc=label, disable=self.quiet, delay=1, leave=False)
+
+
+def check_chain(chain: Array, names: list[str], settings: Settings) -> bool:
+    """Warn of a short run or a binding prior, and tell whether the run was long enough."""
+    labels = np.array(names)
+    wide, sticky = batch_means_mcse(chain) >= settings.tol, effective_size(chain) < _LEAST_ESS
+    if wide.any():
+        warn(
+            f"After maxit={settings.maxit:,} iterations the Monte Carlo error of {listing(labels[wide])} is "
+            f"not below tol={settings.tol:g}. Raise `maxit`, or `tol`, which is in the parameters' units.",
+            ConvergenceWarning,
+        )
+    elif sticky.any():
+        warn(
+            f"The effective sample size of {listing(labels[sticky])} is below {_LEAST_ESS}. "
+            "Raise `minit` and `trainit`.",
+            ConvergenceWarning,
+        )
+    if np.mean(chain[:, -1] > 0.95 * settings.eta_max) > 0.025:
+        warn(f"The posterior of eta is cut off by its prior at eta_max={settings.eta_max:g}.")
+    return not (wide.any() or sticky.any())

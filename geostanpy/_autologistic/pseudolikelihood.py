@@ -1,0 +1,126 @@
+"""Maximum pseudolikelihood, and its intervals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, optimize, sparse, special
+
+from .._errors import ConvergenceWarning, warn
+from .._types import Array
+from ..formula import Design
+from ..likelihood.copcar.composite import sandwich, whiten
+from ..native import autologistic as native
+from .sampler import Sampler
+
+#: Information below this, a standard error of over 30 in the log odds, marks a direction as unidentified.
+_FLAT = 1e-3
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """A local minimum of minus the log pseudolikelihood, in whitened coordinates."""
+
+    theta: Array
+    value: float
+    #: The inverse Hessian, on the directions that the data identify; `flat` has the others as columns.
+    inverse: Array
+    flat: Array
+    converged: bool
+
+
+class Pseudolikelihood:
+    """The objective on whitened covariates. ``unwhiten @ theta`` gives the user's parameters."""
+
+    def __init__(self, design: Design, graph: sparse.csr_array, sampler: Sampler) -> None:
+        self.X, back = whiten(design.X)
+        self.unwhiten = linalg.block_diag(back, 1.0)
+        self.offset, self.A, self.sampler = design.offset, graph, sampler
+
+    def evaluate(self, Z: Array, theta: Array) -> tuple[Array, Array]:
+        """Return the value and the gradient for each row of `Z`."""
+        return native.pseudolikelihood(
+            self.sampler.graph, self.X, self.offset, Z, theta, self.sampler.threads
+        )
+
+    def hessian(self, z: Array, theta: Array) -> Array:
+        """Return the observed information."""
+        X, A, eta = self.X, self.A, theta[-1]
+        linear = X @ theta[:-1] + self.offset
+        mu = special.expit(linear)
+        slope, lag = mu * (1 - mu), A @ (z - mu)
+        p = special.expit(linear + eta * lag)
+        jacobian = np.column_stack([X - eta * (A @ (slope[:, None] * X)), lag])
+        H = jacobian.T @ ((p * (1 - p))[:, None] * jacobian)
+        # The log odds are curved in the parameters, through the centring.
+        curved = slope * (A @ (z - p))
+        H[:-1, :-1] += eta * X.T @ ((curved * (1 - 2 * mu))[:, None] * X)
+        H[:-1, -1] = H[-1, :-1] = H[-1, :-1] + curved @ X
+        return H
+
+    def descend(self, z: Array, start: Array) -> Optimum:
+        """Find the minimum downhill from `start`."""
+
+        def objective(theta: Array) -> tuple[float, Array]:
+            values, gradients = self.evaluate(z[None], theta)
+            return values[0], gradients[0]
+
+        found = optimize.minimize(
+            objective,
+            start,
+            jac=True,
+            hess=lambda theta: self.hessian(z, theta),
+            method="trust-exact",
+            options={"gtol": 1e-7, "maxiter": 200},
+        )
+        curvature, axes = np.linalg.eigh(self.hessian(z, found.x))
+        firm = curvature > _FLAT
+        inverse = axes[:, firm] / curvature[firm] @ axes[:, firm].T
+        converged = bool(firm.all() and found.jac @ inverse @ found.jac < 1e-6)
+        return Optimum(found.x, float(found.fun), inverse, axes[:, ~firm], converged)
+
+    def minima(self, z: Array) -> list[Optimum]:
+        """Return the minima reached from several starts, the lowest first.
+
+        Centring makes the objective non-convex: under strong dependence a low, a middling and a high
+        large-scale probability can all give much the same conditional probabilities.
+        """
+        X, n = self.X, len(z)
+        level = X.T @ (special.logit(z.mean()) - self.offset + 4 * (z - z.mean())) / n
+        found = [self.descend(z, np.r_[level, 0.0])]
+        eta = found[0].theta[-1]
+        # Below this strength the centred field rises with the linear predictor, which leaves one branch.
+        if eta * (self.A @ self.A.sum(axis=1)).sum() / self.A.nnz > 3:
+            for height in (-2.5, 0.0, 2.5):
+                found.append(self.descend(z, np.r_[X.T @ (height - self.offset) / n, eta]))
+        return sorted(found, key=lambda optimum: optimum.value)
+
+    def sandwich(self, best: Optimum, bootit: int, rng: np.random.Generator, quiet: bool) -> Array:
+        """Return the sandwich covariance of the user's parameters."""
+        linear = self.X @ best.theta[:-1] + self.offset
+        draws = self.sampler.draws(linear, best.theta[-1], bootit, rng, "Sandwich", quiet)
+        scores = np.concatenate([self.evaluate(Z, best.theta)[1] for _, Z in draws])
+        return sandwich(best.inverse @ self.unwhiten.T, scores)
+
+    def bootstrap(
+        self, best: Optimum, bootit: int, rng: np.random.Generator, quiet: bool
+    ) -> tuple[Array, Array]:
+        """Return the covariance and the parametric bootstrap sample of the user's parameters."""
+        sampler, linear = self.sampler, self.X @ best.theta[:-1] + self.offset
+        sample, finite = np.empty((bootit, len(best.theta))), np.ones(bootit, bool)
+        for block, Z in sampler.draws(linear, best.theta[-1], bootit, rng, "Bootstrap", quiet):
+            sample[block] = native.refit(
+                sampler.graph, self.X, self.offset, Z, best.theta, best.inverse, sampler.threads
+            )
+            for k in np.flatnonzero(np.isnan(sample[block, 0])):
+                refit = self.descend(Z[k], best.theta)
+                sample[block.start + k], finite[block.start + k] = refit.theta, refit.converged
+        sample = sample @ self.unwhiten.T
+        if finite.mean() < 0.99:
+            warn(
+                f"{(~finite).sum()} of {bootit} bootstrap data sets have no finite estimate (separation). "
+                "They count towards the intervals, whose ends may then be arbitrary, but not towards the "
+                'standard errors. Use fewer covariates, or method="Bayes" with a small `sigma`.',
+                ConvergenceWarning,
+            )
+        usable = sample[finite] if finite.sum() > 1 else sample * np.nan
+        return np.atleast_2d(np.cov(usable.T)), sample

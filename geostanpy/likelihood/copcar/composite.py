@@ -1,0 +1,201 @@
+"""What the copula and autologistic models share: intervals that rest on simulating from the fit."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from tqdm.auto import tqdm
+
+from ..._errors import check_between, check_choice, check_integer, listing, refuse_areas
+from ..._fit import Diagnosis, Fit, wald_table
+from ..._types import Array, GraphLike
+from ...families import FAMILIES
+from ...formula import Design
+from ...graph.core import as_graph, split_labels
+from ..glm import unit_deviance
+
+#: The fewest simulated data sets that an interval may rest on.
+MIN_BOOTIT = 10
+_BLOCK_NUMBERS = 2**21
+
+
+@dataclass(repr=False, eq=False)
+class CompositeFit(Fit):
+    """A regression for discrete areal data, with one or two further parameters."""
+
+    design: Design
+    graph: sparse.csr_array
+    family: str
+    method: str
+    confint: str
+    estimate: pd.Series
+    covariance: Array
+    sample: pd.DataFrame | None
+    objective: float
+    iterations: int
+    converged: bool
+
+    @property
+    def coef(self) -> pd.Series:
+        """Regression coefficients."""
+        return self.estimate.iloc[: len(self.design.names)]
+
+    @property
+    def params(self) -> pd.Series:
+        """The dependence parameter, and the dispersion where there is one."""
+        return self.estimate.iloc[len(self.design.names) :]
+
+    def vcov(self, *, full: bool = False) -> pd.DataFrame:
+        """Return the covariance matrix of `coef`, or of `coef` and `params` together if `full`."""
+        names = self.estimate.index if full else self.coef.index
+        return pd.DataFrame(self.covariance[: len(names), : len(names)], names, names, copy=True)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate estimates, standard errors, intervals at the given `level`, and Wald tests.
+
+        A bootstrap gives percentile intervals, and the Monte Carlo error of its mean as ``mcse``.
+        """
+        table = wald_table(self.estimate, np.sqrt(np.diag(self.covariance)), level=level)
+        if self.sample is not None:
+            tail = (1 - check_between(level, "level", 0, 1)) / 2
+            # These quantiles cover `level` on average, however small the sample.
+            ends = np.quantile(self.sample.to_numpy(), [tail, 1 - tail], axis=0, method="weibull")
+            table["lower"], table["upper"] = ends
+            table["mcse"] = table["se"] / np.sqrt(len(self.sample))
+        return table
+
+    @abstractmethod
+    def _linear_predictor(self) -> Array:
+        """Return the fitted values on the scale of the link."""
+
+    def fitted(self) -> pd.Series:
+        """Return the fitted mean or probability of each area."""
+        mean = FAMILIES[self.family].inverse_link(self._linear_predictor())
+        return pd.Series(mean, self.design.index, name="fitted")
+
+    def residuals(self, type: str = "deviance") -> pd.Series:
+        """Return the ``"deviance"``, ``"pearson"`` or ``"response"`` residual of each area."""
+        check_choice(type, ["deviance", "pearson", "response"], "type")
+        family, y = FAMILIES[self.family], self.design.y
+        at = self._linear_predictor(), self.design.trials, self.params.get("dispersion")
+        values = y - family.inverse_link(at[0])
+        if type == "pearson":
+            values = values / np.sqrt(np.maximum(family.variance(*at), np.finfo(float).tiny))
+        elif type == "deviance":
+            values = np.sign(values) * np.sqrt(np.maximum(unit_deviance(family, y, *at), 0))
+        return pd.Series(values, self.design.index, name="residual")
+
+    def _describe(self, model: str, inference: str) -> list[str]:
+        return [
+            model,
+            f"Formula: {self.design.formula}",
+            f"Areas: {len(self.design.y):,}; pairs of neighbours: {self.graph.nnz // 2:,}",
+            f"Intervals: {inference}",
+            f"Converged: {'yes' if self.converged else 'NO'}",
+        ]
+
+    def _inference(self) -> str:
+        simulated = f", from {self.iterations:,} simulated data sets" if self.iterations else ""
+        return self.confint + simulated
+
+    def _diagnosis(self, rates: bool = True) -> Diagnosis:
+        exposure = np.exp(self.design.offset) if rates and self.family != "binomial" else 1.0
+        observed = pd.Series(self.design.y / exposure, self.design.index)
+        fitted = self.fitted() / exposure
+        return Diagnosis(observed, fitted.to_frame("mean"), (observed - fitted).to_frame("mean"), self.graph)
+
+
+def check_model(design: Design, graph: sparse.csr_array, reserved: list[str]) -> None:
+    """Refuse data that say nothing about dependence, and covariates named as the other parameters are."""
+    if clash := [name for name in reserved if name in design.names]:
+        raise ValueError(f"The covariate {listing(clash)} has the name of a parameter. Rename the column.")
+    observed = design.observed
+    if not (graph @ observed.astype(float))[observed].any():
+        raise ValueError("`C` joins no two areas with an outcome, so dependence cannot be estimated.")
+    if design.trials is not None:
+        problem, remedy = "The outcome is not one binary trial", "Give the outcome as 0 and 1."
+        refuse_areas(observed & (design.trials != 1), design.index, problem, remedy)
+    y = design.y[observed]
+    if not y.any() or (design.trials is not None and y.all()):
+        raise ValueError(f"The outcome is {y[0]:g} in every area, so there is nothing to estimate.")
+
+
+def numbers(values: Any, argument: str) -> Array:
+    """Return `values` as an array of finite floats."""
+    try:
+        array = np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"`{argument}` must hold numbers only.") from error
+    if not np.isfinite(array).all():
+        raise ValueError(f"`{argument}` has missing or infinite values. Fill them in.")
+    return array
+
+
+def simulation_inputs(
+    X: Any, C: GraphLike, coefficients: Array, offset: Any, argument: str
+) -> tuple[Array, sparse.csr_array, pd.Index]:
+    """Check a simulator's arguments, and return the linear predictor, the graph and the areas."""
+    matrix = numbers(X, "X")
+    matrix = matrix[:, None] if matrix.ndim == 1 else matrix
+    if matrix.ndim != 2 or not len(matrix):
+        raise ValueError(f"`X` must be a matrix with one row for each area, but has shape {matrix.shape}.")
+    if coefficients.shape != matrix.shape[1:]:
+        raise ValueError(
+            f"`{argument}` holds {coefficients.size} regression coefficients, but `X` has "
+            f"{matrix.shape[1]} columns. An intercept needs a column of ones."
+        )
+    labelled = isinstance(X, pd.DataFrame | pd.Series)
+    index = X.index if labelled else pd.RangeIndex(len(matrix))
+    graph = as_graph(C if labelled or sparse.issparse(C) else split_labels(C)[0], index)
+    if labelled and isinstance(offset, pd.Series) and not offset.index.equals(index):
+        raise ValueError("`offset` and `X` have different indexes. Put them in the same order.")
+    shift = numbers(0.0 if offset is None else offset, "offset")
+    if shift.shape not in [(), (len(matrix),)]:
+        raise ValueError(f"`offset` must have one value for each of the {len(matrix)} areas.")
+    return matrix @ coefficients + shift, graph, index
+
+
+def check_cores(cores: int | None) -> int:
+    """Return the number of threads to use: all available if `cores` is None."""
+    if cores is not None:
+        return check_integer(cores, "cores")
+    import joblib
+
+    return joblib.cpu_count()
+
+
+def blocks(total: int, numbers_each: int, least: int, label: str, quiet: bool) -> Iterator[slice]:
+    """Split `total` tasks into blocks of bounded memory, with a progress bar if they take long."""
+    size = max(least, _BLOCK_NUMBERS // numbers_each)
+    if total <= size:
+        yield slice(0, total)
+        return
+    with tqdm(total=total, desc=label, disable=quiet, delay=1, leave=False) as bar:
+        for start in range(0, total, size):
+            stop = min(start + size, total)
+            yield slice(start, stop)
+            bar.update(stop - start)
+
+
+def sandwich(bread: Array, scores: Array) -> Array:
+    """Return Godambe's covariance from an inverse Hessian and the scores of simulated data, one a row."""
+    influence = scores @ bread
+    return influence.T @ influence / len(scores)
+
+
+def whiten(X: Array) -> tuple[Array, Array]:
+    """Return ``X @ T``, whose columns are orthogonal with a mean square of one, and ``T``."""
+    Q, R = np.linalg.qr(X)
+    return np.ascontiguousarray(Q * np.sqrt(len(X))), np.linalg.inv(R) * np.sqrt(len(X))
+
+
+def flat_parameters(directions: Array, X: Array) -> Array:
+    """Tell which parameters move along the given directions (columns), allowing for the units of `X`."""
+    units = np.ones(len(directions))
+    units[: X.shape[1]] = np.sqrt(np.mean(X**2, axis=0))
+    moves = np.abs(directions) * units[:, None]
+    return (moves > 1e-3 * moves.max(axis=0)).any(axis=1)

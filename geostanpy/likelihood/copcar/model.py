@@ -1,0 +1,221 @@
+"""Fit the copCAR model."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from ..._errors import (
+    ConvergenceWarning,
+    check_choice,
+    check_integer,
+    check_memory,
+    listing,
+    refuse_areas,
+    warn,
+)
+from ..._types import Array, GraphLike, Seed
+from ...families import Family
+from ...formula import Design, build_design, check_rank
+from ...graph.core import model_graph, require_symmetric
+from ..glm import expected_weights, fit_glm
+from .composite import MIN_BOOTIT, check_cores, check_model, flat_parameters, sandwich, whiten
+from .copula import MAX_RHO, copula_curve
+from .estimation import Optimum, hessian, invert, minimise
+from .fit import METHODS, CopcarFit
+from .intervals import Replicator
+from .objectives import Jittered, Objective, Pairwise
+from .simulate import copcar_family
+
+
+def copcar(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    family: Any,
+    C: GraphLike | None = None,
+    method: str = "CML",
+    confint: str = "sandwich",
+    bootit: int = 500,
+    m: int = 1000,
+    seed: Seed = None,
+    cores: int | None = None,
+    quiet: bool = False,
+) -> CopcarFit:
+    """Fit a regression for binary or count data whose dependence is that of a CAR copula.
+
+    Each outcome follows an ordinary generalised linear model with distribution function F[i], and ::
+
+        Z[i] = inverse of F[i] at Phi(W[i] / sd(W[i])),    W ~ N(0, inv(D - rho A))
+
+    where A is the graph and D holds its row sums. The coefficients are therefore marginal effects.
+
+    Parameters
+    ----------
+    formula : str
+        It may have an offset. With method "CML" the outcome may be missing in some areas.
+    data : DataFrame or GeoDataFrame
+        One row per area.
+    family : {"binomial", "poisson", "negative_binomial"} or Family
+        The margins. Binomial outcomes are 0 or 1.
+    C : matrix, DataFrame, or libpysal Graph or W, optional
+        A symmetric graph; by default the queen contiguity of the polygons in `data`. An island is
+        independent of all other areas.
+    method : {"CML", "DT", "CE"}
+        "CML" maximises the product of the probabilities of neighbouring pairs. For counts there are also
+        two approximations to the full likelihood: the distributional transform "DT", which is fast but
+        biased for small counts, and the continuous extension "CE", a Monte Carlo average.
+    confint : {"sandwich", "bootstrap", "none"}
+        Wald intervals from Godambe's sandwich (for "CE", a full likelihood, from the inverse Hessian),
+        or percentiles of a parametric bootstrap. "asymptotic" is another name for "sandwich".
+    bootit : int
+        The number of simulated data sets behind the intervals.
+    m : int
+        For "CE": the number of uniform vectors to average over.
+    seed : int or Generator, optional
+        The result does not depend on `cores`.
+    cores : int, optional
+        The number of threads for the intervals; all cores by default.
+    quiet : bool
+        Whether to hide the progress bar.
+
+    Returns
+    -------
+    CopcarFit
+
+    Warns
+    -----
+    GeostanpyWarning
+        If ``rho`` (from 0 to 0.999) or the dispersion ends on a bound, the data are separated, or the
+        approximation behind "DT" or "CE" is poor for these data.
+
+    References
+    ----------
+    Hughes, J. (2017). Spatial regression and the Bayesian filter. Section 4.4.
+
+    Examples
+    --------
+    >>> fit = gs.copcar("y ~ x + offset(log(E))", df, C=A, family="poisson", seed=1)  # doctest: +SKIP
+    >>> fit.summary()  # doctest: +SKIP
+    """
+    family = copcar_family(family)
+    check_choice(method, METHODS, "method")
+    check_choice(confint, ["sandwich", "asymptotic", "bootstrap", "none"], "confint")
+    bootit, m, cores = check_integer(bootit, "bootit", MIN_BOOTIT), check_integer(m, "m"), check_cores(cores)
+    design, graph = build_design(formula, data, family), model_graph(C, data)
+    require_symmetric(graph, "copCAR", design.index)
+    names = [*design.names, "rho", *["dispersion"] * family.has_dispersion]
+    check_model(design, graph, names[len(design.names) :])
+    _check_method(design, family, method, m)
+    rng, z, p = np.random.default_rng(seed), np.nan_to_num(design.y), len(design.names)
+
+    X, back = whiten(design.X)
+    common = X, design.offset, family, copula_curve(graph)
+    objective: Objective
+    if method == "CML":
+        objective = Pairwise(*common, design.observed)
+    else:
+        halves = np.full((1, len(z)), 0.5)
+        objective = Jittered(*common, halves if method == "DT" else rng.uniform(1e-15, 1, (m, len(z))))
+    best = minimise(objective, z, *_start(objective, design), tolerance=1e-6)
+    H = hessian(objective, z, best.x)
+    inverse, held, flat = invert(H, best, p)
+
+    estimate = _natural(best.x, back)
+    jacobian = linalg.block_diag(back, np.diag([(1 - estimate[p] ** 2) / 2, *estimate[p + 1 :]]))
+    unbounded = flat_parameters(jacobian @ flat, design.X)
+    converged = _review(best, inverse, np.array(names), unbounded, held)
+    if isinstance(objective, Jittered):
+        _review_approximation(objective, best, z, method)
+
+    replicator = Replicator(objective, best.x, bootit, rng, cores, quiet)
+    sample, covariance = None, np.full(H.shape, np.nan)
+    if confint == "bootstrap" and not unbounded.any():
+        sample = pd.DataFrame([_natural(x, back) for x in replicator.estimates(H)], columns=names)
+        covariance = sample.cov().to_numpy(copy=True)
+    elif confint != "none":
+        if method == "CE":
+            confint, covariance = "hessian", jacobian @ inverse @ jacobian.T
+        else:
+            confint, covariance = "sandwich", sandwich(inverse @ jacobian.T, replicator.scores())
+        covariance[held | unbounded] = covariance[:, held | unbounded] = np.nan
+    return CopcarFit(
+        design=design,
+        graph=graph,
+        family=family.name,
+        method=method,
+        confint=confint,
+        estimate=pd.Series(estimate, names),
+        covariance=covariance,
+        sample=sample,
+        objective=best.value,
+        iterations=bootit if confint in ("sandwich", "bootstrap") else 0,
+        converged=converged,
+    )
+
+
+def _check_method(design: Design, family: Family, method: str, m: int) -> None:
+    if method == "CML":
+        check_rank(design.X[design.observed], design.names, " among the areas with an outcome")
+        return
+    if family.has_trials:
+        raise ValueError(f'method={method!r} is for counts. Use method="CML" for a binary outcome.')
+    remedy = f'method={method!r} needs every outcome; method="CML" does not.'
+    refuse_areas(~design.observed, design.index, "The outcome is missing", remedy)
+    if method == "CE":
+        check_memory(15 * m * len(design.y), f'method="CE" with m={m:,}', 'Lower `m`, or use method="DT".')
+
+
+def _start(objective: Objective, design: Design) -> tuple[Array, Array]:
+    """Return a starting point from the model without dependence, and a rough Hessian."""
+    X, family, observed = objective.X, objective.family, design.observed
+    glm = fit_glm(X, design.y, family, offset=design.offset)
+    # Separated data send the coefficients far out, where nothing is left to steer the search.
+    coef = glm.coef if glm.converged else np.zeros(X.shape[1]) if family.has_trials else glm.coef / 2
+    rest = [2.0] if glm.dispersion is None else [2.0, np.log(np.clip(glm.dispersion, 0.01, 100))]
+    weights = expected_weights(family, X @ coef + design.offset, 1, glm.dispersion) * observed
+    curvature = linalg.block_diag(X.T @ (weights[:, None] * X), np.eye(len(rest)) * observed.sum() / 30)
+    uses = 2 * len(objective.ends[0]) / observed.sum() if isinstance(objective, Pairwise) else 1
+    return np.r_[coef, rest], curvature * uses
+
+
+def _natural(x: Array, back: Array) -> Array:
+    """Map the objective's argument to the coefficients, rho and the dispersion."""
+    p = len(back)
+    return np.r_[back @ x[:p], np.tanh(x[p] / 2), np.exp(x[p + 1 :])]
+
+
+def _review(best: Optimum, inverse: Array, names: Array, unbounded: Array, held: Array) -> bool:
+    """Warn of what is amiss with the estimate, and tell whether it is a proper optimum."""
+    gradient = np.where(best.at_bound, 0, best.gradient)
+    settled = gradient @ inverse @ gradient < 1e-4 and not (held & ~best.at_bound).any()
+    if unbounded.any():
+        warn(
+            "Separation: the covariates predict some outcomes perfectly, so there is no finite estimate of "
+            f"{listing(names[unbounded])}. The values shown for them are arbitrary and have no intervals. "
+            "Remove the covariate at fault, or merge its levels.",
+            ConvergenceWarning,
+        )
+    elif not settled:
+        warn("The fit did not converge. Try fewer covariates, or another `method`.", ConvergenceWarning)
+    notes = {
+        ("rho", False): "0: there is no sign of positive dependence, so an ordinary GLM may be enough",
+        ("rho", True): f"{MAX_RHO}: look for a trend or a covariate that the model lacks",
+        ("dispersion", False): "0.001: look for outliers among the counts",
+        ("dispersion", True): '100,000: the counts are not overdispersed, so use family="poisson"',
+    }
+    for name, value in zip(names[best.at_bound], best.x[best.at_bound], strict=True):
+        warn(f"The estimate of {name} is on its bound of {notes[name, value > 1]}.", ConvergenceWarning)
+    return bool(settled and not unbounded.any())
+
+
+def _review_approximation(objective: Jittered, best: Optimum, z: Array, method: str) -> None:
+    if method == "CE" and (draws := objective.effective_draws(best.x, z)) < 3:
+        warn(
+            f'The average behind method="CE" in effect rests on {draws:.1f} of its uniform vectors, which '
+            'biases rho towards 0 and makes the fit depend on `seed`. Raise `m`, or use method="CML".'
+        )
+    linear, _, dispersion = objective.split(best.x)
+    if method == "DT" and np.exp(objective.family.log_density(z, linear, None, dispersion)).mean() > 0.3:
+        warn('method="DT" is biased for counts as small as these. Use method="CML".')
