@@ -80,7 +80,7 @@ def test_numbers_are_read_exactly_or_refused(whole, places, marks, sep):
         ("\n ,\n", "it is empty"),
         (b"\x89PNG\x00\x01\x00\x00\x02", "neither text nor a workbook"),
         (b"PK\x03\x04broken", "damaged workbook"),
-        ("a,b\nМосква,1\n".encode("cp1251"), "line 2 is neither UTF-8 nor Western"),
+        (b"a,b\n\xcc\xee\xf1\xea\xe2\xe0,1\n", "line 2 is neither UTF-8 nor Western"),
         ("a,b\nWrocław,1\n".encode("cp1250"), "Name its code page"),
         ("a,b\nDoña,1\n".encode() + b"Ca\xf1on,2\n", "line 3 is not UTF-8, though other text in it is"),
     ],
@@ -93,7 +93,7 @@ def test_an_ambiguous_or_broken_file_names_the_cause(read, content, cause):
 def test_options_settle_what_is_ambiguous(read):
     assert read("a;b\nx;1.234\n", decimal=",").b[0] == 1234
     assert read("a;b\nx;1.234\n", decimal=".").b[0] == 1.234
-    assert read("a,b\nМосква,1\n".encode("cp1251"), encoding="cp1251").a[0] == "Москва"
+    assert read(b"a,b\n\xcc\xee\xf1\xea\xe2\xe0,1\n", encoding="cp1251").a[0] == "Москва"
     assert read("id,5,10\nx,1,2\n", header=1).columns.tolist() == ["id", "5", "10"]
     assert read("a:b\nx:1\n", sep=":").b[0] == 1
     assert read("a,b\nx,-99\ny,gone\nz,1\n", na_values=[-99, "gone"]).b.isna().tolist() == [True, True, False]

@@ -1,0 +1,83 @@
+"""Digests that stay the same from run to run, and change when a job's data or specification does."""
+
+import dataclasses
+import functools
+import hashlib
+import json
+import pickle
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import joblib
+import numpy as np
+
+from ..graph.core import split_labels
+from ..io.codec import Encoder
+
+
+def digest(value: Any, parents: tuple[int, ...] = ()) -> str:
+    """Digest a value by its content. `parents` are the ids of the values that hold it."""
+    if id(value) in parents:
+        return "cycle"
+    parts = _parts(value)
+    if parts is None:
+        return _leaf(value)
+    digests = [digest(part, (*parents, id(value))) for part in parts]
+    return _leaf(
+        [type(value).__name__, *(sorted(digests) if isinstance(value, set | frozenset) else digests)]
+    )
+
+
+def _parts(value: Any) -> list[Any] | None:
+    """Return what determines a compound value, or None for any other."""
+    if isinstance(value, dict):
+        return [list(item) for item in sorted(value.items(), key=lambda item: repr(item[0]))]
+    if isinstance(value, list | tuple | set | frozenset):
+        return list(value)
+    if isinstance(value, ModuleType | type):
+        return [value.__name__]
+    if dataclasses.is_dataclass(value):
+        return [getattr(value, field.name) for field in dataclasses.fields(value)]
+    if isinstance(value, functools.partial):
+        return [value.func, value.args, value.keywords]
+    if isinstance(value, MethodType):
+        return [value.__func__, value.__self__]
+    if isinstance(value, FunctionType):
+        return _function(value)
+    if isinstance(value, CodeType):
+        return [value.co_code.hex(), value.co_consts, value.co_names]
+    if type(value).__module__.startswith("libpysal"):  # its graphs carry caches, which come and go
+        return list(split_labels(value))
+    return None
+
+
+def _function(function: FunctionType) -> list[Any]:
+    """Identify one of the package's functions by name, and a user's by its code and the values it reads."""
+    if function.__module__.startswith("geostanpy."):
+        return [function.__name__]
+    read = {}
+    for name in _names(function.__code__) & function.__globals__.keys():
+        value = function.__globals__[name]
+        foreign = isinstance(value, FunctionType) and value.__module__ != function.__module__
+        read[name] = value.__qualname__ if foreign else value
+    closure = [cell.cell_contents for cell in function.__closure__ or ()]
+    return [function.__code__, function.__defaults__, function.__kwdefaults__, closure, read]
+
+
+def _names(code: CodeType) -> set[str]:
+    return set(code.co_names).union(*(_names(x) for x in code.co_consts if isinstance(x, CodeType)))
+
+
+def _leaf(value: Any) -> str:
+    encode = Encoder()
+    try:
+        content = hashlib.sha256(json.dumps(encode(value)).encode())
+    except TypeError:
+        try:
+            return str(joblib.hash(value, "sha1"))
+        except (pickle.PicklingError, TypeError):  # a lock or an open file is no part of a specification
+            return type(value).__name__
+    for array in encode.arrays:
+        content.update(f"{array.dtype.str}{array.shape}".encode())
+        content.update(np.ascontiguousarray(array).tobytes())
+    return content.hexdigest()

@@ -1,0 +1,159 @@
+"""Expand specifications and groups into named jobs, each with its own seed."""
+
+import hashlib
+import inspect
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import check_integer, listing, refuse_areas, suggestion
+from .._types import Array
+from ..formula.terms import level_name
+from .digest import digest
+
+
+@dataclass(eq=False)
+class Job:
+    """One fit to make. It refers to the shared table, so a long list of jobs takes little memory."""
+
+    name: str
+    model: Callable[..., Any]
+    formula: str
+    table: pd.DataFrame
+    rows: Array | None
+    group: dict[str, Any]
+    arguments: dict[str, Any]
+    seed: int
+
+    def inputs(self) -> tuple[pd.DataFrame, dict[str, Any]]:
+        """Return the job's rows of the table, and its arguments with any column of the table cut likewise."""
+        if self.rows is None:
+            return self.table, dict(self.arguments)
+        arguments = {
+            key: value.iloc[self.rows] if self._is_column(value) else value
+            for key, value in self.arguments.items()
+        }
+        return self.table.iloc[self.rows], arguments
+
+    def _is_column(self, value: Any) -> bool:
+        return isinstance(value, pd.Series) and value.index.equals(self.table.index)
+
+
+def fingerprints(jobs: list[Job]) -> dict[str, str]:
+    """Digest, for each job by name, all that decides its result."""
+    shared: dict[int, str] = {}
+    result = {}
+    for job in jobs:
+        for value in (job.model, *job.arguments.values(), *([job.table] if job.rows is None else [])):
+            if id(value) not in shared:
+                shared[id(value)] = digest(value)
+        data, arguments = job.inputs()
+        parts = {key: shared.get(id(value)) or digest(value) for key, value in arguments.items()}
+        rows = shared.get(id(data)) or digest(data)
+        result[job.name] = digest([shared[id(job.model)], job.formula, rows, parts, job.seed])
+    return result
+
+
+def accepts(model: Callable[..., Any], argument: str, *, by_name: bool = False) -> bool:
+    """Tell whether a function takes an argument: as a named parameter or, unless `by_name`, as any other."""
+    parameters = inspect.signature(model).parameters
+    open_ended = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    return argument in parameters or (open_ended and not by_name)
+
+
+def check_arguments(model: Callable[..., Any], arguments: Mapping[str, Any]) -> None:
+    """Refuse a misspelt or missing argument before any work is done."""
+    name = getattr(model, "__name__", "The model")
+    options = list(inspect.signature(model).parameters.values())[2:]
+    for key in arguments:
+        if not accepts(model, key):
+            raise ValueError(f"{name} has no argument {key!r}. {suggestion(key, [p.name for p in options])}")
+    for option in options:
+        required = option.kind is option.KEYWORD_ONLY and option.default is option.empty
+        if required and option.name not in {*arguments, "seed", "quiet", "cores"}:
+            raise ValueError(f"{name} needs the argument `{option.name}`.")
+
+
+def plan(specs: Any, defaults: dict[str, Any]) -> list[Job]:
+    """Return the jobs for some specifications, each of which may override any of the `defaults`."""
+    jobs = [job for spec in _listed(specs) for job in _expand(defaults | spec)]
+    if not jobs:
+        raise ValueError("There is nothing to fit: `specs` is empty.")
+    repeated = [name for name, count in Counter(job.name for job in jobs).items() if count > 1]
+    if repeated:
+        raise ValueError(f"Several jobs are named {listing(repeated, 3)}. Give each specification a `name`.")
+    return jobs
+
+
+def _listed(specs: Any) -> Iterator[dict[str, Any]]:
+    if isinstance(specs, str):
+        yield {"formula": specs, "name": ""}
+    elif isinstance(specs, Mapping) and "formula" not in specs:
+        yield from (_as_dict(spec) | {"name": name} for name, spec in specs.items())
+    else:
+        yield from map(_as_dict, specs if np.iterable(specs) and not isinstance(specs, Mapping) else [specs])
+
+
+def _as_dict(spec: Any) -> dict[str, Any]:
+    if not isinstance(spec, str | Mapping):
+        raise ValueError(f"A specification is a formula or a dict of arguments, not {type(spec).__name__}.")
+    return {"formula": spec} if isinstance(spec, str) else dict(spec)
+
+
+def _expand(spec: dict[str, Any]) -> Iterator[Job]:
+    model, table, by, formula = (spec.pop(key, None) for key in ("model", "data", "by", "formula"))
+    name, seed = str(spec.pop("name", formula)), check_integer(spec.pop("seed"), "seed", 0)
+    if not callable(model):
+        raise ValueError(f"`model` must be a function such as `geostanpy.stan_car`, not {model!r}.")
+    if not isinstance(formula, str):
+        raise ValueError(f"The specification {name!r} needs a `formula`, as text.")
+    if not isinstance(table, pd.DataFrame) or len(table) == 0:
+        raise ValueError(f"`data` must be a DataFrame with some rows, for {name or formula!r}.")
+    if reserved := {"cores", "quiet"} & spec.keys():
+        raise ValueError(f"`{min(reserved)}` is set for the whole batch, not in a specification.")
+    check_arguments(model, spec)
+    groups = _groups(table, by)
+    if spec.get("C") is not None and not _is_labelled(spec["C"]):
+        _refuse_mixed_orders(table.index, groups)
+    for group, rows in groups:
+        parts = [name, *(f"{column}={level_name(value)}" for column, value in group.items())]
+        label = ", ".join(filter(None, parts)) or formula
+        own = int.from_bytes(hashlib.sha256(f"{seed} {label}".encode()).digest()[:4]) >> 1
+        yield Job(label, model, formula, table, rows, group, spec, own)
+
+
+def _groups(table: pd.DataFrame, by: Any) -> list[tuple[dict[str, Any], Array | None]]:
+    columns = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
+    if not columns:
+        return [({}, None)]
+    keys = {}
+    for column in columns:
+        known = [*table.columns, *filter(None, table.index.names)]
+        if not isinstance(column, str | int) or column not in known:
+            raise ValueError(f"`by` must name columns, and {column!r} is none. {suggestion(column, known)}")
+        values = table[column] if column in table.columns else table.index.get_level_values(column)
+        problem = f"The grouping column {column!r} is missing"
+        refuse_areas(np.asarray(pd.isna(values)), table.index, problem, "Give every row a group.")
+        keys[column] = values.array
+    grouped = pd.DataFrame(keys).groupby(list(keys), observed=True)
+    return [(dict(zip(keys, key, strict=True)), part.index.to_numpy()) for key, part in grouped]
+
+
+def _is_labelled(C: Any) -> bool:
+    return isinstance(C, pd.DataFrame) or type(C).__module__.startswith("libpysal")
+
+
+def _refuse_mixed_orders(index: pd.Index, groups: list[tuple[dict[str, Any], Array | None]]) -> None:
+    """Refuse to lay one unlabelled matrix over groups that list the same areas in different orders."""
+    first = index[groups[0][1]] if len(groups) > 1 else index
+    for group, rows in groups[1:]:
+        areas = index[rows]
+        if len(areas) == len(first) and not areas.equals(first) and areas.isin(first).any():
+            raise ValueError(
+                f"`C` has no labels, but the groups {groups[0][0]} and {group} do not list the same areas in "
+                "the same order. Sort the rows as `C` is, or pass a labelled graph."
+            )

@@ -1,0 +1,123 @@
+"""Spread jobs over local processes or a Dask cluster, and yield each outcome as it arrives.
+
+Only a few tasks exist at a time, and no worker writes a file, so a cluster needs no shared disk.
+"""
+
+import functools
+import os
+import threading
+import time
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import BrokenExecutor, CancelledError
+from contextlib import ExitStack
+from itertools import islice
+from typing import Any
+
+import joblib
+
+from .jobs import Job
+from .worker import Outcome, Task, run
+
+_DIED = "The process running this job died, perhaps for lack of memory. Run it with fewer workers."
+
+
+def run_locally(jobs: list[Job], task: Callable[[Job], Task], cores: int) -> Generator[Outcome, None, None]:
+    """Run jobs on `cores` cores in all. Where there are fewer jobs than cores, each job gets several."""
+    workers = min(cores, len(jobs))
+    if workers <= 1:
+        yield from (run(task(job), cores) for job in jobs)
+        return
+    unfinished = {job.name: job for job in jobs}
+    started: dict[str, Job] = {}
+
+    def calls(chosen: list[Job]) -> Iterator[Any]:
+        for job in chosen:
+            started[job.name] = job
+            yield joblib.delayed(_run_for)(os.getpid(), task(job), cores // workers)
+
+    def outcomes(chosen: list[Job]) -> Iterator[Outcome]:
+        with joblib.parallel_config("loky", inner_max_num_threads=1):
+            pool = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1, max_nbytes=None)
+        for outcome in pool(calls(chosen)):
+            del unfinished[outcome.name]
+            yield outcome
+
+    while unfinished:
+        try:
+            yield from outcomes(list(unfinished.values()))
+        except BrokenExecutor:
+            # A death breaks the whole pool. To find the cause, repeat alone each job that was under way.
+            for job in [job for name, job in started.copy().items() if name in unfinished]:
+                try:
+                    yield from outcomes([job])
+                except BrokenExecutor as error:
+                    yield Outcome.failure(unfinished.pop(job.name).name, error, _DIED)
+
+
+def _run_for(parent: int, task: Task, cores: int) -> Outcome:
+    if os.getpid() != parent:  # joblib runs in the calling process where it cannot start others
+        _exit_with(parent)
+    return run(task, cores)
+
+
+@functools.cache
+def _exit_with(parent: int) -> None:
+    """End this worker when the process that started it is killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()
+
+
+def run_on_dask(jobs: list[Job], task: Callable[[Job], Task], client: Any) -> Generator[Outcome, None, None]:
+    """Run jobs through a Dask client or scheduler address. Dask repeats the work of a lost worker."""
+    try:
+        import distributed
+    except ImportError as error:
+        raise ValueError('`client` needs Dask. Install it with `pip install "dask[distributed]"`.') from error
+    if not isinstance(client, str | distributed.Client):
+        raise ValueError(f"`client` must be a Dask Client or a scheduler's address, not {client!r}.")
+    waiting = iter(jobs)
+    names: dict[Any, str] = {}
+    with ExitStack() as stack:
+        if isinstance(client, str) and jobs:
+            client = stack.enter_context(distributed.Client(client, set_as_default=False))
+        stack.callback(lambda: [future.release() for future in names])
+        while jobs:
+            for job in islice(waiting, max(0, 2 * len(client.nthreads()) + 2 - len(names))):
+                # As a closure, the task is opaque to Dask, which would search its arguments for others.
+                future = client.submit(functools.partial(_run_on_worker, task(job)), pure=False)
+                names[future] = job.name
+            if not names:
+                return
+            for future in _finished(client, names):
+                yield _outcome(future, names.pop(future))
+                future.release()
+
+
+def _finished(client: Any, futures: Any) -> Any:
+    import distributed
+
+    with client.as_current():
+        return distributed.wait(list(futures), return_when="FIRST_COMPLETED").done
+
+
+def _outcome(future: Any, name: str) -> Outcome:
+    from distributed import KilledWorker
+
+    try:
+        return future.result()
+    except KilledWorker as error:
+        return Outcome.failure(name, error, _DIED)
+    except CancelledError as error:
+        raise ConnectionError("The Dask cluster stopped. Run the batch again to finish it.") from error
+
+
+def _run_on_worker(task: Task) -> Outcome:
+    from distributed import get_worker
+
+    return run(task, get_worker().state.nthreads)
