@@ -31,7 +31,7 @@ def digest(value: Any, parents: tuple[int, ...] = ()) -> str:
 def _parts(value: Any) -> list[Any] | None:
     """Return what determines a compound value, or None for any other."""
     if isinstance(value, dict):
-        return [list(item) for item in sorted(value.items(), key=lambda item: repr(item[0]))]
+        return [list(item) for item in value.items()]  # the order of some, as of `se`, has a meaning
     if isinstance(value, list | tuple | set | frozenset):
         return list(value)
     if isinstance(value, ModuleType | type):
@@ -56,7 +56,7 @@ def _function(function: FunctionType) -> list[Any]:
     if function.__module__.startswith("geostanpy."):
         return [function.__name__]
     read = {}
-    for name in _names(function.__code__) & function.__globals__.keys():
+    for name in sorted(_names(function.__code__) & function.__globals__.keys()):
         value = function.__globals__[name]
         foreign = isinstance(value, FunctionType) and value.__module__ != function.__module__
         read[name] = value.__qualname__ if foreign else value

@@ -13,6 +13,7 @@ import pandas as pd
 from .._errors import check_integer, listing, refuse_areas, suggestion
 from .._types import Array
 from ..formula.terms import level_name
+from ..graph.core import graph_ids
 from .digest import digest
 
 
@@ -52,7 +53,7 @@ def fingerprints(jobs: list[Job]) -> dict[str, str]:
             if id(value) not in shared:
                 shared[id(value)] = digest(value)
         data, arguments = job.inputs()
-        parts = {key: shared.get(id(value)) or digest(value) for key, value in arguments.items()}
+        parts = {key: shared.get(id(value)) or digest(value) for key, value in sorted(arguments.items())}
         rows = shared.get(id(data)) or digest(data)
         result[job.name] = digest([shared[id(job.model)], job.formula, rows, parts, job.seed])
     return result
@@ -117,7 +118,7 @@ def _expand(spec: dict[str, Any]) -> Iterator[Job]:
         raise ValueError(f"`{min(reserved)}` is set for the whole batch, not in a specification.")
     check_arguments(model, spec)
     groups = _groups(table, by)
-    if spec.get("C") is not None and not _is_labelled(spec["C"]):
+    if spec.get("C") is not None and graph_ids(spec["C"]) is None:
         _refuse_mixed_orders(table.index, groups)
     for group, rows in groups:
         parts = [name, *(f"{column}={level_name(value)}" for column, value in group.items())]
@@ -141,10 +142,6 @@ def _groups(table: pd.DataFrame, by: Any) -> list[tuple[dict[str, Any], Array | 
         keys[column] = values.array
     grouped = pd.DataFrame(keys).groupby(list(keys), observed=True)
     return [(dict(zip(keys, key, strict=True)), part.index.to_numpy()) for key, part in grouped]
-
-
-def _is_labelled(C: Any) -> bool:
-    return isinstance(C, pd.DataFrame) or type(C).__module__.startswith("libpysal")
 
 
 def _refuse_mixed_orders(index: pd.Index, groups: list[tuple[dict[str, Any], Array | None]]) -> None:

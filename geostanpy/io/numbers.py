@@ -77,4 +77,5 @@ def stray_text(cells: Iterable[str | float]) -> list[str]:
     """Return the different pieces of text in a column whose other values are mostly numbers."""
     values = [cell for cell in dict.fromkeys(cells) if not is_missing(cell)]
     text = [str(cell) for cell in values if not is_number(cell)]
-    return text if 2 * len(text) <= len(values) else []
+    words = [cell for cell in text if not is_number(cell.strip("()<>*-"))]  # as in (12), <5, 12* and 12-
+    return text if 2 * len(words) <= len(values) else []

@@ -147,7 +147,6 @@ def test_digests_follow_content():
     assert again[2].sparse.nnz == 24  # fills the graph's caches
     assert [digest(x) for x in values()] == [digest(x) for x in again]
     assert len({digest(x) for x in again}) == len(again)
-    assert digest({"a": 1, "b": 2}) == digest({"b": 2, "a": 1})
 
 
 def test_a_failed_job_is_recorded_and_tried_again(tmp_path):

@@ -1,0 +1,5 @@
+"""The ``geostanpy`` command."""
+
+from .command import main
+
+__all__ = ["main"]

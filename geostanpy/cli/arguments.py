@@ -1,0 +1,151 @@
+"""Turn the text of a command or a job file into a model and its arguments, without evaluating any of it."""
+
+import ast
+import functools
+import re
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+import geostanpy
+
+from .._errors import check_choice, listing, suggestion, warn
+from ..batch.graphs import QUEEN_STYLES
+from ..batch.jobs import accepts, check_arguments
+from ..batch.worker import FromData
+from ..formula.terms import tokenize
+from ..graph.core import row_standardize
+from ..io.acs import moe_to_se
+from ..io.numbers import stray_text
+from .command import MODELS
+from .inputs import Inputs
+
+_PRIORS = ("normal", "student_t", "gamma2", "uniform", "hs")
+_ME_OPTIONS = ("car_parts", "prior", "logit", "bounds")
+#: The functions that the text of each argument may name. Their own arguments are literals.
+CALLS = {
+    "prior": _PRIORS,
+    "random": ("CAR", "SAR", "IID"),
+    "car_parts": ("prep_car_data",),
+    **{name: (name,) for name in ("spcov_initial", "dispersion_initial", "randcov_initial")},
+}
+
+
+def model_named(name: Any) -> Callable[..., Any]:
+    """Return one of the package's models."""
+    return getattr(geostanpy, check_choice(name, MODELS, "model"))
+
+
+def model_arguments(name: str, formula: str, given: dict[str, Any], inputs: Inputs, by: Any = None) -> Any:
+    """Return the keyword arguments for a model, with its graph, priors and other objects built."""
+    model = model_named(name)
+    check_arguments(model, given)
+    if "C" in given:
+        raise ValueError("Name the file of neighbours with `graph`, not `C`.")
+    for text in (formula, given.get("slx")):
+        if isinstance(text, str):
+            _refuse_stray_text(text, inputs)
+    if name in QUEEN_STYLES:
+        _refuse_repeats(name, inputs.data, [by] if isinstance(by, str) else by or [])
+    arguments = {key: _build(key, value, inputs) for key, value in given.items()}
+    if "graph" in inputs.options and accepts(model, "C") and "car_parts" not in given:
+        arguments["C"] = row_standardize(inputs.graph) if QUEEN_STYLES.get(name) == "W" else inputs.graph
+    if inputs.from_wonder and "censor_point" in given:
+        arguments.setdefault("censored", "suppressed")
+    elif inputs.from_wonder and inputs.data["suppressed"].any():
+        warn(
+            "The suppressed counts are treated as missing, which biases rates upwards. "
+            "Use a Stan model with censor_point=[1, 9], or the range that your export hides."
+        )
+    return arguments
+
+
+def _refuse_stray_text(formula: str, inputs: Inputs) -> None:
+    """Refuse a covariate that a few pieces of text have turned from numbers into categories."""
+    data, meant = inputs.data, inputs.options.get("text", [])
+    named = {getattr(token, "text", token).strip("`") for token in tokenize(formula)}
+    for name in data.columns if "." in named else data.columns.intersection(list(named)):
+        values = data[name].dropna()
+        declared = name in ([meant] if isinstance(meant, str) else meant)
+        if not declared and pd.api.types.is_string_dtype(values) and (stray := stray_text(values)):
+            raise ValueError(
+                f"Column {name!r} has {listing(stray, 3)} among its numbers, in area "
+                f"{listing(values.index[values.isin(stray)], 3)}. Correct it, list it in `na_values`, or "
+                f"write factor({name}) for categories."
+            )
+
+
+def _refuse_repeats(model: str, data: pd.DataFrame, by: list[str]) -> None:
+    if not set(by) <= set(data.columns):
+        return  # the batch reports this
+    repeated = pd.MultiIndex.from_arrays([data.index, *(data[column] for column in by)]).duplicated()
+    if repeated.any():
+        raise ValueError(
+            f"{model} needs one row for each area, but {listing(data.index[repeated].unique(), 3)} have "
+            "several. To fit each year or group by itself, name its column with `by` in a job file."
+        )
+
+
+def _build(key: str, value: Any, inputs: Inputs) -> Any:
+    if key == "ME":
+        return _measurement_error(value, inputs)
+    if key not in CALLS:
+        return value
+    if isinstance(value, dict):
+        return {name: _build(key, item, inputs) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_build(key, item, inputs) for item in value]
+    if not isinstance(value, str) or not re.match(r"\s*[\w.]+\s*\(", value):
+        return value
+    name, positional, named = _parse_call(key, value)
+    try:
+        return _construct(name, positional, named, inputs)
+    except TypeError as error:
+        raise ValueError(f"Cannot use {value!r} for `{key}`: {error}.") from error
+
+
+def _parse_call(key: str, text: str) -> tuple[str, list[Any], dict[str, Any]]:
+    try:
+        match ast.parse(text.strip(), mode="eval").body:
+            case ast.Call(ast.Name(id=name), positional, named) if name in CALLS[key]:
+                keywords = {str(item.arg): ast.literal_eval(item.value) for item in named}
+                return name, [ast.literal_eval(item) for item in positional], keywords
+    except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
+        pass
+    raise ValueError(
+        f"`{key}` cannot be {text!r}. It may call only {listing(CALLS[key])}, on numbers, lists and text."
+    )
+
+
+def _construct(name: str, positional: list[Any], named: dict[str, Any], inputs: Inputs) -> Any:
+    function = getattr(geostanpy, name)
+    if name == "prep_car_data":
+        return function(inputs.graph, *positional, **named | {"quiet": True})
+    if name not in ("CAR", "SAR"):
+        return function(*positional, **named)
+    if positional:
+        raise TypeError("its graph comes from `map` or `graph`, so leave the brackets empty")
+    weights = row_standardize(inputs.graph) if name == "SAR" else inputs.graph
+    return function(weights, **{"group": inputs.data.index.name, "name": name} | named)
+
+
+def _measurement_error(value: Any, inputs: Inputs) -> FromData:
+    kinds = [kind for kind in ("se", "moe") if isinstance(value, dict) and kind in value]
+    if not kinds or not all(isinstance(value[kind], dict) for kind in kinds):
+        raise ValueError(
+            "`ME` must name the column of each covariate's standard errors, as in ME.se.income = "
+            "'income_se', or of its 90% margins, as in ME.moe.income = 'income_moe'."
+        )
+    for column in (column for kind in kinds for column in value[kind].values()):
+        if column not in list(inputs.data.columns):
+            raise ValueError(f"`ME` names no column: {column!r}. {suggestion(column, inputs.data.columns)}")
+    rest = [check_choice(key, _ME_OPTIONS, "key of `ME`") for key in value if key not in kinds]
+    options = {key: _build(key, value[key], inputs) for key in rest}
+    return FromData(functools.partial(_prep_me_data, value.get("se", {}), value.get("moe", {}), options))
+
+
+def _prep_me_data(se: dict[str, str], moe: dict[str, str], options: dict[str, Any], data: Any) -> Any:
+    errors = {name: data[column] for name, column in se.items()}
+    errors |= {name: moe_to_se(data[column]) for name, column in moe.items()}
+    return geostanpy.prep_me_data(pd.DataFrame(errors), **options)

@@ -1,0 +1,115 @@
+"""Parse the command line, and report every error on one line. Nothing heavy is imported until it is used."""
+
+import argparse
+import importlib
+import io
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from .. import __version__
+
+MODELS = (
+    *("stan_glm", "stan_car", "stan_sar", "stan_icar", "stan_esf", "sparse_sglmm"),
+    *("splm", "spglm", "spautor", "spgautor", "hglm", "copcar", "autologistic", "spatial_filter"),
+)
+_FLAG: dict[str, Any] = {"action": "store_true", "default": None}
+#: The options that say where the data are and how to read them. A job file has the same keys.
+FILE_OPTIONS: dict[str, dict[str, Any]] = {
+    "data": {"metavar": "FILE", "help": "CSV, TSV, Excel or CDC WONDER table (default: the map's columns)"},
+    "map": {"metavar": "FILE", "help": "polygons or points, in any format that GeoPandas reads"},
+    "id": {"metavar": "COLUMN", "help": "the column of area ids"},
+    "map_id": {"metavar": "COLUMN", "help": "the map's column of ids, if it has another name"},
+    "layer": {"metavar": "NAME", "help": "the map's layer"},
+    "crs": {"help": "project the map first, as in EPSG:5070"},
+    "subset": _FLAG | {"help": "leave out areas of the map that the table lacks"},
+    "graph": {"metavar": "FILE", "help": "GAL file, GWT file or edge list (default: queen contiguity)"},
+    "graph_id": {"metavar": "COLUMN", "help": "the column whose values the graph uses, if not the ids"},
+    "binary": _FLAG | {"help": "ignore the graph's weights"},
+    "directed": _FLAG | {"help": "count each pair of an edge list in the listed direction only"},
+    "decimal": {"metavar": "MARK", "help": "the table's decimal mark, . or ,"},
+    "sep": {"metavar": "CHARACTER", "help": "the table's field separator"},
+    "encoding": {"help": "the table's encoding, as in cp1250"},
+    "header": {"metavar": "LINE", "type": int, "help": "the line of the column names, from 1"},
+    "sheet": {"metavar": "NAME", "help": "the sheet of a workbook"},
+    "text": {"metavar": "COLUMN", "action": "append", "help": "a column to keep as text (may be repeated)"},
+    "na_values": {"metavar": "VALUE", "action": "append", "help": "a mark for 'missing' (may be repeated)"},
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        _say("error", f"{message}. See `{self.prog} --help`.")
+        raise SystemExit(2)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="geostanpy", description="Spatial regression for data on a map.")
+    parser.add_argument("--version", action="version", version=f"geostanpy {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, description: str) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=description, description=description, allow_abbrev=False)
+        added.add_argument("--traceback", action="store_true", help="show an error in full")
+        return added
+
+    fit = command("fit", "Fit one model; write the fit, its summary, results by area and a figure.")
+    fit.add_argument("model", help=", ".join(MODELS))
+    fit.add_argument("formula", help="as in 'deaths ~ offset(log(population)) + income'")
+    fit.add_argument("--family", help="the outcome's distribution, as in poisson")
+    fit.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
+    fit.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="any other argument of the model, as in iter=4000 or 'prior.beta=normal(0, 1)'",
+    )
+    files = fit.add_argument_group("files")
+    for name, settings in FILE_OPTIONS.items():
+        files.add_argument(f"--{name.replace('_', '-')}", **settings)
+
+    batch = command("batch", "Run the jobs of a TOML file, skipping those already done.")
+    batch.add_argument("jobs", help="the job file")
+    batch.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address")
+    for each in (fit, batch):
+        each.add_argument("-o", "--output", metavar="FOLDER", help="where to write (default: results)")
+        each.add_argument("--cores", type=int, help="the cores to use (default: all)")
+        each.add_argument("--overwrite", action="store_true", help="replace existing results")
+        each.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+
+    command("doctor", "Show the Stan engines found, the cache, and what to install.")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line and return its status: 0, or 1 after an error, or 130 after Ctrl-C."""
+    options = _parser().parse_args(arguments)
+    if isinstance(
+        sys.stdout, io.TextIOWrapper
+    ):  # a name that the terminal lacks must not fail a finished fit
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", str(message))
+            importlib.import_module(f".{options.command}", __package__).run(options)
+    except KeyboardInterrupt:
+        _say("error", "Interrupted. Finished fits are kept.")
+        return 130
+    except Exception as error:
+        if options.traceback:
+            raise
+        _say("error", _describe(error))
+        return 1
+    return 0
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.strerror}: {str(error.filename)!r}."
+    return str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
+
+
+def _say(kind: str, message: str) -> None:
+    print(f"geostanpy: {kind}: {' '.join(message.split())}", file=sys.stderr)
