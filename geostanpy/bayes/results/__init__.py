@@ -1,5 +1,40 @@
 """Everything that users do with a fitted Stan model."""
 
+from .criteria import compare
 from .fit import StanFit
+from .functions import (
+    as_array,
+    as_data_frame,
+    as_matrix,
+    dic,
+    fitted,
+    impacts,
+    log_lik,
+    loo,
+    posterior_predict,
+    predict,
+    residuals,
+    spatial,
+    waic,
+)
+from .spillover import Impacts, spill
 
-__all__ = ["StanFit"]
+__all__ = [
+    "Impacts",
+    "StanFit",
+    "as_array",
+    "as_data_frame",
+    "as_matrix",
+    "compare",
+    "dic",
+    "fitted",
+    "impacts",
+    "log_lik",
+    "loo",
+    "posterior_predict",
+    "predict",
+    "residuals",
+    "spatial",
+    "spill",
+    "waic",
+]

@@ -31,15 +31,10 @@ class Quantity:
         """Return the quantity ``function(block, rows)``."""
         return Quantity(self.index, self.draws, lambda rows: function(self.block(rows), rows))
 
-    def slices(self) -> Iterable[slice]:
-        """Return the rows of each block."""
-        n, step = len(self.index), max(1, _BLOCK // self.draws)
-        return progress([slice(start, min(start + step, n)) for start in range(0, n, step)])
-
     def reduce(self, function: Callable[[Array], Array], columns: Sequence[str]) -> pd.DataFrame:
         """Tabulate a function that maps a block to one row of `columns` for each of its rows."""
         table = np.empty((len(self.index), len(columns)))
-        for rows in self.slices():
+        for rows in slices(len(self.index), self.draws):
             table[rows] = function(self.block(rows)).reshape(-1, len(columns))
         return pd.DataFrame(table, index=self.index, columns=list(columns), copy=False)
 
@@ -54,13 +49,19 @@ class Quantity:
         """Return all draws, one row a draw, if they fit in memory."""
         check_draws(self.draws, len(self.index), alternative)
         matrix = np.empty((len(self.index), self.draws))
-        for rows in self.slices():
+        for rows in slices(len(self.index), self.draws):
             matrix[rows] = self.block(rows)
         return matrix.T
 
     def result(self, summary: bool) -> Any:
         """Return the summary or else the draws."""
         return self.summary() if summary else self.matrix()
+
+
+def slices(count: int, width: int) -> Iterable[slice]:
+    """Divide `count` rows of `width` numbers into blocks."""
+    step = max(1, _BLOCK // width)
+    return progress([slice(start, min(start + step, count)) for start in range(0, count, step)])
 
 
 def check_draws(draws: int, columns: int, alternative: str, copies: int = 1) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,12 +11,15 @@ import pandas as pd
 from ..._errors import ConvergenceWarning, check_integer, warn
 from ..._fit import Diagnosis, Fit
 from ..._saveable import saveable
-from ..._types import Array
+from ..._types import Array, Seed
 from ...families import Family
 from ..posterior import Posterior
-from . import areas, convergence, parameters
+from . import adjustment, areas, convergence, criteria, export, parameters, prediction, spillover
 from .blocks import PROBS, check_probs
-from .predictor import NotStored, Predictor, shape_of, stored
+from .predictor import NotStored, Predictor, shape_of, spaced, stored
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _TITLES = {
     "glm": "Regression",
@@ -41,6 +44,19 @@ class StanFit(Posterior, Fit):
     residuals = areas.residuals
     spatial = areas.spatial
     exceedance = areas.exceedance
+    as_matrix = export.as_matrix
+    as_array = export.as_array
+    as_data_frame = export.as_data_frame
+    to_arviz = export.to_arviz
+    predict = prediction.predict
+    posterior_predict = prediction.posterior_predict
+    log_lik = criteria.log_lik
+    waic = criteria.waic
+    dic = criteria.dic
+    loo = criteria.loo
+    compare = criteria.compare
+    impacts = spillover.impacts
+    adjusted_coef = adjustment.adjusted_coef
 
     def summary(self, pars: Any = None, probs: Sequence[float] = PROBS) -> pd.DataFrame:
         """Tabulate the posterior distribution, one row per parameter.
@@ -77,6 +93,93 @@ class StanFit(Posterior, Fit):
         """
         table = self.summary(pars, probs).round(check_integer(digits, "digits", 0))
         print(*self._heading(), "", table.to_string(), sep="\n")
+
+    def plot(
+        self, pars: Any = None, plotfun: str = "hist", fill: Any = "steelblue4", *, ax: Any = None
+    ) -> "Figure":
+        """Plot posterior distributions, or checks of the sampler.
+
+        Parameters
+        ----------
+        pars : str or list of str, optional
+            The parameters, as in `as_matrix`. By default those of the summary.
+        plotfun : {"hist", "dens", "trace", "ac", "rhat", "ess"}
+            A histogram, density, trace or autocorrelation function for each parameter, or one panel of
+            R-hat or of effective sample sizes.
+        fill : colour
+            A Matplotlib colour, for histograms and densities.
+        ax : Axes, optional
+            Where to draw, if the figure has one panel.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from ...plots.parameters import plot_parameters
+
+        return plot_parameters(self, pars, plotfun, fill, ax)
+
+    def plot_map(
+        self,
+        what: str = "fitted",
+        shape: Any = None,
+        *,
+        threshold: float | None = None,
+        rates: bool = True,
+        cmap: Any = None,
+        limits: tuple[float, float] | None = None,
+        ax: Any = None,
+    ) -> "Figure":
+        """Map a result.
+
+        Parameters
+        ----------
+        what : {"fitted", "spatial", "residuals", "uncertainty", "exceedance"}
+            The posterior mean of one of the first three, the posterior sd of the fitted values, or the
+            probability that they are above `threshold`.
+        shape : GeoDataFrame or GeoSeries, optional
+            The areas, matched by index. By default those of the data.
+        threshold : float, optional
+            As in `exceedance`. For fitted values it is the middle of a diverging colour scale.
+        rates : bool
+            As in `fitted`.
+        cmap : str or Colormap, optional
+        limits : (float, float), optional
+            The ends of the colour scale.
+        ax : Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from ...plots.posterior import plot_map
+
+        return plot_map(self, what, shape, threshold, rates, ax, cmap=cmap, limits=limits)
+
+    def plot_predictive(
+        self, S: int | None = None, *, rates: bool = True, seed: Seed = None, ax: Any = None
+    ) -> "Figure":
+        """Plot the cumulative distribution of the outcome over those of data simulated from the model.
+
+        Missing outcomes are left out. With censoring, observed and simulated counts within the censored
+        range are all drawn at its upper end.
+
+        Parameters
+        ----------
+        S : int, optional
+            The number of simulated data sets; by default 50.
+        rates : bool
+            Whether to divide counts by their exposure or trials.
+        seed : int or Generator, optional
+        ax : Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from ...plots.posterior import plot_predictive
+
+        return plot_predictive(self, S, rates, seed, ax)
 
     @property
     def coef(self) -> pd.Series:
@@ -176,13 +279,8 @@ class StanFit(Posterior, Fit):
         except NotStored:
             return np.nan
 
-    def _spaced(self, most: int) -> Array:
-        """Return evenly spaced draws, fewer on a map so large that `most` would take much memory."""
-        total = len(stored(self, "coef"))
-        return np.linspace(0, total - 1, min(total, most, max(20, 10**7 // self.N))).astype(int)
-
     def _some_residuals(self, rates: bool, most: int) -> Array:
-        return areas.residual_draws(Predictor(self, self._spaced(most)), rates).matrix()
+        return areas.residual_draws(Predictor(self, spaced(self, most)), rates).matrix()
 
     def _warn_if_unconverged(self) -> None:
         if text := convergence.warning_text(self, self._summary):

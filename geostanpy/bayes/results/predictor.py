@@ -33,6 +33,12 @@ def shape_of(fit: Posterior) -> tuple[int, int]:
     return fit._draws["coef"].shape[:2]
 
 
+def spaced(fit: Posterior, most: int) -> Array:
+    """Return evenly spaced draws, fewer on a map so large that `most` would take much memory."""
+    total, room = len(stored(fit, "coef")), max(20, 10**7 // len(fit._regression.y))
+    return np.linspace(0, total - 1, min(total, most, room)).astype(int)
+
+
 def is_auto(fit: Posterior) -> bool:
     """Tell whether the outcome itself is a Gaussian CAR or SAR process."""
     return fit._regression.family_name == "auto_gaussian"
@@ -130,7 +136,7 @@ class Predictor:
             total = total.plus(members[regression.groups.codes], self.get("alpha_re"))
         if (field := self.field()) is not None:
             total += field
-        if fit.type in ("bym", "bym2") or ("tau_h" in fit._draws and regression.family.is_count):
+        if fit.type in ("bym", "bym2") or "theta" in fit._draws:
             total = total.plus(self._identity(), self.get("theta"))
         return total
 

@@ -1,0 +1,198 @@
+"""Maps and checks of a Stan fit: results by area, simulated outcomes and measurement error."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .._errors import check_between, check_choice, check_integer
+from .._types import GraphLike, Seed
+from ..bayes.posterior import Posterior
+from ..bayes.results import areas
+from ..bayes.results.blocks import Quantity, check_probs
+from ..bayes.results.density import informative
+from ..bayes.results.prediction import posterior_predict
+from ..bayes.results.predictor import Predictor, spaced, stored
+from ..esda import moran_rows
+from ..esda.inputs import pair, without_islands
+from .canvas import ACCENT, GUIDE, INK, POINTS_PER_UNIT, literal, panel
+from .diagnostics import _apart, _together, _weights
+from .maps import align_shape, draw_map
+from .moran import BinWidth, draw_moran, draw_moran_histogram
+
+
+def plot_map(
+    fit: Posterior, what: str, shape: Any, threshold: float | None, rates: bool, ax: Axes | None, **look: Any
+) -> Figure:
+    """Draw what `StanFit.plot_map` describes."""
+    if not isinstance(what, str) and (shape is None or isinstance(shape, str)):  # the shapes came first
+        what, shape = shape or "fitted", what
+    check_choice(what, ["fitted", "spatial", "residuals", "uncertainty", "exceedance"], "`what`")
+    shapes = _shapes(fit, shape)
+    if shapes is None:
+        raise ValueError("The fit's data had no geometry. Pass the areas as `shape`.")
+    if threshold is not None and what not in ("fitted", "exceedance"):
+        raise ValueError(f"`threshold` applies to 'exceedance' and 'fitted', not to {what!r}.")
+    unit = _unit(fit, rates)
+    if what == "exceedance":
+        if threshold is None:
+            raise ValueError("An exceedance map needs a `threshold`, on the scale of fitted().")
+        values = areas.exceedance(fit, threshold, rates)
+        look |= {"centre": 0.5, "limits": look["limits"] or (0, 1), "label": f"P({unit} > {threshold:.4g})"}
+    elif what == "spatial":
+        values = areas.spatial(fit)["mean"]
+        look |= {"centre": 0, "label": "Spatial trend"}
+    elif what == "residuals":
+        values = areas.residuals(fit, rates=rates)["mean"]
+        look |= {"centre": 0, "label": "Residual"}
+    elif what == "uncertainty":
+        values = areas.fitted(fit, rates=rates)["sd"]
+        look |= {"cmap": look["cmap"] or "Purples", "label": f"Posterior sd of fitted {unit}"}
+    else:
+        values = areas.fitted(fit, rates=rates)["mean"]
+        centre = None if threshold is None else check_between(threshold, "threshold")
+        look |= {"centre": centre, "label": f"Fitted {unit}"}
+    figure, ax = panel(ax)
+    draw_map(ax, shapes, values, **look)
+    return figure
+
+
+def plot_predictive(fit: Posterior, S: int | None, rates: bool, seed: Seed, ax: Axes | None) -> Figure:
+    """Draw what `StanFit.plot_predictive` describes."""
+    regression, parts = fit._regression, Predictor(fit)
+    simulated = posterior_predict(fit, len(spaced(fit, 50)) if S is None else S, seed=seed)
+    outcomes = np.vstack([regression.y, simulated])
+    if regression.censor_range is not None:
+        low, high = regression.censor_range
+        outcomes[(outcomes >= low) & (outcomes <= high)] = outcomes[0, regression.censored] = high
+    exposure = parts.exposure() if rates else np.ones(parts.n)
+    used = informative(parts) & (exposure > 0)
+    if not used.any():
+        raise ValueError("The data has no outcome to compare with. Use posterior_predict() for the draws.")
+    ranks = np.unique(np.linspace(0, used.sum() - 1, 1000).round().astype(int))
+    steps = np.sort(outcomes[:, used] / exposure[used])[:, np.r_[0, ranks]]
+    shares = np.r_[0, ranks + 1] / used.sum()
+    figure, ax = panel(ax, size=(5.0, 3.6))
+    lines = ax.step(steps[1:].T, shares, where="post", color="#7fa7cf", linewidth=0.6, alpha=0.5)
+    lines += ax.step(steps[0], shares, where="post", color="black", linewidth=1.4)
+    ax.legend([lines[-1], lines[0]], ["Observed", "Simulated"], loc="lower right", frameon=False)
+    outcome = literal(regression.design.formula.partition("~")[0].strip())
+    label = f"{outcome} ({_unit(fit, rates)})" if regression.family.is_count else outcome
+    ax.set(xlabel=label, ylabel="Share of areas at or below")
+    ax.locator_params(axis="x", nbins=6)
+    return figure
+
+
+def me_diag(
+    fit: Any,
+    varname: str,
+    shape: Any = None,
+    probs: Sequence[float] = (0.025, 0.975),
+    plot: bool = True,
+    mc_style: str = "scatter",
+    size: float = 0.25,
+    index: int = 0,
+    style: str = "W",
+    w: GraphLike | None = None,
+    binwidth: BinWidth = None,
+) -> Any:
+    """Compare the survey estimates of a covariate with its modelled true values.
+
+    The panels are the true values against the estimates, a Moran plot of their difference (delta: estimate
+    minus true value), and a map of its posterior mean. Spatial pattern in delta is a sign of a poor prior.
+
+    Parameters
+    ----------
+    fit : StanFit
+        A model fitted with `ME`.
+    varname : str
+        The covariate, as in the formula.
+    shape : GeoDataFrame or GeoSeries, optional
+        The areas, matched by index. By default those of the data; without any there is no map.
+    probs : (float, float)
+        The quantiles at the ends of the intervals.
+    plot : bool
+        Whether to return one figure, rather than each panel by itself with the numbers.
+    mc_style : {"scatter", "hist"}
+        A Moran scatter plot of mean delta, or a histogram of the Moran coefficients of its draws.
+    size : float
+        The size of the points and intervals.
+    index : int
+        How many areas with the largest absolute delta to label and print.
+    style : {"W", "B"}
+        Row-standardised or binary weights, when `w` is not given.
+    w : matrix, DataFrame, or libpysal Graph or W, optional
+        The weights. By default they are built from the shapes, or else are those of the fit.
+    binwidth : float or callable, optional
+        The width of the histogram's bins, or a function of the values that gives it.
+
+    Returns
+    -------
+    matplotlib.figure.Figure or dict
+        With ``plot=False``, the figures ``intervals``, ``moran`` and ``map``; ``data``, a table of each
+        area's ``estimate``, the ``mean``, ``sd`` and quantiles of its true value, and ``delta``; and ``mc``,
+        the Moran coefficients of draws of delta.
+    """
+    if not isinstance(fit, Posterior) or fit._regression.uncertain.columns.empty:
+        raise ValueError("me_diag needs a model with measurement error. Fit one with ME=prep_me_data(...).")
+    estimates, ends = fit._regression.uncertain, check_probs(probs)
+    check_choice(varname, estimates.columns, "`varname`")
+    check_choice(mc_style, ["scatter", "hist"], "mc_style")
+    if len(ends) != 2 or ends[0] >= ends[1]:
+        raise ValueError(f"`probs` must be two probabilities, the lower first, not {probs!r}.")
+    size, shapes = check_between(size, "size", 0), _shapes(fit, shape)
+    if w is None and shapes is None and fit.C is None:
+        raise ValueError("me_diag needs to know which areas are neighbours: pass `shape` or `w`.")
+    graph = _weights(w, fit.C if shapes is None else None, shapes, style, estimates.index)
+
+    draws, estimate = (
+        stored(fit, "x_true")[:, estimates.columns.get_loc(varname)],
+        estimates[varname].to_numpy(),
+    )
+    table = Quantity.of(estimates.index, draws).summary(ends)
+    table.insert(0, "estimate", estimate)
+    table["delta"] = estimate - table["mean"]
+    if (np.ptp(draws, axis=0) == 0).all():
+        raise ValueError(f"Every standard error of {varname!r} is zero, so it has no error to diagnose.")
+    marked = table.iloc[np.argsort(-table["delta"].abs().to_numpy())[: check_integer(index, "index", 0)]]
+    if len(marked):
+        print(marked.to_string())
+    coefficients = moran_rows(estimate - draws[spaced(fit, 1000)], graph)
+
+    drawings: dict[str, Callable[[Axes], Any]] = {}
+    drawings["intervals"] = lambda ax: _draw_intervals(ax, table, marked, literal(varname), size)
+    if mc_style == "hist":
+        drawings["moran"] = lambda ax: draw_moran_histogram(ax, coefficients, "Delta MC", binwidth)
+    else:
+        used = without_islands(pair(table["delta"], graph), False)
+        drawings["moran"] = lambda ax: draw_moran(ax, used, "Delta (centred)")
+    if shapes is not None:
+        drawings["map"] = lambda ax: draw_map(ax, shapes, table["delta"], centre=0, label="Delta")
+    return _together(drawings) if plot else _apart(drawings) | {"data": table, "mc": coefficients}
+
+
+def _draw_intervals(ax: Axes, table: pd.DataFrame, marked: pd.DataFrame, name: str, size: float) -> None:
+    estimate, mean, _, lower, upper, _ = table.to_numpy().T
+    look: dict[str, Any] = {"color": INK, "rasterized": len(table) > 5000}
+    ax.vlines(estimate, lower, upper, linewidth=0.3 + size * POINTS_PER_UNIT, alpha=0.45, **look)
+    ax.scatter(estimate, mean, s=(1.5 + 3 * size * POINTS_PER_UNIT) ** 2, linewidths=0, **look)
+    ax.axline((mean.mean(), mean.mean()), slope=1, color=GUIDE, linewidth=0.8, linestyle="--")
+    for area, x, y in zip(marked.index, marked["estimate"], marked["mean"], strict=True):
+        ax.annotate(literal(area), (x, y), (3, -8), textcoords="offset points", color=ACCENT, size="small")
+    ax.set(xlabel=f"Estimate of {name}", ylabel="Modelled true value")
+    ax.locator_params(nbins=5)
+
+
+def _shapes(fit: Posterior, shape: Any) -> Any:
+    shape = fit._geometry if shape is None else shape
+    return None if shape is None else align_shape(shape, fit._regression.design.index)
+
+
+def _unit(fit: Posterior, rates: bool) -> str:
+    regression = fit._regression
+    if not regression.family.is_count:
+        return "value"
+    return "rate" if rates and (regression.family.has_trials or regression.design.offset.any()) else "count"
