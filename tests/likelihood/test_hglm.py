@@ -150,7 +150,7 @@ def test_dispersion_predictors_maximise_dense_reml():
 
     best = optimize.minimize(objective, np.zeros(4), jac="3-point").x
     assert list(fit.params.index[[1, 3]]) == ["log_lambda.g.z", "log_dispersion.x"]
-    assert_allclose(fit.params.to_numpy() + [100 * fit.params.iloc[1], 0, 0, 0], best, atol=1e-4)
+    assert_allclose(np.add(fit.params, [100 * fit.params.iloc[1], 0, 0, 0]), best, atol=1e-4)
 
 
 def test_predicts_missing_outcomes_and_areas_without_rows():
@@ -209,6 +209,14 @@ def test_a_variance_of_zero_is_flagged_and_leaves_the_glm():
         fit = hglm("y ~ 1", data, random="g")
     assert fit.converged and np.isnan(fit.summary().loc["lambda.g", "se"]) and "zero" in repr(fit)
     assert_allclose(fit.params["dispersion"], data.y.var(), rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::geostanpy.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(6))
+def test_converges_when_the_data_hold_no_random_effects(seed):
+    data = simulate().assign(y=np.random.default_rng(seed).gamma(3, 1, 220))
+    fit = hglm("y ~ x", data, family="Gamma", random=[CAR(GRAPH, "area"), "g"])
+    assert fit.converged and fit.params["tau"] < 0.05 and fit.params["lambda.g"] < 0.05
 
 
 @pytest.mark.parametrize(
