@@ -4,6 +4,7 @@ from ._autologistic import rautologistic as rautologistic
 from ._errors import ConvergenceWarning as ConvergenceWarning
 from ._errors import GeostanpyWarning as GeostanpyWarning
 from .batch import fit_many as fit_many
+from .bayes.models import sparse_sglmm as sparse_sglmm
 from .bayes.models import stan_car as stan_car
 from .bayes.models import stan_esf as stan_esf
 from .bayes.models import stan_glm as stan_glm
@@ -20,7 +21,6 @@ from .bayes.priors import hs as hs
 from .bayes.priors import normal as normal
 from .bayes.priors import student_t as student_t
 from .bayes.priors import uniform as uniform
-from .bayes.sglmm import sparse_sglmm as sparse_sglmm
 from .esda import aple as aple
 from .esda import expected_mc as expected_mc
 from .esda import gr as gr
@@ -63,3 +63,5 @@ from .plots import moran_plot as moran_plot
 from .plots import sp_diag as sp_diag
 
 __version__: str
+from .bayes.measurement import prep_me_data as prep_me_data
+from .bayes.measurement import se_log as se_log

@@ -1,0 +1,162 @@
+"""Measurement error in covariates: what the user specifies."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import check_choice, check_integer, listing, refuse_areas
+from .._types import Array, Seed
+from ..graph.core import match_ids
+from .prep import CarParts
+from .priors import Prior, gamma2, normal, resolve_priors, student_t, uniform
+from .regression import align_rows
+
+
+@dataclass(eq=False)
+class MeasurementError:
+    """A model for covariates measured with error, from `prep_me_data`.
+
+    Attributes
+    ----------
+    se : DataFrame
+    car_parts : Mapping or None
+    prior : dict
+    logit : ndarray
+    bounds : tuple
+        The arguments of `prep_me_data`, checked and with defaults filled in.
+    """
+
+    se: pd.DataFrame
+    car_parts: CarParts | None
+    prior: dict[str, Prior]
+    logit: Array
+    bounds: tuple[float, float]
+
+    def __getitem__(self, name: str) -> Any:
+        return vars(self)[name]
+
+    def _aligned(self, index: pd.Index) -> "MeasurementError":
+        """Put the standard errors and the graph in the data's order."""
+        parts = None if self.car_parts is None else self.car_parts._aligned(index, "car_parts of ME")
+        return replace(self, se=align_rows(self.se, index, "se"), car_parts=parts)
+
+
+def prep_me_data(
+    se: Any,
+    car_parts: CarParts | None = None,
+    *,
+    prior: Mapping[str, Prior] | None = None,
+    logit: Any = False,
+    bounds: tuple[float, float] = (-np.inf, np.inf),
+) -> MeasurementError:
+    """Describe covariates that are survey estimates, for the `ME` argument of the Stan models.
+
+    An estimate x is normal around the true value z, with the given standard error. The true values (or
+    their logits) follow a Student-t distribution, or a CAR model if `car_parts` is given.
+
+    Parameters
+    ----------
+    se : DataFrame or dict
+        Standard errors, with columns named as the covariates are in the formula. Zero means exact. Rows are
+        matched to the data by index, or by position if `se` has a default index and the data does not.
+    car_parts : Mapping, optional
+        From `prep_car_data`.
+    prior : dict, optional
+        For the distribution of true values: "location" (default ``normal(0, 100)``), "scale"
+        (``student_t(10, 0, 40)``), and "df" (``gamma2(3, 0.2)``) or "car_rho" (uniform over its range).
+    logit : bool or sequence of bool
+        Which covariates are proportions, modelled on the logit scale.
+    bounds : tuple of float
+        Lower and upper limits of all true values.
+
+    Returns
+    -------
+    MeasurementError
+
+    References
+    ----------
+    Donegan, Chun and Griffith (2021). Modeling community health with areal data: Bayesian inference with
+    survey standard errors and spatial structure. IJERPH 18, 6856.
+    """
+    table = pd.DataFrame(se).copy() if isinstance(se, pd.DataFrame | pd.Series | Mapping) else pd.DataFrame()
+    names = list(table.columns)
+    if not names or not table.columns.is_unique:
+        raise ValueError("`se` must be a DataFrame or dict with one column of standard errors per covariate.")
+    table = table.apply(pd.to_numeric, errors="coerce").astype(float)
+    for name, values in table.items():
+        remedy = "Replace codes such as the ACS's -555555555 by a real standard error, or by 0 if exact."
+        problem = f"The standard error of {name!r} is"
+        refuse_areas(~np.isfinite(values.to_numpy()), table.index, f"{problem} missing or infinite", remedy)
+        refuse_areas(values.to_numpy() < 0, table.index, f"{problem} negative", remedy)
+    if car_parts is not None and not isinstance(car_parts, CarParts):
+        raise ValueError("`car_parts` must come from prep_car_data().")
+    if np.shape(logit) not in ((), (len(names),)):
+        raise ValueError(f"`logit` must be True, False, or one of them for each of {listing(names)}.")
+    if np.shape(bounds) != (2,) or not bounds[0] < bounds[1]:
+        raise ValueError(f"`bounds` must be (lower, upper) with lower below upper, not {bounds!r}.")
+    ones = np.ones(len(names))
+    defaults = {"location": normal(0 * ones, 100 * ones), "scale": student_t(10 * ones, 0 * ones, 40 * ones)}
+    if car_parts is None:
+        defaults["df"] = gamma2(3 * ones, 0.2 * ones)
+    else:
+        defaults["car_rho"] = uniform(car_parts["rho_min"] * ones, car_parts["rho_max"] * ones)
+    priors = resolve_priors(prior, defaults, dict.fromkeys(defaults, names))
+    limits = float(bounds[0]), float(bounds[1])
+    return MeasurementError(table, car_parts, priors, np.full(len(names), logit, dtype=bool), limits)
+
+
+def se_log(
+    x: Any,
+    se: Any,
+    method: str = "mc",
+    *,
+    nsim: int = 5000,
+    bounds: tuple[float, float] = (0, np.inf),
+    seed: Seed = None,
+) -> Any:
+    """Turn standard errors of x into standard errors of log(x).
+
+    Parameters
+    ----------
+    x, se : array_like
+        Positive estimates, and their standard errors.
+    method : {"mc", "delta"}
+        Simulate from the normal distribution truncated to `bounds`, or use ``se / x``.
+    nsim : int
+        The number of simulations for each estimate.
+    bounds : tuple of float
+        Limits of the true values, not below zero.
+    seed : int or Generator, optional
+
+    Returns
+    -------
+    Series or ndarray
+        A Series if `x` is one.
+    """
+    check_choice(method, ["mc", "delta"], "method")
+    values, errors = np.atleast_1d(np.asarray(x, dtype=float)), np.atleast_1d(np.asarray(se, dtype=float))
+    if values.ndim != 1 or values.shape != errors.shape:
+        raise ValueError(
+            f"`x` and `se` must be vectors of one length, not {values.shape} and {errors.shape}."
+        )
+    index = x.index if isinstance(x, pd.Series) else pd.RangeIndex(len(values))
+    if isinstance(x, pd.Series) and isinstance(se, pd.Series) and not se.index.equals(index):
+        errors = errors[match_ids(se.index, index, "se")]
+    refuse_areas(
+        ~(values > 0) | np.isinf(values), index, "`x` is not a positive number", "It has no logarithm."
+    )
+    refuse_areas(~(errors >= 0) | np.isinf(errors), index, "`se` is negative or missing", "Use 0 if exact.")
+    result = errors / values
+    if method == "mc":
+        from scipy.stats import truncnorm
+
+        if not 0 <= bounds[0] < bounds[1]:
+            raise ValueError(f"`bounds` must be (lower, upper) with 0 <= lower < upper, not {bounds!r}.")
+        rng, nsim = np.random.default_rng(seed), check_integer(nsim, "nsim", 2)
+        for i in np.flatnonzero(errors):
+            low, high = (np.array(bounds) - values[i]) / errors[i]
+            result[i] = np.log(truncnorm.rvs(low, high, values[i], errors[i], nsim, rng)).std(ddof=1)
+    return pd.Series(result, index=index, name=x.name) if isinstance(x, pd.Series) else result

@@ -1,0 +1,218 @@
+"""Hyperparameters on the unconstrained scale: their priors, and the peak of their posterior."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from ..._types import Array
+from ...graph.logdet import WHOLE_WINDOW, log_determinant, rho_at
+from ..prep import CarParts, Parts
+from ..priors import Prior
+
+
+class Term(Protocol):
+    """One or two hyperparameters. The last axis of `t` runs over them."""
+
+    start: list[float]
+
+    def log_prior(self, t: Array) -> float:
+        """Return the log prior with its Jacobian, up to a constant."""
+
+    def natural(self, t: Array) -> dict[str, Array]:
+        """Return the values on their own scale, by name."""
+
+
+class Positive:
+    """A positive parameter, held as its logarithm."""
+
+    def __init__(self, name: str, prior: Prior, guess: float) -> None:
+        self.name, self.prior, self.start = name, prior, [float(np.log(guess))]
+
+    def log_prior(self, t: Array) -> float:
+        """Return the log prior with its Jacobian, up to a constant."""
+        return log_positive(self.prior, t[0])
+
+    def natural(self, t: Array) -> dict[str, Array]:
+        """Return the value by name."""
+        return {self.name: np.exp(t[..., 0])}
+
+
+def log_positive(prior: Prior, t: float) -> float:
+    """Return the log density of `t`, if its exponential has the given prior."""
+    return float(prior._log_kernel(np.exp(t)) + t)
+
+
+def logit_uniform(t: float) -> float:
+    """Return the log density of the logit of a uniform variable."""
+    return float(t - 2 * np.logaddexp(0, t))
+
+
+class Dependence:
+    """The scale and rho of a CAR or SAR model, whose precision is a polynomial in rho over scale squared."""
+
+    def __init__(self, parts: Parts, priors: dict[str, Prior], guess: float) -> None:
+        self.W = W = parts._weights
+        if isinstance(parts, CarParts):
+            self.kind, self.logdet_power = "car", 0.5
+            self.polynomial = [sparse.diags_array(parts._M_inv, format="csr"), -parts._A]
+            guess *= np.sqrt(parts._M_inv.mean())
+        else:
+            self.kind, self.logdet_power = "sar", 1.0
+            self.polynomial = [sparse.eye_array(W.shape[0], format="csr"), -W]
+        self.scale_prior, rho_prior = priors[f"{self.kind}_scale"], priors[f"{self.kind}_rho"]
+        self.limits = float(rho_prior.lower), float(rho_prior.upper)
+        self.start = [float(np.log(guess)), 1.0]
+        self.window = WHOLE_WINDOW
+        ones = np.ones(W.shape[0])
+        first, second = (part @ ones for part in self.polynomial)
+        last = [second.sum(), 0.0] if self.kind == "car" else [2 * second.sum(), second @ second]
+        self.level_precision = np.array([first.sum(), *last])
+
+    def precision_terms(self) -> list[sparse.csr_array]:
+        """Return the matrices that multiply 1, rho and rho squared in the precision."""
+        if self.kind == "car":
+            return self.polynomial
+        return [self.polynomial[0], sparse.csr_array(-self.W - self.W.T), sparse.csr_array(self.W.T @ self.W)]
+
+    def rho(self, t: Array) -> Array:
+        """Return rho."""
+        return rho_at(t[..., 1], *self.limits)
+
+    def multipliers(self, t: Array) -> Array:
+        """Return 1, rho and rho squared, over the square of the scale."""
+        return self.rho(t) ** np.arange(3) * np.exp(-2 * t[0])
+
+    def level_variance(self, t: Array) -> Array:
+        """Return the prior variance of the field's overall level."""
+        return np.exp(2 * t[..., 0]) / np.polynomial.polynomial.polyval(self.rho(t), self.level_precision)
+
+    def log_normaliser(self, t: Array) -> float:
+        """Return half the log-determinant of the precision, up to a constant."""
+        return self.logdet_power * log_determinant(self.W)(float(self.rho(t))) - self.W.shape[0] * t[0]
+
+    def log_prior(self, t: Array) -> float:
+        """Return the log prior with its Jacobian, up to a constant."""
+        inside = WHOLE_WINDOW[0] < t[1] < WHOLE_WINDOW[1]
+        return log_positive(self.scale_prior, t[0]) + logit_uniform(t[1]) if inside else -np.inf
+
+    def natural(self, t: Array) -> dict[str, Array]:
+        """Return the values by name."""
+        return {f"{self.kind}_rho": self.rho(t), f"{self.kind}_scale": np.exp(t[..., 0])}
+
+    def focus(self, center: float, sd: float) -> None:
+        """Narrow the window of the log-determinant series to where the posterior of logit rho has mass.
+
+        The ends lie on a binary grid, so that similar fits on one graph share their factorisations.
+        """
+        half = 10 * sd + 60 * sd**2  # a broad posterior has exponential tails
+        unit = 2.0 ** np.floor(np.log2(half))
+        ends = np.floor((center - half) / unit) * unit, np.ceil((center + half) / unit) * unit
+        self.window = max(float(ends[0]), WHOLE_WINDOW[0]), min(float(ends[1]), WHOLE_WINDOW[1])
+
+    def crowds_window(self, t: Array) -> bool:
+        """Tell whether draws came near an end of the window that cuts the posterior short."""
+        (low, high), margin = self.window, 0.1 * (self.window[1] - self.window[0])
+        below = low > WHOLE_WINDOW[0] and t[..., 1].min() < low + margin
+        return bool(below or (high < WHOLE_WINDOW[1] and t[..., 1].max() > high - margin))
+
+    def data(self) -> dict[str, Any]:
+        """Return what ``blocks/dependence_data.stan`` declares."""
+        series = log_determinant(self.W).series(*self.limits, self.window)
+        return {
+            "scale_prior": self.scale_prior._rows(),
+            "rho_prior": np.array(self.limits),
+            "n_logdet": len(series),
+            "logdet_series": series,
+            "logdet_window": np.array(self.window),
+            "level_precision": self.level_precision,
+        }
+
+
+@dataclass
+class Peak:
+    """A normal approximation to the hyperparameters: ``center + root @ raw``, with raw standard normal."""
+
+    center: Array
+    root: Array
+
+    def __call__(self, raw: Array) -> Array:
+        """Map raw values, along the last axis, to unconstrained hyperparameters."""
+        return self.center + raw @ self.root.T
+
+
+def find_peak(log_density: Callable[[Array], float], start: Array) -> Peak:
+    """Climb a smooth density of a few variables by Newton's method.
+
+    Differences are taken over about one conditional standard deviation. That tolerates noise in the density,
+    and measures the curvature at the scale on which it matters.
+    """
+    t, steps = np.array(start, dtype=float), np.full(len(start), 0.2)
+    height, root = log_density(t), np.eye(len(t))
+    for _ in range(60 if len(t) else 0):
+        gradient, curvature = _differences(log_density, t, height, steps)
+        if not np.isfinite(curvature).all():
+            steps /= 4
+            continue
+        # Where the density is flat or convex, assume a standard deviation of 2.
+        values, vectors = np.linalg.eigh(curvature)
+        covariance = (vectors / np.maximum(np.abs(values), 0.25)) @ vectors.T
+        root, move = np.linalg.cholesky(covariance), covariance @ gradient
+        used, steps = steps, np.minimum(1 / np.sqrt(np.maximum(np.abs(curvature.diagonal()), 1e-12)), 0.5)
+        if move @ gradient < 0.1 and (used < 10 * steps).all():
+            return Peak(t + move, root)
+        move *= min(1, 2 / np.abs(move).max())
+        for length in 0.5 ** np.arange(8):
+            if (trial := log_density(t + length * move)) > height:
+                t, height = t + length * move, trial
+                break
+        else:
+            if (used < 2 * steps).all():
+                break
+    return Peak(t, root)
+
+
+def _differences(f: Callable[[Array], float], t: Array, height: float, steps: Array) -> tuple[Array, Array]:
+    """Return the gradient, and minus the Hessian."""
+    axes = np.diag(steps)
+    up, down = (np.array([f(t + sign * axis) for axis in axes]) for sign in (1, -1))
+    with np.errstate(invalid="ignore"):
+        curvature = np.diag(2 * height - up - down)
+        for i, j in itertools.combinations(range(len(t)), 2):
+            along = 2 * height - f(t + axes[i] + axes[j]) - f(t - axes[i] - axes[j])
+            curvature[i, j] = curvature[j, i] = (along - curvature[i, i] - curvature[j, j]) / 2
+        return (up - down) / (2 * steps), curvature / np.outer(steps, steps)
+
+
+class Features:
+    """Monomials of the squashed raw hyperparameters, as in ``hyper_features`` of the Stan code."""
+
+    def __init__(self, dimension: int, degree: int) -> None:
+        factors = itertools.combinations_with_replacement(range(dimension + 1), degree)
+        self.factors = np.array([(0,) * (3 - degree) + chosen for chosen in factors]).T
+        self.size = self.factors.shape[1]
+        half = 1.4 * np.random.default_rng(0).normal(size=(self.size if dimension else 0, dimension))
+        #: Raw values at which to fit maps. They are fixed, and the first is the peak.
+        self.points = np.vstack([np.zeros(dimension), half, -half]).clip(-3.5, 3.5)
+
+    def __call__(self, raw: Array) -> Array:
+        """Evaluate on rows of raw values."""
+        return np.column_stack([np.ones(len(raw)), 4 * np.tanh(raw / 4)])[:, self.factors].prod(axis=1)
+
+    def smoother(self, raw: Array, log_density: Array) -> Array:
+        """Return the matrix that turns values at the rows of `raw` into coefficients of the features.
+
+        Improbable points count for less, and a light ridge tames the terms that the rest do not decide.
+        """
+        F = self(raw)
+        weighted = F.T * np.exp(0.4 * (log_density - log_density.max()))
+        ridge = np.diag(np.r_[0, np.full(self.size - 1, 1e-4)])
+        return np.linalg.solve(weighted @ F + ridge, weighted)
+
+    def data(self) -> dict[str, Any]:
+        """Return the monomials as Stan data."""
+        names = ("feature_first", "feature_second", "feature_third")
+        return {"n_feature": self.size, **dict(zip(names, self.factors + 1, strict=True))}

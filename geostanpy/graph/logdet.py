@@ -1,0 +1,94 @@
+"""The log-determinant of I - rho W, exactly and as a Chebyshev series."""
+
+import numpy as np
+from scipy import fft, sparse, special
+
+from .._types import Array
+from .cholesky import Cholesky
+from .core import per_graph
+from .spectrum import eigen_range, symmetric_form
+
+#: Series run over t = logit((rho - lower) / (upper - lower)). A uniform prior has mass 2e-7 outside this.
+WHOLE_WINDOW = (-16.0, 16.0)
+_DENSE_LIMIT = 300
+_TOLERANCE = 1e-4
+
+
+def rho_at(t: Array | float, lower: float, upper: float) -> Array:
+    """Map the real line to the interval of rho."""
+    return lower + (upper - lower) * special.expit(t)
+
+
+@per_graph
+def rho_limits(W: sparse.csr_array) -> tuple[float, float]:
+    """Return the interval around zero on which I - rho W is non-singular."""
+    if W.nnz == 0:
+        raise ValueError("No area in `C` has a neighbour, so there is no spatial dependence to estimate.")
+    smallest, largest = eigen_range(W)
+    return 1 / smallest, 1 / largest
+
+
+class LogDeterminant:
+    """The function log|I - rho W|: from eigenvalues on small maps, else from sparse factorisations."""
+
+    def __init__(self, W: sparse.csr_array) -> None:
+        self._W, self._known = W, {0.0: 0.0}
+        self._eigenvalues = eigenvalues(W) if W.shape[0] <= _DENSE_LIMIT else None
+        form = symmetric_form(W) if self._eigenvalues is None else None
+        self._cholesky = None
+        if form is not None:
+            scaled = form[0]
+            identity = sparse.eye_array(W.shape[0], format="csr")
+            self._cholesky = Cholesky(identity + scaled)
+            self._values = self._cholesky.values(identity), self._cholesky.values(scaled)
+
+    def __call__(self, rho: float) -> float:
+        """Evaluate exactly at one value."""
+        rho = float(rho)
+        if self._eigenvalues is not None:
+            return float(np.log(np.abs(1 - rho * self._eigenvalues)).sum())
+        if rho not in self._known:
+            if len(self._known) > 10_000:
+                self._known.clear()
+            self._known[rho] = self._factorise(rho)
+        return self._known[rho]
+
+    def _factorise(self, rho: float) -> float:
+        if self._cholesky is not None:
+            return self._cholesky.factor(self._values[0] - rho * self._values[1]).logdet
+        from scipy.sparse.linalg import splu
+
+        matrix = (sparse.eye_array(self._W.shape[0]) - rho * self._W).tocsc()
+        return float(np.log(np.abs(splu(matrix, permc_spec="MMD_AT_PLUS_A").U.diagonal())).sum())
+
+    def series(self, lower: float, upper: float, window: tuple[float, float] = WHOLE_WINDOW) -> Array:
+        """Return Chebyshev coefficients over a window of t, good to about 1e-4.
+
+        The nodes are doubled, reusing the earlier ones, until the last coefficients are negligible.
+        """
+        middle, half = (window[0] + window[1]) / 2, (window[1] - window[0]) / 2
+        for degree in (4, 8, 16, 32, 64, 128, 256, 512):
+            nodes = middle + half * np.cos(np.pi * (np.arange(degree + 1) / degree))
+            coefficients = fft.dct([self(rho) for rho in rho_at(nodes, lower, upper)], type=1) / degree
+            coefficients[[0, -1]] /= 2
+            if np.abs(coefficients[-2:]).max() < _TOLERANCE:
+                tail = np.cumsum(np.abs(coefficients[::-1]))[::-1]
+                return coefficients[: max(2, int((tail > _TOLERANCE / 10).sum()))]
+        raise ValueError(
+            f"log|I - rho W| is not smooth for rho between {lower:.4g} and {upper:.4g}. "
+            "Row-standardise `C`, or narrow the prior of rho."
+        )
+
+
+@per_graph
+def log_determinant(W: sparse.csr_array) -> LogDeterminant:
+    """Return the function log|I - rho W|, shared by all fits on this graph."""
+    return LogDeterminant(W)
+
+
+def eigenvalues(W: sparse.csr_array) -> Array:
+    """Return all eigenvalues by a dense method; they are complex only if `W` has no symmetric form."""
+    form = symmetric_form(W)
+    if form is None:
+        return np.linalg.eigvals(W.toarray())
+    return np.linalg.eigvalsh(form[0].toarray())[::-1]
