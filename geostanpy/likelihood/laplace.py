@@ -94,13 +94,13 @@ def find_mode(
     score, second = likelihood.derivatives(start)[:2]
     hessian = problem.hessian(np.abs(second))
     score = score + np.abs(second) * (start - offset)
-    height, previous, exact = height_at(x, eta), np.inf, False
+    height, previous, exact, was_exact = height_at(x, eta), np.inf, False, False
     for count in range(_MOST_STEPS):
         step = problem.step(hessian, x, score)
         move = problem.predictor(step)
         size = np.abs(move).max()
         # Rounding may stop the steps from shrinking before they reach the tolerance.
-        if exact and (size < _TOLERANCE or previous / 2 < size < 1e-6):
+        if exact and (size < _TOLERANCE or (was_exact and previous / 2 < size < 1e-6)):
             return x + step, eta + move, hessian, True
         for length in 0.5 ** np.arange(40):
             trial = height_at(x + length * step, eta + length * move)
@@ -112,7 +112,7 @@ def find_mode(
         score, second = likelihood.derivatives(eta)[:2]
         drift = np.abs(eta - anchor).max()
         size = size if count else drift
-        exact = False
+        exact, was_exact = False, exact
         if drift > 0.2 or size * drift < _TOLERANCE / 4 or size > previous / 2:
             anchor = eta
             hessian, exact = _hessian(problem, -second, near=size < 0.1)

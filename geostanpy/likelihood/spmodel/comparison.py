@@ -1,0 +1,202 @@
+"""Tests of terms, and comparisons between fits."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..._errors import check_choice, warn
+from ..._types import Array
+from .correlation import INDEPENDENT
+from .fit import SpmodelFit
+from .means import contrast_matrix
+
+#: The covariance types that are special cases of another.
+_SPECIAL_CASES = {
+    "matern": ["exponential"],
+    "pexponential": ["exponential", "gaussian"],
+    "cauchy": ["gravity", "rquad", "magnetic"],
+}
+
+
+def _check_fits(fits: Iterable[Any], function: str) -> None:
+    for fit in fits:
+        if not isinstance(fit, SpmodelFit):
+            raise ValueError(
+                f"{function}() takes fits of spglm, splm, spgautor or spautor, not a {type(fit).__name__}."
+            )
+
+
+def anova(
+    fit: SpmodelFit,
+    other: SpmodelFit | None = None,
+    *,
+    terms: str | Iterable[str] | None = None,
+    L: Any = None,
+) -> pd.DataFrame:
+    """Test the terms of one fit, or compare two nested fits by their likelihood ratio.
+
+    Parameters
+    ----------
+    fit : SpmodelFit
+        Alone, each of its terms gets a marginal Wald test, with factors in treatment coding.
+    other : SpmodelFit, optional
+        A fit to the same outcomes that is nested in `fit`, or the reverse. REML fits must have the same
+        covariates. When the smaller model puts a variance at zero the test is conservative.
+    terms : str or list of str, optional
+        Terms of `fit` to test jointly.
+    L : matrix, DataFrame or dict, optional
+        Contrasts of the coefficients of `fit` to test jointly, as in `SpmodelFit.contrast`.
+
+    Returns
+    -------
+    DataFrame
+        The degrees of freedom ``df``, the chi-square ``statistic`` and its ``p_value``.
+    """
+    _check_fits([fit] if other is None else [fit, other], "anova")
+    if sum(argument is not None for argument in (other, terms, L)) > 1:
+        raise ValueError("Give anova() only one of a second fit, `terms` and `L`.")
+    if other is not None:
+        return _likelihood_ratio(*sorted([fit, other], key=_size, reverse=True))
+    owners, identity = np.array(fit.design.terms), np.eye(len(fit.design.terms))
+    tests = {term: identity[owners == term] for term in fit.design.terms}
+    if terms is not None:
+        terms = [check_choice(term, tests, "term") for term in ([terms] if isinstance(terms, str) else terms)]
+        tests = {", ".join(terms): identity[np.isin(owners, terms)]}
+    elif L is not None:
+        tests = {"contrast": contrast_matrix(L, fit.design.names).to_numpy()}
+    return _table({name: _wald(fit, rows) for name, rows in tests.items()}, "term")
+
+
+def _wald(fit: SpmodelFit, L: Array) -> tuple[int, float]:
+    covariance = L @ fit.covariance @ L.T
+    se = np.sqrt(covariance.diagonal())
+    eigenvalues, vectors = np.linalg.eigh(covariance / np.outer(se, se))
+    kept = eigenvalues > 1e-13 * len(L)  # a contrast that repeats others adds nothing
+    return int(kept.sum()), float(
+        np.sum((L @ fit.coefficients / se @ vectors)[kept] ** 2 / eigenvalues[kept])
+    )
+
+
+def _table(tests: Mapping[str, tuple[int, float]], label: str) -> pd.DataFrame:
+    table = pd.DataFrame(list(tests.values()), pd.Index(list(tests), name=label), ["df", "statistic"])
+    return table.assign(
+        p_value=special.chdtrc(table["df"].to_numpy(float), table["statistic"].to_numpy(float))
+    )
+
+
+def _size(fit: SpmodelFit) -> int:
+    return len(fit.estimated) + len(fit.coefficients)
+
+
+def _same_covariates(a: SpmodelFit, b: SpmodelFit) -> bool:
+    """Tell whether two designs span the same space with the same volume, as REML needs."""
+    if len(a.coefficients) != len(b.coefficients) or not _spans(a, b):
+        return False
+    volumes = [np.linalg.slogdet(np.linalg.qr(fit.design.X[fit.design.observed], "r"))[1] for fit in (a, b)]
+    return bool(abs(volumes[0] - volumes[1]) < 1e-6)
+
+
+def _spans(full: SpmodelFit, reduced: SpmodelFit) -> bool:
+    rows = full.design.observed
+    basis = np.linalg.qr(full.design.X[rows])[0]
+    X = np.c_[reduced.design.X, reduced.design.offset - full.design.offset][rows]
+    return bool(np.all(np.abs(X - basis @ (basis.T @ X)) <= 1e-8 * np.abs(X).max(axis=0) + 1e-12))
+
+
+def _incomparable(a: SpmodelFit, b: SpmodelFit) -> str | None:
+    """Say why two likelihoods cannot be compared, if they cannot."""
+    if not np.array_equal(a.design.y, b.design.y, equal_nan=True):
+        return "The fits have different outcomes. Fit both to the same rows."
+    if a.settings.estmethod != b.settings.estmethod:
+        return "One fit is by REML and another by ML. Use the same `estmethod`."
+    if a.settings.gaussian != b.settings.gaussian:
+        return "The likelihoods of Gaussian and other fits have different constants."
+    if a.settings.estmethod == "reml" and not _same_covariates(a, b):
+        return (
+            "REML likelihoods of fits with different fixed effects cannot be compared. "
+            "Use the Wald tests of anova(fit), or refit with estmethod='ml'."
+        )
+    return None
+
+
+def _nested(full: SpmodelFit, reduced: SpmodelFit) -> bool:
+    large, small = full.settings, reduced.settings
+    kinds = [large.spcov_type, *INDEPENDENT, *_SPECIAL_CASES.get(large.spcov_type, [])]
+    families = [large.family] + ["poisson"] * (large.family == "negative_binomial")
+    return (
+        small.spcov_type in kinds
+        and small.family in families
+        and set(reduced.estimated) <= set(full.estimated)
+        and (small.partition_factor == large.partition_factor or small.spcov_type in INDEPENDENT)
+        and _spans(full, reduced)
+        and _size(full) > _size(reduced)
+    )
+
+
+def _likelihood_ratio(full: SpmodelFit, reduced: SpmodelFit) -> pd.DataFrame:
+    if reason := _incomparable(full, reduced):
+        raise ValueError(reason)
+    if not _nested(full, reduced):
+        raise ValueError("Neither fit is a special case of the other. Compare their AIC with glances().")
+    df, statistic = _size(full) - _size(reduced), 2 * (full.loglik - reduced.loglik)
+    if statistic < -1e-3:
+        warn("The larger model has the lower likelihood. Refit it from the smaller model's estimates.")
+    if not full.settings.gaussian and len(full.coefficients) > len(reduced.coefficients):
+        corrected = max(statistic - _ml_bonus(full) + _ml_bonus(reduced), 0)
+        warn(
+            "The ML objective of a spatial GLM rewards every added coefficient, so this test rejects too "
+            f"often. Without that reward the statistic is {corrected:.4g} "
+            f"(p = {special.chdtrc(df, corrected):.3g}). Prefer the Wald tests of anova(fit)."
+        )
+    return _table({f"{_label(full)} vs {_label(reduced)}": (df, max(statistic, 0))}, "models")
+
+
+def _ml_bonus(fit: SpmodelFit) -> float:
+    """Return how far the ML objective lies below the Laplace approximation to -2 log p(y | coefficients)."""
+    state = fit._state
+    return float(state.regression.coef_logdet + np.linalg.slogdet(state.solution.coef_covariance)[1])
+
+
+def _label(fit: SpmodelFit) -> str:
+    return f"{fit.design.formula} ({fit.settings.spcov_type})"
+
+
+def glances(*fits: Any, sort_by: str | None = "AICc", **named: SpmodelFit) -> pd.DataFrame:
+    """Tabulate the fit statistics of several models, best first.
+
+    Parameters
+    ----------
+    *fits : SpmodelFit
+        Fits, which are labelled by formula and covariance type; or one list of them, or a dict by label.
+    sort_by : str or None
+        A column of `SpmodelFit.glance`, or None to keep the order.
+    **named : SpmodelFit
+        Fits with their labels.
+
+    Returns
+    -------
+    DataFrame
+        One row a model. There is a warning if the likelihoods cannot be compared.
+    """
+    if len(fits) == 1 and isinstance(fits[0], Mapping):
+        fits, named = (), {**fits[0], **named}
+    elif len(fits) == 1 and isinstance(fits[0], list | tuple):
+        fits = tuple(fits[0])
+    models = [*fits, *named.values()]
+    _check_fits(models, "glances")
+    if not models:
+        raise ValueError("glances() needs at least one fit.")
+    reasons = [reason for other in models[1:] if (reason := _incomparable(models[0], other))]
+    if not reasons and not models[0].settings.gaussian and len({len(fit.coefficients) for fit in models}) > 1:
+        reasons = ["The ML objective of a spatial GLM favours more covariates. Check with anova(fit)."]
+    if reasons:
+        warn(f"These information criteria may mislead. {reasons[0]}")
+    table = pd.concat([fit.glance() for fit in models])
+    table.index = pd.Index([*map(_label, fits), *named], name="model")
+    if sort_by is None:
+        return table
+    rising = check_choice(sort_by, table.columns, "sort_by") not in ("logLik", "pseudo_r_squared")
+    return table.sort_values(sort_by, ascending=rising, kind="stable")

@@ -1,0 +1,218 @@
+"""The four model functions."""
+
+from typing import Any
+
+import pandas as pd
+
+from ..._types import GraphLike
+from .estimate import estimate
+from .fit import SpmodelFit
+from .initial import Initial
+from .settings import make_settings
+
+
+def _fit(model: str, arguments: dict[str, Any]) -> SpmodelFit:
+    """Fit a model from the arguments of its function."""
+    options = {
+        name: value for name, value in arguments.items() if name not in ("formula", "data", "C", "quiet")
+    }
+    settings = make_settings(model, **options)
+    return estimate(arguments["formula"], arguments["data"], settings, arguments.get("C"), arguments["quiet"])
+
+
+def spglm(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    family: Any,
+    spcov_type: str | None = None,
+    xcoord: str | None = None,
+    ycoord: str | None = None,
+    spcov_initial: Initial | None = None,
+    dispersion_initial: Initial | None = None,
+    estmethod: str = "reml",
+    anisotropy: bool = False,
+    random: str | None = None,
+    randcov_initial: Initial | None = None,
+    partition_factor: str | None = None,
+    maxit: int = 200,
+    quiet: bool = False,
+) -> SpmodelFit:
+    """Fit a spatial generalised linear model to point data, by the Laplace approximation.
+
+    Outcomes are independent given ``w = link(mean)``, and::
+
+        w ~ N(offset + X beta, S),    S = de R + ie I + (random effects)
+
+    where R is a correlation function of distance. The likelihood integrates out ``w``, and under REML
+    ``beta`` too. The standard errors allow for ``w`` not being observed.
+
+    Parameters
+    ----------
+    formula : str
+        An R formula. Rows whose outcome is missing are left for ``predict``.
+    data : DataFrame or GeoDataFrame
+        Polygons stand at their centroids. The CRS must be projected.
+    family : str or Family
+        ``"binomial"`` or ``"beta"`` (logit link); ``"poisson"``, ``"negative_binomial"``, ``"Gamma"`` or
+        ``"inverse_gaussian"`` (log link). With dispersion f, the variance is ``mu (1 - mu) / (1 + f)`` for
+        beta, ``mu + mu^2 / f`` for negative binomial, and ``mu^2 / f`` for the last two.
+    spcov_type : str, optional
+        ``"exponential"`` (the default), ``"spherical"``, ``"gaussian"``, ``"triangular"``, ``"circular"``,
+        ``"cubic"``, ``"pentaspherical"``, ``"cosine"``, ``"wave"``, ``"jbessel"``, ``"gravity"``,
+        ``"rquad"``, ``"magnetic"``, ``"matern"``, ``"cauchy"`` or ``"pexponential"``; ``"ie"`` for a nugget
+        alone; or ``"none"`` for an ordinary GLM. The last two need no coordinates and no dense matrix.
+    xcoord, ycoord : str, optional
+        Columns of projected coordinates, in place of the geometry. `xcoord` alone gives points on a line.
+    spcov_initial, dispersion_initial, randcov_initial : Initial, optional
+        Starting or known values, from the functions of the same names.
+    estmethod : {"reml", "ml"}
+        The ML objective is spmodel's. It favours small variances and many covariates; prefer REML.
+    anisotropy : bool
+        Whether the range depends on direction, through the parameters ``rotate`` and ``scale``.
+    random : str, optional
+        Independent random effects: ``"~ site"``, ``"~ a + b"``, ``"~ a / b"`` (nested), or ``"~ (x | site)"``
+        for an intercept and a slope.
+    partition_factor : str, optional
+        A column, as in ``"~ year"``, between whose levels there is no covariance.
+    maxit : int
+        The most iterations of each search.
+    quiet : bool
+        Whether to hide the progress bar of a long fit.
+
+    Returns
+    -------
+    SpmodelFit
+
+    References
+    ----------
+    Dumelle, Ver Hoef and Higham. Spatial generalized linear models in R using spmodel.
+    """
+    return _fit("spglm", locals())
+
+
+def splm(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    spcov_type: str | None = None,
+    xcoord: str | None = None,
+    ycoord: str | None = None,
+    spcov_initial: Initial | None = None,
+    estmethod: str = "reml",
+    anisotropy: bool = False,
+    random: str | None = None,
+    randcov_initial: Initial | None = None,
+    partition_factor: str | None = None,
+    maxit: int = 200,
+    quiet: bool = False,
+) -> SpmodelFit:
+    """Fit a spatial linear model to point data.
+
+    The model is ``y ~ N(offset + X beta, de R + ie I + (random effects))``, and its likelihood is exact.
+
+    Parameters
+    ----------
+    formula, data, xcoord, ycoord, anisotropy, random, partition_factor, maxit, quiet
+        As in `spglm`.
+    spcov_type : str, optional
+        As in `spglm`, but ``"none"`` and ``"ie"`` both give independent errors of variance ``ie``.
+    spcov_initial, randcov_initial : Initial, optional
+        Starting or known values, from the functions of the same names.
+    estmethod : {"reml", "ml"}
+        Restricted or ordinary maximum likelihood.
+
+    Returns
+    -------
+    SpmodelFit
+    """
+    return _fit("splm", locals())
+
+
+def spgautor(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    family: Any,
+    C: GraphLike | None = None,
+    spcov_type: str | None = None,
+    spcov_initial: Initial | None = None,
+    dispersion_initial: Initial | None = None,
+    estmethod: str = "reml",
+    row_st: bool = True,
+    range_positive: bool = True,
+    random: str | None = None,
+    randcov_initial: Initial | None = None,
+    partition_factor: str | None = None,
+    maxit: int = 200,
+    quiet: bool = False,
+) -> SpmodelFit:
+    """Fit a spatial generalised linear model to areal data, by a sparse Laplace approximation.
+
+    The model is that of `spglm`. With weights A, their row sums D, ``W = D^-1 A`` and ``rho = range``, the
+    covariance of the spatial effect is::
+
+        car:  de (D - rho A)^-1
+        sar:  de [(I - rho W)(I - rho W)']^-1
+
+    An island is independent of the rest, with variance ``extra``. There is no nugget unless `spcov_initial`
+    gives ``ie``.
+
+    Parameters
+    ----------
+    formula : str
+        An R formula. Areas whose outcome is missing stay in the graph, and are left for ``predict``.
+    data : DataFrame or GeoDataFrame
+        One row an area.
+    C : matrix, DataFrame, or libpysal Graph or W, optional
+        The weights A, symmetric for a CAR model. By default, queen contiguity of the data's polygons.
+    spcov_type : {"car", "sar", "ie", "none"}, optional
+        The default is ``"car"``. The last two use no graph.
+    row_st : bool
+        If False, D is the identity in both formulas.
+    range_positive : bool
+        Whether to keep ``range`` above zero.
+    family, spcov_initial, dispersion_initial, estmethod, random, randcov_initial, partition_factor
+        As in `spglm`.
+    maxit, quiet
+        As in `spglm`.
+
+    Returns
+    -------
+    SpmodelFit
+    """
+    return _fit("spgautor", locals())
+
+
+def spautor(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    C: GraphLike | None = None,
+    spcov_type: str | None = None,
+    spcov_initial: Initial | None = None,
+    estmethod: str = "reml",
+    row_st: bool = True,
+    range_positive: bool = True,
+    random: str | None = None,
+    randcov_initial: Initial | None = None,
+    partition_factor: str | None = None,
+    maxit: int = 200,
+    quiet: bool = False,
+) -> SpmodelFit:
+    """Fit a spatial linear model to areal data.
+
+    The model is ``y ~ N(offset + X beta, S)``, with the S of `spgautor`. Its likelihood is exact and sparse.
+
+    Parameters
+    ----------
+    formula, data, C, spcov_type, row_st, range_positive
+        As in `spgautor`.
+    spcov_initial, estmethod, random, randcov_initial, partition_factor, maxit, quiet
+        As in `splm`.
+
+    Returns
+    -------
+    SpmodelFit
+    """
+    return _fit("spautor", locals())

@@ -1,0 +1,188 @@
+"""Where each row lies, and which groups it belongs to: all that its covariance with other rows needs."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..._errors import listing, refuse_areas, warn
+from ..._types import Array
+from ...formula.design import Design, build_design, grouping
+from ...formula.expressions import column
+from ...formula.syntax import NAME, Node, parse
+from .initial import effect_name
+
+
+@dataclass
+class Sites:
+    """Some rows of data.
+
+    Attributes
+    ----------
+    coordinates : ndarray, shape (n, 2), or None
+    areas : ndarray
+        Each row's place in the graph.
+    partition : ndarray
+        The code of each row's level of the partition factor.
+    effects : dict
+        For each random effect, the map from its levels to the rows. Levels that the fitted data did not
+        have come last.
+    """
+
+    coordinates: Array | None
+    areas: Array
+    partition: Array
+    effects: dict[str, sparse.csr_array]
+
+    def __len__(self) -> int:
+        return len(self.areas)
+
+    def __getitem__(self, rows: Any) -> "Sites":
+        coordinates = None if self.coordinates is None else self.coordinates[rows]
+        effects = {name: Z[rows] for name, Z in self.effects.items()}
+        return Sites(coordinates, self.areas[rows], self.partition[rows], effects)
+
+
+def has_geometry(data: pd.DataFrame) -> bool:
+    """Tell whether `data` is a GeoDataFrame with shapes."""
+    return isinstance(getattr(data, "active_geometry_name", None), str)
+
+
+def locate(data: pd.DataFrame, xcoord: str | None, ycoord: str | None) -> tuple[Array, str | None]:
+    """Return planar coordinates, from two columns or else from the geometry, and the geometry's CRS."""
+    crs = None
+    if xcoord is not None:
+        x, y = (np.zeros(len(data)) if name is None else _numbers(data, name) for name in (xcoord, ycoord))
+    elif ycoord is not None or not has_geometry(data):
+        raise ValueError(
+            "This needs coordinates: name columns in `xcoord` and `ycoord`, or use a GeoDataFrame."
+        )
+    elif data.crs is not None and data.crs.is_geographic:
+        raise ValueError(
+            f"The data's CRS ({data.crs.name}) is geographic, and distances in degrees are distorted. "
+            "Project it first, for example with `data.to_crs(data.estimate_utm_crs())`."
+        )
+    else:
+        import shapely
+
+        centres = shapely.centroid(data.geometry.to_numpy())
+        centres[shapely.is_empty(centres)] = None
+        x, y, crs = shapely.get_x(centres), shapely.get_y(centres), data.crs and data.crs.to_wkt()
+    remedy = "Give every row a location, or leave these rows out."
+    refuse_areas(~np.isfinite(x + y), data.index, "The coordinates are missing or infinite", remedy)
+    return np.c_[x, y], crs
+
+
+def _numbers(data: pd.DataFrame, name: str) -> Array:
+    if not isinstance(name, str | int):
+        raise ValueError(
+            f"`xcoord` and `ycoord` must name columns of the data, not be a {type(name).__name__}."
+        )
+    values = column(data, name)
+    if isinstance(values, pd.Categorical):
+        raise ValueError(f"The coordinate {name!r} holds text or categories. Convert it to numbers.")
+    return values.astype(float)
+
+
+def locate_new(newdata: pd.DataFrame, xcoord: str | None, ycoord: str | None, crs: str | None) -> Array:
+    """Return the coordinates of new rows, in the system of the fitted ones."""
+    if xcoord is None:
+        if not has_geometry(newdata):
+            raise ValueError("The model took its coordinates from a geometry, so `newdata` needs one too.")
+        if crs is not None and newdata.crs is not None:
+            newdata = newdata.to_crs(crs)
+        elif crs is not None or newdata.crs is not None:
+            warn("Only one of the fitted data and `newdata` has a CRS. They are taken to share it.")
+    return locate(newdata, xcoord, ycoord)[0]
+
+
+def _parts(node: Node, operator: str) -> list[Node]:
+    """Split a piece of a formula at an operator, looking inside brackets."""
+    if node.kind == "brackets":
+        return _parts(node.operands[0], operator)
+    if node.kind == "chain" and set(node.value) == {operator}:
+        return [part for operand in node.operands for part in _parts(operand, operator)]
+    return [node]
+
+
+def _random_terms(random: Any, data: pd.DataFrame) -> list[tuple[str, list[str]]]:
+    """Read a formula of random effects into pairs of a formula for the slopes and some grouping variables."""
+    unreadable = ValueError(
+        f"`random` must be a formula such as '~ a' or '~ (1 | a) + (x | b)', not {random!r}."
+    )
+    if not isinstance(random, str):
+        raise unreadable
+    left, right = parse(
+        f"~ `{random}`" if random in data.columns else random if "~" in random else f"~ {random}"
+    )
+    terms = []
+    for term in _parts(right, "+"):
+        *slopes, groups = _parts(term, "|")
+        if left is not None or len(slopes) > 1:
+            raise unreadable
+        nested: list[str] = []
+        for level in _parts(groups, "/"):
+            nested = nested + [variable.text for variable in _parts(level, ":")]
+            terms.append((f"~ {slopes[0].text if slopes else 1}", nested))
+    return terms
+
+
+class Groups:
+    """The random effects and the partition factor, with the levels of the fitted data.
+
+    Attributes
+    ----------
+    levels : dict
+        The labels of each random effect's levels.
+    columns : list of str
+        The columns of the data that are read.
+    """
+
+    def __init__(self, data: pd.DataFrame, random: str | None, partition_factor: str | None) -> None:
+        self._partition = [] if partition_factor is None else [(partition_factor, "partition_factor")]
+        self._effects: dict[str, tuple[Design, int, list[tuple[str, str]]]] = {}
+        for formula, groups in [] if random is None else _random_terms(random, data):
+            slopes = build_design(formula, data)
+            variables = [(f"~ {group}", "random") for group in groups] + self._partition
+            for j, slope in enumerate(slopes.names):
+                name = effect_name(f"{'1' if slope == 'intercept' else slope} | {':'.join(groups)}")
+                self._effects[name] = slopes, j, variables
+        variables = self._partition + [pair for *_, pairs in self._effects.values() for pair in pairs]
+        self._fitted = {pair: grouping(pair[0], data, pair[1]) for pair in variables}
+        self.levels = {name: self._labels(pairs) for name, (*_, pairs) in self._effects.items()}
+        texts = [text for text in (random, partition_factor) if text is not None]
+        words = {*texts, *(word.strip("`") for text in texts for word in re.findall(NAME, text))}
+        self.columns = [name for name in data.columns if name in words]
+
+    def _labels(self, variables: list[tuple[str, str]]) -> pd.MultiIndex:
+        return pd.MultiIndex.from_arrays([self._fitted[pair] for pair in variables]).unique().sort_values()
+
+    def sites(self, data: pd.DataFrame, coordinates: Array | None, allow_new_levels: bool = False) -> Sites:
+        """Place the rows of the fitted data, or of new data."""
+        labels = {pair: np.asarray(grouping(pair[0], data, pair[1]), dtype=object) for pair in self._fitted}
+        for (text, argument), values in labels.items():
+            unseen = self._fitted[text, argument].categories.get_indexer(values) < 0
+            if unseen.any() and not allow_new_levels:
+                raise ValueError(
+                    f"{text.lstrip('~ ')!r} of `{argument}` has levels that the fitted data did not: "
+                    f"{listing(pd.unique(values[unseen]))}. To predict for new groups, pass "
+                    "allow_new_levels=True."
+                )
+
+        def codes(variables: list[tuple[str, str]], levels: pd.MultiIndex) -> Array:
+            rows = pd.MultiIndex.from_arrays([labels[pair] for pair in variables])
+            found = levels.get_indexer(rows)
+            if (found < 0).any():
+                found[found < 0] = len(levels) + rows[found < 0].factorize()[0]
+            return found
+
+        areas, effects = np.arange(len(data)), {}
+        for name, (slopes, j, variables) in self._effects.items():
+            level = codes(variables, self.levels[name])
+            shape = len(data), max(level.max() + 1, len(self.levels[name]))
+            effects[name] = sparse.csr_array((slopes.new_matrix(data)[:, j], (areas, level)), shape=shape)
+        partition = codes(self._partition, self._labels(self._partition)) if self._partition else 0 * areas
+        return Sites(coordinates, areas, partition, effects)

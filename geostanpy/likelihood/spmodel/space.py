@@ -1,0 +1,215 @@
+"""The coordinates in which the free parameters are searched, their limits, and where to start."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+from scipy.spatial import KDTree
+
+from ..._types import Array
+from ..glm import expected_weights
+from .correlation import KERNELS, Values, range_power
+from .objective import Objective
+
+
+@dataclass
+class Axis:
+    """A coordinate for one parameter.
+
+    Attributes
+    ----------
+    forward, backward : callable
+        From the parameter to the coordinate, and back.
+    limits : tuple
+        Those of the parameter.
+    inside : tuple or None
+        Narrower limits, beyond which the likelihood is too flat to tell the estimate from the limit.
+    """
+
+    forward: Callable[[float], float]
+    backward: Callable[[float], float]
+    limits: tuple[float, float]
+    inside: tuple[float, float] | None = None
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The limits of the coordinate."""
+        return self.forward(self.limits[0]), self.forward(self.limits[1])
+
+    def side(self, t: float) -> str | None:
+        """Name the limit that the coordinate is at, if any."""
+        low, high = self.bounds if self.inside is None else map(self.forward, self.inside)
+        return "lower" if t < low + 1e-4 else "upper" if t > high - 1e-4 else None
+
+
+# Near a limit that the optimum may lie on, each coordinate is linear in its parameter. On a pure log scale
+# the search would creep towards the limit without reaching it.
+def _variance(unit: float, lowest: float = 1e-6) -> Axis:
+    bend = 0.01 * unit
+    return Axis(lambda v: np.log1p(v / bend), lambda t: bend * np.expm1(t), (lowest * unit, 1e7 * unit))
+
+
+def _dispersion(unit: float) -> Axis:
+    bend = 100 * unit
+    return Axis(
+        lambda f: -np.log1p(bend / f),
+        lambda t: bend / np.expm1(-t),
+        (1e-4 * min(unit, 1), max(1e6, 1e4 * unit)),
+    )
+
+
+def _autocorrelation(low: float, high: float, positive: bool) -> Axis:
+    margin, start, width = 1e-5 * min(1, 10 * high), low - 1e-3 * high, high - low + 2e-3 * high
+    limits = margin if positive else low + margin, high - margin
+    return Axis(
+        lambda r: special.logit((r - start) / width), lambda t: start + width * special.expit(t), limits
+    )
+
+
+class Space:
+    """The parameters of an objective.
+
+    Attributes
+    ----------
+    fixed : dict
+        The values of those that are not estimated.
+    axes : dict
+        The coordinates of the others. That of ``ie`` measures its excess over the floor, and that of a
+        point covariance's ``range`` the length scale.
+    """
+
+    def __init__(self, objective: Objective, fixed: dict[str, float], free: list[str]) -> None:
+        self.objective, self.fixed, self._kind = objective, fixed, objective.settings.spcov_type
+        self.spread = _spread(objective)
+        self._units = {name: self._unit(name) for name in free}
+        self.axes = {name: self._axis(name) for name in free}
+
+    def _unit(self, name: str) -> float:
+        """Return the size a parameter would have if it alone explained the residuals."""
+        objective = self.objective
+        if name == "dispersion":
+            assert objective.plain.dispersion is not None
+            plain = objective.plain.dispersion
+            return min(plain, 10 / self.spread) if objective.family.is_count else plain
+        if name in objective.sites.effects:
+            return self.spread / (objective.sites.effects[name].power(2).sum() / objective.n or 1.0)
+        return self.spread * (objective.field.degree if name == "de" and objective.field else 1)
+
+    def _is_variance(self, name: str) -> bool:
+        return name not in ("range", "rotate", "scale", "dispersion", "extra" * (self._kind in KERNELS))
+
+    def _axis(self, name: str) -> Axis:
+        field, settings = self.objective.field, self.objective.settings
+        if self._is_variance(name):
+            floored = name == "ie" and self.objective.floor(float(self._kind in KERNELS)) > 0
+            return _variance(self._units[name], 0.0 if floored else 1e-6)
+        if name == "dispersion":
+            return _dispersion(self._units[name])
+        if name == "rotate":
+            return Axis(float, float, (-np.inf, np.inf))
+        if name == "scale":
+            return Axis(np.log, np.exp, (1e-3, 1.0))
+        if name == "extra":
+            shape = KERNELS[self._kind].extra
+            assert shape is not None
+            return Axis(np.log, np.exp, (shape[0], shape[2]))
+        if field is not None:
+            low = -field.highest if settings.range_positive else field.lowest
+            return _autocorrelation(low, field.highest, settings.range_positive)
+        near, far = self._lengths()
+        return Axis(np.log, np.exp, (1e-3 * near, 1e4 * far), (0.05 * near, 50 * far))
+
+    def _lengths(self) -> tuple[float, float]:
+        """Return the usual distance to a nearest neighbour, and the extent of the points."""
+        coordinates = self.objective.sites.coordinates
+        assert coordinates is not None
+        points = np.unique(coordinates[:, : 2 - KERNELS[self._kind].one_dimensional], axis=0)
+        if len(points) < 2:
+            raise ValueError(
+                "All the points are at one place. Check the coordinates, or use spcov_type='none'."
+            )
+        nearest = KDTree(points).query(points, 2)[0][:, 1]
+        return float(np.median(nearest)), float(np.linalg.norm(np.ptp(points, axis=0)))
+
+    def values(self, t: Array) -> dict[str, float]:
+        """Return the value of every parameter, with the nugget that the likelihood uses."""
+        moved = {
+            name: float(axis.backward(at)) for (name, axis), at in zip(self.axes.items(), t, strict=True)
+        }
+        values = self.fixed | moved
+        if "range" in moved and self._kind in KERNELS:
+            values["range"] **= range_power(self._kind, values)
+        if "ie" in moved:
+            return values | {"ie": values["ie"] + self.objective.floor(values["de"])}
+        return self.objective.floored(values)
+
+    def coordinates(self, values: Values) -> Array:
+        """Return the point nearest to some values, whose ``range`` is a length scale."""
+        return np.array(
+            [axis.forward(np.clip(values[name], *axis.limits)) for name, axis in self.axes.items()]
+        )
+
+    def pull_back(self, t: Array, gradient: Values) -> Array:
+        """Turn derivatives by the parameters into derivatives by the coordinates."""
+        result = []
+        for step in 1e-6 * np.eye(len(t)):
+            step = step * np.minimum(1, np.abs(t) if "dispersion" in self.axes else 1).clip(1e-4)
+            up, down = self.values(t + step), self.values(t - step)
+            moved = [name for name in up if up[name] != down[name]]
+            result.append(sum(gradient[name] * (up[name] - down[name]) for name in moved) / (2 * step.max()))
+        return np.array(result)
+
+    def starts(self) -> list[list[Array]]:
+        """Return starting points, in groups that differ in the reach or the direction of the dependence."""
+        field, kernel = self.objective.field, KERNELS.get(self._kind)
+        reaches: Array | list[float] = [np.nan]
+        if "range" in self.axes and field is not None:
+            negative = [] if self.objective.settings.range_positive else [0.5 * field.lowest]
+            reaches = [*negative, *(field.highest * np.array([0.2, 0.8, 0.98]))]
+        elif "range" in self.axes and kernel is not None:
+            near, far = self._lengths()
+            reaches = np.geomspace(1.5 * near, far, 10) if kernel.bumpy else np.geomspace(near, far / 2, 4)
+        angles = np.pi * np.arange(4) / 4 if "rotate" in self.axes else [0.0]
+        sources = [name for name in self.axes if name == "dispersion" or self._is_variance(name)]
+        rivals = [name for name in sources if name not in ("de", "extra")]
+        shares = [0.85, 0.4] if rivals and "de" in self.axes else [1.0 if "de" in self.axes else 0.0]
+        given = {name: v for name, v in self.objective.settings.initial.values.items() if not np.isnan(v)}
+        groups = {}
+        for reach, angle in itertools.product(reaches, angles):
+            points = {}
+            for share in shares:
+                guess = {"range": reach, "rotate": angle, "scale": 0.5}
+                guess["extra"] = kernel.extra[1] if kernel and kernel.extra else self.spread
+                if "de" in self.axes:
+                    calmer = 1 - 0.7 * (reach / field.highest) ** 2 if field and "range" in self.axes else 1
+                    guess["de"] = share * self._units["de"] * calmer
+                for name in rivals:
+                    power = -1 if name == "dispersion" else 1
+                    guess[name] = self._units[name] * ((1 - share) / len(rivals)) ** power
+                guess |= given
+                if "range" in given and kernel is not None:
+                    guess["range"] **= 1 / range_power(self._kind, guess)
+                t = self.coordinates(guess)
+                points[t.tobytes()] = t
+            groups[tuple(points)] = list(points.values())
+        return list(groups.values())
+
+
+def _spread(objective: Objective) -> float:
+    """Return the variance of the residuals of a plain regression, on the scale of the link."""
+    plain, family, y = objective.plain, objective.family, objective.y
+    if objective.settings.gaussian:
+        spread = float(np.mean((y - plain.eta) ** 2))
+        if spread <= 1e-26 * np.mean(y**2):
+            raise ValueError("The covariates fit the outcome exactly, so there is no variance to model.")
+        return spread
+    if not family.is_count:
+        return max(float(np.mean((family.apply_link(y) - plain.eta) ** 2)), 1e-8)
+    # The residual of each count, shrunk as if its effect had unit variance.
+    eta = np.clip(plain.eta, -30, 30)
+    weights = expected_weights(family, eta, objective.trials, 1e8)
+    mean = family.inverse_link(eta) * (1 if objective.trials is None else objective.trials)
+    excess = np.mean(np.log1p(((y - mean) / (weights + 1)) ** 2))
+    return max(float(excess / max(np.mean(weights / (weights + 1)), 1e-8)), 1e-8)

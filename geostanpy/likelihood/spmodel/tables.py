@@ -1,0 +1,111 @@
+"""The labelled tables that a fit's methods return."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import check_choice
+from ...families import FAMILIES
+
+if TYPE_CHECKING:
+    from .fit import SpmodelFit
+
+
+def _kind(name: str) -> str:
+    return "randcov" if "|" in name else "dispersion" if name == "dispersion" else "spcov"
+
+
+def tidy(fit: "SpmodelFit", effects: str, conf_int: bool, level: float) -> pd.DataFrame:
+    """Tabulate one kind of parameter."""
+    if check_choice(effects, ["fixed", "spcov", "randcov", "dispersion"], "effects") == "fixed":
+        names = {"se": "std_error", "lower": "conf_low", "upper": "conf_high"}
+        columns = ["estimate", "std_error", "statistic", "p_value"] + ["conf_low", "conf_high"] * conf_int
+        table = fit.summary(level).rename(columns=names)[columns]
+    else:
+        table = fit.params[[_kind(name) == effects for name in fit.params.index]].to_frame("estimate")
+        table["is_known"] = ~table.index.isin(fit.estimated)
+    return table.rename_axis("term").reset_index()
+
+
+def glance(fit: "SpmodelFit") -> pd.DataFrame:
+    """Tabulate the fit statistics."""
+    sizes = {"n": fit.nobs, "p": len(fit.coefficients), "npar": len(fit.estimated), "value": -2 * fit.loglik}
+    criteria = {"AIC": fit.aic, "AICc": fit.aicc, "BIC": fit.bic, "logLik": fit.loglik}
+    return pd.DataFrame([sizes | criteria | {"deviance": fit.deviance, "pseudo_r_squared": fit.pseudo_r2}])
+
+
+def augment(fit: "SpmodelFit", newdata: pd.DataFrame | None, options: dict[str, Any]) -> pd.DataFrame:
+    """Add results to a copy of the data. A name that the data has already gets a trailing underscore."""
+    if newdata is None:
+        for name in options:
+            check_choice(name, ["type"], "option of augment() without `newdata`")
+        scale = check_choice(options.get("type", "link"), ["link", "response"], "type")
+        table = fit._data.copy()
+        added = {"fitted": fit.fitted(scale), "resid": fit.residuals(), "hat": fit.hatvalues()}
+        added |= {"cooksd": fit.cooks_distance(), "std_resid": fit.residuals("standardized")}
+    else:
+        table = pd.DataFrame(newdata) if isinstance(newdata, dict) else newdata
+        predicted = pd.DataFrame(fit.predict(table, **options, block=False))
+        table, added = table.copy(), dict(predicted.rename(columns={"fit": "fitted"}).items())
+    for name, values in added.items():
+        while name in table.columns:
+            name += "_"
+        table[name] = values.to_numpy()
+    return table
+
+
+def varcomp(fit: "SpmodelFit") -> pd.Series:
+    """Tabulate the shares of variability."""
+    if fit.graph is not None:
+        raise ValueError(
+            "The variance of a CAR or SAR effect differs by area, so varcomp() is only for points."
+        )
+    variances = fit.params[["de", "ie"]].to_dict()
+    for name, Z in fit._state.objective.sites.effects.items():
+        variances[name] = fit.params[name] * Z.power(2).sum() / fit.nobs
+    rest = (1 - fit.pseudo_r2) / (sum(variances.values()) or np.nan)
+    shares = {"covariates": fit.pseudo_r2} | {name: value * rest for name, value in variances.items()}
+    return pd.Series(shares, name="proportion")
+
+
+def fitted(fit: "SpmodelFit", kind: str) -> Any:
+    """Return fitted values or effects."""
+    design = fit.design
+    if kind == "spcov":
+        parts = {name: fit._by_row(part, name).to_numpy() for name, part in fit._state.components().items()}
+        return pd.DataFrame(parts, design.index)
+    if kind == "randcov":
+        levels = fit._state.groups.levels
+        labels = {
+            name: index if index.nlevels > 1 else index.get_level_values(0) for name, index in levels.items()
+        }
+        return {name: pd.Series(b, labels[name], name=name) for name, b in fit._state.effects().items()}
+    eta = design.X @ fit.coefficients + design.offset
+    if not fit.settings.gaussian:
+        eta[design.observed] = fit.eta
+        if not design.observed.all():
+            eta[~design.observed] = fit.predict().to_numpy()
+    if kind == "response":
+        eta = FAMILIES[fit.settings.family].inverse_link(eta) * (
+            1 if design.trials is None else design.trials
+        )
+    return pd.Series(eta, design.index, name="fitted")
+
+
+def loocv(fit: "SpmodelFit", each_row: bool, holdout: bool) -> Any:
+    """Tabulate leave-one-out predictions, or summarise their errors."""
+    state = fit._state
+    (link, se), y = state.leave_one_out(holdout), state.objective.y
+    error = y - state.size * state.family.inverse_link(link)
+    if each_row:
+        columns = {"fit": link, "se": se, "error": error}
+        return pd.DataFrame(
+            {name: fit._by_row(v, name).to_numpy() for name, v in columns.items()}, fit.design.index
+        )
+    known = ~np.isnan(error)
+    mspe = np.mean(error[known] ** 2)
+    statistics = {"bias": error[known].mean(), "MSPE": mspe, "RMSPE": np.sqrt(mspe)}
+    if state.gaussian:
+        statistics["cor2"] = np.corrcoef(y[known], link[known])[0, 1] ** 2
+    return pd.Series(statistics, name="loocv")
