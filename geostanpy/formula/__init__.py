@@ -1,6 +1,6 @@
 """R's model formulas. No formula runs Python code: it may call only the functions in ``FUNCTIONS``."""
 
 from .design import Design, build_design, check_rank, grouping
-from .expressions import FUNCTIONS
+from .functions import FUNCTIONS
 
 __all__ = ["FUNCTIONS", "Design", "build_design", "check_rank", "grouping"]

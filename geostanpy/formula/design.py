@@ -11,8 +11,9 @@ from .._errors import listing, refuse_areas
 from .._saveable import saveable
 from .._types import Array
 from ..families import Family
-from .expressions import Expression
-from .terms import Terms, tokenize
+from .expressions import Expression, require_column
+from .syntax import Node, parse
+from .terms import Terms
 
 
 @saveable("design")
@@ -92,6 +93,9 @@ def build_design(formula: str, data: pd.DataFrame, family: Family | None = None)
         raise ValueError(f"The formula {formula!r} must be one-sided, as in '~ x'.")
     if family is not None and terms.response is None:
         raise ValueError(f"The formula {formula!r} needs an outcome on the left of '~'.")
+    for variable in terms.variables:
+        if variable.node.kind == "name":  # even one that is only subtracted, as in ". - name"
+            require_column(data, variable.node.value)
     X, names, owners = terms.matrix(data)
     if len(set(names)) < len(names) or "intercept" in names[terms.intercept :]:
         clash = [name for name in dict.fromkeys(names) if names.count(name) > 1] or ["intercept"]
@@ -101,7 +105,9 @@ def build_design(formula: str, data: pd.DataFrame, family: Family | None = None)
     if family is not None and terms.response is not None:
         y, trials = _outcome(terms.outcome, terms.response.text, family, data.index)
         check_rank(X, names)
-    return Design(formula, pd.DataFrame(data[terms.columns]).copy(), y, trials, X, names, owners, offset)
+    # The data's own order of columns, so that "." expands alike when the formula is evaluated again.
+    read = pd.DataFrame(data).loc[:, data.columns.isin(terms.columns)].copy()
+    return Design(formula, read, y, trials, X, names, owners, offset)
 
 
 def _table(data: Any, argument: str) -> pd.DataFrame:
@@ -150,7 +156,7 @@ def check_rank(X: Array, names: list[str], where: str = "") -> None:
     if constant.any():
         culprits = listing(np.array(names)[constant])
         raise ValueError(f"The covariate {culprits} is constant{where}. Remove it from the formula.")
-    R = np.linalg.qr(X / np.linalg.norm(X, axis=0), mode="r")
+    R: Any = np.linalg.qr(X / np.linalg.norm(X, axis=0), mode="r")
     for j in np.flatnonzero(np.abs(np.diag(R)) < 1e-7)[:1]:
         partners = np.array(names[:j])[np.abs(np.linalg.solve(R[:j, :j], R[:j, j])) > 1e-6]
         raise ValueError(
@@ -160,15 +166,18 @@ def check_rank(X: Array, names: list[str], where: str = "") -> None:
 
 def grouping(formula: str, data: pd.DataFrame, argument: str) -> pd.Categorical:
     """Read the one grouping variable of a formula such as ``"~ id"``, or of a bare column name."""
-    tokens = tokenize(formula if not isinstance(formula, str) or "~" in formula else f"~ `{formula}`")
-    if len(tokens) != 2 or tokens[0] != "~" or not isinstance(tokens[1], Expression):
+    bare = isinstance(formula, str) and "~" not in formula
+    left, node = (None, Node("name", formula, formula)) if bare else parse(formula)
+    if left is not None or node.kind not in ("name", "call"):
         raise ValueError(f"`{argument}` must name one grouping column, as in '~ id'; got {formula!r}.")
-    name = tokens[1].text.strip("`")
-    if name not in data.columns and name == data.index.name:
-        values: Any = data.index.to_numpy()
+    name = node.value if node.kind == "name" else node.text
+    if name not in data.columns and name in data.index.names:
+        values: Any = data.index.get_level_values(name)
     else:
-        values = tokens[1](data)
-        values = data[name] if name in data.columns else values
+        values = Expression(node)(data)
+        values = data[name] if node.kind == "name" else values
+    if values.ndim > 1:
+        raise ValueError(f"`{argument}` must give one group for each row; got {formula!r}.")
     groups = pd.Categorical(values).remove_unused_categories()
     problem = f"The grouping variable {name!r} of `{argument}` is missing"
     refuse_areas(groups.isna(), data.index, problem, "Give every row a group.")
