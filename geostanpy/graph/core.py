@@ -65,9 +65,8 @@ def split_labels(C: GraphLike, argument: str = "C") -> tuple[sparse.csr_array, p
     if isinstance(C, pd.DataFrame):
         if C.shape[0] != C.shape[1] or not ids.is_unique or set(ids) != set(C.columns):
             raise ValueError(f"`{argument}` must have the same ids, once each, as its index and its columns.")
-        C = C[ids]
-        stored_sparse = all(isinstance(t, pd.SparseDtype) and t.fill_value == 0 for t in C.dtypes)
-        C = C.sparse.to_coo() if stored_sparse else C.to_numpy()
+        C = C.iloc[:, C.columns.get_indexer(ids)]
+        C = C.sparse.to_coo() if _stores_only_links(C) else C.to_numpy()
     elif hasattr(C, "unique_ids") and hasattr(C, "adjacency"):  # libpysal Graph
         pairs = C.adjacency
         row, col = (ids.get_indexer(pairs.index.get_level_values(k)) for k in (0, 1))
@@ -84,6 +83,13 @@ def split_labels(C: GraphLike, argument: str = "C") -> tuple[sparse.csr_array, p
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"`{argument}` must be a square matrix, but has shape {matrix.shape}.")
     return matrix, ids
+
+
+def _stores_only_links(table: pd.DataFrame) -> bool:
+    # pandas fills the gaps of a table made from a sparse matrix with 0 or NaN, by version and type.
+    return all(
+        isinstance(t, pd.SparseDtype) and (pd.isna(t.fill_value) or t.fill_value == 0) for t in table.dtypes
+    )
 
 
 def match_ids(ids: pd.Index, index: pd.Index, argument: str) -> Array:
@@ -142,13 +148,13 @@ def require_symmetric(C: sparse.csr_array, model: str, index: pd.Index | None = 
 
 def row_standardize(
     C: GraphLike, warn: bool = False, msg: str = "Row standardizing connectivity matrix"
-) -> sparse.csr_array:
+) -> Any:
     """Scale each row of a graph to sum to one. The row of an island stays zero.
 
     Parameters
     ----------
     C : matrix, DataFrame, or libpysal Graph or W
-        The weights. The result has the same order of areas, without labels.
+        The weights.
     warn : bool
         Whether to print `msg`.
     msg : str
@@ -156,13 +162,23 @@ def row_standardize(
 
     Returns
     -------
-    scipy.sparse.csr_array
+    scipy.sparse.csr_array, DataFrame or libpysal Graph
+        Labelled weights keep their ids, so that they are still matched to data by id: a DataFrame gives a
+        DataFrame, and a Graph or W gives a Graph.
     """
-    W = as_graph(C)
+    W, ids = as_graph(C), graph_ids(C)
     if warn:
         print(msg)
     W.data /= np.repeat(W.sum(axis=1), np.diff(W.indptr))
-    return W
+    if ids is None:
+        return W
+    if not isinstance(C, pd.DataFrame):
+        from libpysal.graph import Graph
+
+        return Graph.from_sparse(W, list(ids))
+    if _stores_only_links(C):
+        return pd.DataFrame.sparse.from_spmatrix(W, ids, ids)
+    return pd.DataFrame(W.toarray(), ids, ids)
 
 
 def fingerprint(C: sparse.csr_array) -> str:

@@ -1,16 +1,23 @@
 """The positive eigenpairs of a graph from which some directions have been projected out."""
 
+import contextlib
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import LinearOperator, eigsh
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh, splu
 
 from .._errors import check_memory
 from .._types import Array
 
 Pairs = tuple[Array, Array]
+Product = Callable[[Array], Array]
 
-_SMALL = 400  # up to this many areas, the dense solver is the faster
-_MANY = 0.08  # and likewise for more than this share of the spectrum
+# The dense solver is the faster on small maps, and on medium ones when much of the spectrum is wanted.
+_SMALL, _MEDIUM, _MANY = 400, 1500, 0.08
+_SLICE = 60
+_RESTARTS = 5000
 
 
 class ProjectedGraph:
@@ -48,17 +55,13 @@ class ProjectedGraph:
         keep = values > fraction * values.max(initial=0) + self.tolerance
         return vectors[:, keep], values[keep]
 
-    def _times(self, v: Array, Q: Array) -> Array:
-        product = self.A @ (v - Q @ (Q.T @ v))
-        return product - Q @ (Q.T @ product)
-
     def _density(self) -> tuple[Array, Array]:
         """Return points of the spectrum and about how many eigenvalues exceed each, by quadrature."""
         v = np.random.default_rng(0).standard_normal(self.n)
         v /= np.linalg.norm(v)
         previous, diagonal, beside = np.zeros(self.n), [], [0.0]
         for _ in range(min(40, self.n)):
-            step = self._times(v, self.Q) - beside[-1] * previous
+            step = _beside(self.Q, self.A.dot, v) - beside[-1] * previous
             diagonal.append(step @ v)
             step -= diagonal[-1] * v
             beside.append(float(np.linalg.norm(step)))
@@ -71,15 +74,25 @@ class ProjectedGraph:
 
     def _solve(self, count: int, bound: float, expected: int) -> Pairs:
         """Return at least the first `count` pairs above `bound`, never splitting a tie."""
-        dense = self.n <= _SMALL or expected > _MANY * self.n
+        n, bound = self.n, bound + self.tolerance
+        cheap_dense = n <= _MEDIUM or self.A.nnz > 0.02 * n * n
+        if n > _SMALL and not (cheap_dense and expected > _MANY * n):
+            self._check_memory(3.0 * expected + 8 * _SLICE, expected)
+            # ARPACK can give up on a spectrum of very few distinct values.
+            with contextlib.suppress(ArpackError):
+                if expected > 2 * _SLICE:
+                    return self._slices(count, bound, expected)
+                return self._top(count, bound, expected)
+        self._check_memory(2.0 * n + expected, expected)
+        return self._dense(bound)
+
+    def _check_memory(self, columns: float, expected: int) -> None:
         check_memory(
-            self.n * (2.0 * self.n + expected if dense else 6.0 * expected + 60),
+            self.n * columns,
             f"Computing about {expected:,} eigenvectors of {self.n:,} areas",
-            "Ask for fewer (a higher `threshold`, or a lower `attractive`), or use a CAR, SAR or ICAR model, "
-            "which needs no basis.",
+            "Ask for fewer (a higher `threshold`, or a lower `attractive` or `candidates`), or use a "
+            "CAR, SAR or ICAR model, which needs no basis.",
         )
-        bound += self.tolerance
-        return self._dense(bound) if dense else self._lanczos(count, bound, expected)
 
     def _dense(self, bound: float) -> Pairs:
         lagged = self.A @ self.Q
@@ -90,28 +103,62 @@ class ProjectedGraph:
         keep = np.flatnonzero(values > bound)[::-1]
         return vectors[:, keep], values[keep]
 
-    def _lanczos(self, count: int, bound: float, expected: int) -> Pairs:
-        """Search again beside the vectors found until nothing is left: one run can miss tied eigenvalues."""
+    def _top(self, count: int, bound: float, expected: int) -> Pairs:
+        """Find the leading pairs from products with the matrix alone."""
+        return self._exhaust(self.A.dot, "LA", count, bound, expected)
+
+    def _slices(self, count: int, bound: float, expected: int) -> Pairs:
+        """Walk down the spectrum a few dozen eigenvalues at a time, so work is linear in their number."""
+        pieces = [self._top(_SLICE, bound, _SLICE)]
+        found = len(pieces[0][1])
+        high = pieces[0][1][-1] - self.tolerance if found >= _SLICE else bound
+        width = (high - bound) * _SLICE / expected / np.sqrt(2)  # no cut should land on an eigenvalue
+        while high > bound and found < count:
+            low = max(high - width, bound)
+            pieces.append(self._between(low, high))
+            size = len(pieces[-1][1])
+            high, found, width = low, found + size, width * np.clip(_SLICE / (size + 1), 0.5, 2)
+        return np.hstack([piece[0] for piece in pieces]), np.concatenate([piece[1] for piece in pieces])
+
+    def _between(self, low: float, high: float) -> Pairs:
+        """Find the pairs in an interval, as the largest of the inverse shifted to its middle."""
+        middle = (low + high) / 2
+        shifted = sparse.csc_array(self.A - middle * sparse.eye_array(self.n))
+        solve = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True}).solve
+        # The Schur complement confines the inverse to the space orthogonal to Q.
+        solved = solve(self.Q)
+        correction = np.linalg.solve(self.Q.T @ solved, solved.T)
+        vectors, _ = self._exhaust(
+            lambda v: solve(v) - solved @ (correction @ v), "LM", self.n, 1 / (high - middle), _SLICE + 10
+        )
+        values, rotation = np.linalg.eigh(vectors.T @ (self.A @ vectors))
+        return vectors @ rotation[:, ::-1], values[::-1]
+
+    def _exhaust(self, times: Product, which: str, count: int, bound: float, expected: int) -> Pairs:
+        """Return an operator's pairs above `bound` (in magnitude, for "LM"), at most `count` but for ties.
+
+        One Lanczos run can miss copies of a tied eigenvalue, so search again beside the vectors found until
+        nothing is left.
+        """
         vectors, values, batch = np.empty((self.n, 0)), np.empty(0), max(expected, 1)
-        while len(values) <= 3 * _MANY * self.n:
-            more, found = self._search(np.asfortranarray(np.hstack([self.Q, vectors])), batch)
+        while True:
+            known = np.asfortranarray(np.hstack([self.Q, vectors]))
+            operator = LinearOperator(self.A.shape, partial(_beside, known, times), dtype=float)
+            start, basis = self._rng.standard_normal(self.n), max(2 * batch + 1, 40)
+            found, more = eigsh(
+                operator, batch, which=which, v0=start, ncv=basis, tol=1e-13, maxiter=_RESTARTS
+            )
+            found = np.abs(found) if which == "LM" else found
             wanted = found > bound
             if not wanted.any():
-                return vectors, values
+                return vectors[:, values > bound], values[values > bound]
+            first = len(values) == 0
             values = np.r_[values, found[wanted]]
             order = np.argsort(-values, kind="stable")
             vectors, values = np.hstack([vectors, more[:, wanted]])[:, order], values[order]
             if len(values) >= count:
                 bound = max(bound, values[count - 1] - self.tolerance)
-            finished = not wanted.all() or count <= len(values) == batch
-            batch = 1 if finished else max(2, min(2 * batch, len(values) // 4))
-        return self._solve(count, bound - self.tolerance, self.n)
-
-    def _search(self, known: Array, count: int) -> Pairs:
-        operator = LinearOperator(self.A.shape, lambda v: self._times(v, known), dtype=float)
-        start = self._rng.standard_normal(self.n)
-        values, vectors = eigsh(operator, count, which="LA", v0=start, ncv=max(2 * count + 1, 40), tol=1e-13)
-        return vectors, values
+            batch = 1 if first and (not wanted.all() or len(values) >= count) else min(4 * batch, _SLICE // 2)
 
     def _canonical(self, vectors: Array, values: Array, count: int) -> Pairs:
         """Fix signs, and the basis of each tied eigenspace, by projecting fixed vectors on it."""
@@ -121,3 +168,9 @@ class ProjectedGraph:
             rotation, triangle = np.linalg.qr((probes @ vectors[:, start:stop]).T)
             vectors[:, start:stop] = vectors[:, start:stop] @ (rotation * np.sign(np.diag(triangle)))
         return vectors[:, :count], values[:count]
+
+
+def _beside(known: Array, times: Product, v: Array) -> Array:
+    """Apply an operator within the space orthogonal to the columns of `known`."""
+    product = times(v - known @ (known.T @ v))
+    return product - known @ (known.T @ product)

@@ -127,6 +127,8 @@ def chun_count(z: float, n_positive: int) -> float:
     n_positive : int
         The number of eigenvectors with positive autocorrelation.
     """
+    if n_positive == 0:
+        return 0.0
     strength = (max(z, -0.59) + 0.6) ** 0.1742
     return float(
         n_positive * special.expit(6.1808 * strength / n_positive**0.1298 - 2.148 - 3.3534 / strength)
