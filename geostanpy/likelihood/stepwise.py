@@ -1,0 +1,130 @@
+"""Choose columns of a generalised linear model one at a time, by significance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, special
+
+from .._types import Array
+from ..families import Family
+from .glm import expected_weights, fit_glm
+
+_MOST_STEPS = 40
+
+
+@dataclass
+class _Model:
+    """A fit with the `chosen` candidates. `root` is the lower Cholesky factor of its information."""
+
+    chosen: list[int]
+    columns: Array
+    coef: Array
+    root: Array
+    weights: Array
+    score: Array
+    dispersion: float | None
+
+
+@dataclass
+class Stepwise:
+    """A search among `candidates` for columns to add to `X`. Every outcome is observed.
+
+    A column enters by its score test and leaves by its Wald test. For Gaussian outcomes both are the t test.
+    """
+
+    X: Array
+    candidates: Array
+    y: Array
+    trials: Array | None
+    offset: Array
+    family: Family
+
+    def select(self, level: float, start_full: bool) -> tuple[list[int], bool]:
+        """Return the chosen columns, and whether the search ended by itself rather than at a failed fit."""
+        start = list(range(self.candidates.shape[1])) if start_full else []
+        model = self._fit(start, None)
+        if model is None:
+            return start, False
+        seen = {frozenset(start)}
+        while True:
+            removal = self._removal(model, level)
+            chosen, coef = removal or self._entry(model, level) or (model.chosen, model.coef)
+            if not removal and frozenset(chosen) in seen:  # the two tests can disagree at the margin
+                return sorted(model.chosen), True
+            seen.add(frozenset(chosen))
+            following = self._fit(chosen, coef)
+            if following is None:
+                return sorted(model.chosen), False
+            model = following
+
+    def _removal(self, model: _Model, level: float) -> tuple[list[int], Array] | None:
+        """Return the model without its weakest candidate, and starting values, if that is not significant."""
+        if not model.chosen:
+            return None
+        n, p = model.columns.shape
+        fixed = self.X.shape[1]
+        inverse_root = linalg.lapack.dtrtri(model.root, lower=True)[0]
+        wald = (model.coef**2 / np.einsum("ij,ij->j", inverse_root, inverse_root))[fixed:]
+        weakest = int(wald.argmin())
+        statistic = wald[weakest] * ((n - p) / n if self.family.link == "identity" else 1)
+        if self._p_value(statistic, n - p) <= level:
+            return None
+        j = fixed + weakest
+        covariance = inverse_root.T @ inverse_root[:, j]
+        coef = model.coef - covariance * model.coef[j] / covariance[j]
+        return model.chosen[:weakest] + model.chosen[weakest + 1 :], np.delete(coef, j)
+
+    def _entry(self, model: _Model, level: float) -> tuple[list[int], Array] | None:
+        """Return the model plus the strongest candidate, and starting values, if that is significant."""
+        n, p = model.columns.shape
+        if len(model.chosen) == self.candidates.shape[1] or p >= n - 1:
+            return None
+        cross = (model.columns * model.weights[:, None]).T @ self.candidates
+        explained = linalg.solve_triangular(model.root, cross, lower=True, check_finite=False)
+        total = np.einsum("i,ij,ij->j", model.weights, self.candidates, self.candidates)
+        information = total - np.einsum("ij,ij->j", explained, explained)
+        information[information <= 1e-9 * total] = np.inf  # already in the model, or in its span
+        slope = model.score @ self.candidates
+        best = int(np.argmax(slope**2 / information))
+        statistic = slope[best] ** 2 / information[best]
+        if self.family.link == "identity":
+            statistic *= (n - p - 1) / max(n - statistic, 1e-12)
+        if self._p_value(statistic, n - p - 1) >= level:
+            return None
+        step = slope[best] / information[best]
+        shift = linalg.solve_triangular(model.root, explained[:, best], lower=True, trans="T")
+        return [*model.chosen, best], np.r_[model.coef - step * shift, step]
+
+    def _p_value(self, squared: float, df: int) -> float:
+        return special.fdtrc(1, df, squared) if self.family.link == "identity" else special.chdtrc(1, squared)
+
+    def _fit(self, chosen: list[int], start: Array | None) -> _Model | None:
+        """Fit a model, or return None if it has no maximum."""
+        columns = np.hstack([self.X, self.candidates[:, chosen]])
+        if start is not None and (model := self._refine(chosen, columns, start, None)):
+            return model
+        result = fit_glm(columns, self.y, self.family, trials=self.trials, offset=self.offset)
+        return self._refine(chosen, columns, result.coef, result.dispersion) if result.converged else None
+
+    def _refine(
+        self, chosen: list[int], columns: Array, coef: Array, dispersion: float | None
+    ) -> _Model | None:
+        """Polish good starting values by Fisher scoring, which is several times faster than a fresh fit."""
+        if self.family.link == "identity":  # the starting values are exact
+            dispersion = max(float(np.sqrt(np.mean((self.y - columns @ coef - self.offset) ** 2))), 1e-100)
+        elif self.family.has_dispersion and dispersion is None:
+            return None
+        for _ in range(_MOST_STEPS):
+            eta = columns @ coef + self.offset
+            with np.errstate(all="ignore"):
+                weights = expected_weights(self.family, eta, self.trials, dispersion)
+                score = self.family.derivatives(self.y, eta, self.trials, dispersion)[0]
+                scaled = columns * np.sqrt(weights)[:, None]
+                root, failed = linalg.lapack.dpotrf(scaled.T @ scaled, lower=True, clean=True)
+            if failed or not np.isfinite(score).all():
+                break
+            step = linalg.cho_solve((root, True), score @ columns, check_finite=False)
+            if self.family.link == "identity" or np.abs(columns @ step).max(initial=0) < 1e-6:
+                return _Model(chosen, columns, coef + step, root, weights, score, dispersion)
+            coef = coef + step
+        return None
