@@ -98,7 +98,7 @@ def _scale(values: Array, centre: float | None, limits: tuple[float, float] | No
 
 
 def _polygons(ax: Axes, shapes: Array, known: Array) -> tuple[Collection, Any]:
-    paths = np.fromiter(map(_outline, shapes.tolist()), dtype=object, count=len(shapes))
+    paths = _outlines(shapes)
     many = len(shapes) > 5000
     width = 0 if many else min(0.3, 5 / np.sqrt(len(shapes)))
     drawn = PathCollection(list(paths[known]), edgecolor="0.35", linewidth=width, antialiased=not many)
@@ -109,16 +109,22 @@ def _polygons(ax: Axes, shapes: Array, known: Array) -> tuple[Collection, Any]:
     return drawn, Patch(**_MISSING)
 
 
-def _outline(area: Any) -> Path:
-    """Return a polygon's path. Normalising winds holes against their shell, which leaves them unfilled."""
+def _outlines(shapes: Array) -> Array:
+    """Return each polygon's path. Normalising winds holes against their shell, which leaves them unfilled."""
     import shapely
 
-    rings = shapely.get_rings(shapely.get_parts(shapely.normalize(area)))
-    return Path.make_compound_path(*(Path(shapely.get_coordinates(ring), closed=True) for ring in rings))
+    parts, part_owner = shapely.get_parts(shapely.normalize(shapes), return_index=True)
+    rings, ring_part = shapely.get_rings(parts, return_index=True)
+    xy, ring = shapely.get_coordinates(rings, return_index=True)
+    starts = np.flatnonzero(np.diff(ring, prepend=-1))
+    codes = np.full(len(xy), Path.LINETO)
+    codes[starts], codes[starts - 1] = Path.MOVETO, Path.CLOSEPOLY
+    cuts = np.searchsorted(part_owner[ring_part[ring]], np.arange(1, len(shapes)))
+    return np.fromiter(map(Path, np.split(xy, cuts), np.split(codes, cuts)), dtype=object)
 
 
 def _points(ax: Axes, shapes: Array, known: Array) -> tuple[Collection, Any]:
-    xy = centroids(shapes)
+    x, y = centroids(shapes).T
     size = float(np.clip(6000 / len(shapes), 2, 40))
-    missing = ax.scatter(*xy[~known].T, s=size, marker="x", color="0.4", linewidths=0.6)
-    return ax.scatter(*xy[known].T, s=size, edgecolors="0.35", linewidths=0.3), missing
+    missing = ax.scatter(x[~known], y[~known], s=size, marker="x", color="0.4", linewidths=0.6)
+    return ax.scatter(x[known], y[known], s=size, edgecolors="0.35", linewidths=0.3), missing

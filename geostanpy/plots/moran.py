@@ -68,7 +68,7 @@ def moran_plot(
     used = without_islands(without_missing(pair(x, w), na_rm, True), True)
     if not is_color_like(col):
         raise ValueError(f"`col` must be a Matplotlib colour, such as 'darkred' or '#8b0000', not {col!r}.")
-    symbols = {"marker": _marker(pch), "color": col, "alpha": alpha}
+    symbols: dict[str, Any] = {"marker": _marker(pch), "color": col, "alpha": alpha}
     size, lwd = check_between(size, "size", 0), check_between(lwd, "lwd", 0)
     figure, ax = panel(ax)
     draw_moran(ax, used, xlab, ylab, size=size, lwd=lwd, **symbols)
@@ -98,8 +98,8 @@ def draw_moran(
     lag = used.w @ z
     for draw_guide in (ax.axhline, ax.axvline):
         draw_guide(0, color=GUIDE, linewidth=0.6, linestyle=":")
-    symbols = {"color": INK, "alpha": 0.7, "linewidths": 0.5, "rasterized": len(z) > 5000} | symbols
-    ax.scatter(z, lag, s=(size * POINTS_PER_UNIT) ** 2, **symbols)
+    look: dict[str, Any] = {"color": INK, "alpha": 0.7, "linewidths": 0.5, "rasterized": len(z) > 5000}
+    ax.scatter(z, lag, s=(size * POINTS_PER_UNIT) ** 2, **look | symbols)
     ends = np.array([z.min(), z.max()])
     ax.plot(ends, lag.mean() + ends * (z @ lag) / (z @ z), color="black", linewidth=lwd * POINTS_PER_UNIT)
     ax.set(xlabel=literal(xlab), ylabel=literal(ylab))
@@ -123,5 +123,5 @@ def draw_histogram(ax: Axes, values: Array, label: str, binwidth: BinWidth = Non
 def draw_moran_histogram(ax: Axes, coefficients: Array, label: str, binwidth: BinWidth = None) -> None:
     """Draw the Moran coefficients of posterior draws, and mark their mean."""
     draw_histogram(ax, coefficients, label, binwidth)
-    ax.axvline(np.nanmean(coefficients), color=ACCENT, linewidth=1)
+    ax.axvline(float(np.nanmean(coefficients)), color=ACCENT, linewidth=1)
     ax.set_title(f"Mean MC = {np.nanmean(coefficients):.3f}", fontsize="medium")
