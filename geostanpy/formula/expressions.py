@@ -11,7 +11,7 @@ from .._errors import suggestion
 from .functions import BINARY, FUNCTIONS, PLAIN, PREFIX, STATEFUL, State
 from .syntax import NAME, Node
 
-__all__ = ["NAME", "Expression", "require_column"]
+__all__ = ["NAME", "Expression", "column", "require_column"]
 
 _CONSTANTS = {"NA": np.nan, "Inf": np.inf, "pi": np.pi}
 _CONSTANTS |= dict.fromkeys(["TRUE", "True", "T"], True) | dict.fromkeys(["FALSE", "False", "F"], False)
