@@ -12,6 +12,7 @@ from scipy import interpolate
 
 from geostanpy.families import FAMILIES
 from geostanpy.formula import FUNCTIONS, build_design, grouping
+from geostanpy.formula.terms import Terms
 
 N = 48
 
@@ -231,6 +232,11 @@ def test_dot_leaves_out_the_outcome_and_the_shapes(data):
 
     table = geopandas.GeoDataFrame(data[["y", "a", "b"]], geometry=geopandas.points_from_xy(data.a, data.b))
     assert design("exp(y) ~ .", table.rename(columns={"b": 7})).names == ["intercept", "a", "7"]
+
+
+def test_a_subtracted_column_is_not_a_variable(data):
+    made = design("y ~ . - b", data[["y", "a", "b"]])
+    assert [variable.text for variable in Terms(made.formula, made.data).variables] == ["a"]
 
 
 def test_a_long_sum_is_read():

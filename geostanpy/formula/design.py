@@ -93,7 +93,7 @@ def build_design(formula: str, data: pd.DataFrame, family: Family | None = None)
         raise ValueError(f"The formula {formula!r} must be one-sided, as in '~ x'.")
     if family is not None and terms.response is None:
         raise ValueError(f"The formula {formula!r} needs an outcome on the left of '~'.")
-    for variable in terms.variables:
+    for variable in terms.mentioned:
         if variable.node.kind == "name":  # even one that is only subtracted, as in ". - name"
             require_column(data, variable.node.value)
     X, names, owners = terms.matrix(data)

@@ -28,11 +28,14 @@ class Terms:
         taken = self.response.columns if self.response else []
         shapes = [name for name, dtype in data.dtypes.items() if dtype.name == "geometry"]
         expansion = Expansion(right, [name for name in data.columns if name not in taken + shapes])
-        self.variables = [Expression(node) for node in expansion.variables]
+        self.mentioned = [Expression(node) for node in expansion.variables]
+        used = {k for term in expansion.terms for k in term} | set(expansion.offsets)
+        #: The variables of the right side, less those that are only subtracted.
+        self.variables = [self.mentioned[k] for k in sorted(used)]
         self.intercept, self._terms = expansion.intercept, expansion.terms
-        self.offsets = [self.variables[k] for k in expansion.offsets]
+        self.offsets = [self.mentioned[k] for k in expansion.offsets]
         if left and any(
-            self.variables[term[0]].node.key == left.key for term in self._terms if len(term) == 1
+            self.mentioned[term[0]].node.key == left.key for term in self._terms if len(term) == 1
         ):
             raise ValueError(
                 f"The outcome {left.text!r} is also a covariate in {formula!r}. Remove it there."
@@ -90,7 +93,7 @@ class Terms:
             raise ValueError(f"An interaction may hold at most {_MOST_FACTORS} factors. Use fewer.")
 
     def _label(self, k: int) -> str:
-        return self.variables[k].text.replace("`", "")
+        return self.mentioned[k].text.replace("`", "")
 
     def _column_name(self, coded: re.Match[str]) -> str:
         k = int(coded[1])
@@ -102,7 +105,7 @@ class Terms:
         )
 
     def _value(self, k: int, data: pd.DataFrame) -> Any:
-        value, label = self.variables[k](data), self._label(k)
+        value, label = self.mentioned[k](data), self._label(k)
         if not isinstance(value, pd.Categorical) and value.dtype == bool:
             value = pd.Categorical(value, categories=[False, True])
         is_factor = isinstance(value, pd.Categorical)
