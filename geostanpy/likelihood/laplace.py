@@ -107,7 +107,9 @@ def find_mode(
             if np.isfinite(trial) and (trial >= height or size < 1e-3):
                 break
         else:
-            break
+            if anchor is eta:
+                break
+            length, trial, previous = 0.0, height, 0.0  # the guess misled: start again from here
         x, eta, height = x + length * step, eta + length * move, trial
         score, second = likelihood.derivatives(eta)[:2]
         drift = np.abs(eta - anchor).max()

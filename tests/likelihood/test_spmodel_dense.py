@@ -248,3 +248,16 @@ def test_sar_takes_an_asymmetric_graph():
     fit = spmodel.spautor("y ~ x + offset(o)", data, C=A, spcov_type="sar", range_positive=False)
     S = dense.covariance("sar", data, fit.params.to_dict() | {"extra": 0}, A)
     assert -2 * fit.loglik == pytest.approx(dense.solve("gaussian", data, S)["value"], abs=1e-8)
+
+
+def test_a_variance_dwarfed_by_another_is_still_found():
+    data = dense.table("gaussian")
+    data["y"] += 1e4 * data.g.map(dict(zip("uvwxy", [-1, 0, 0.4, 1, -0.3], strict=True)))
+    fit = spmodel.splm("y ~ 1", data, spcov_type="none", random="~ g")
+    assert fit.params["ie"] == pytest.approx(sm.OLS.from_formula("y ~ g", data).fit().scale, rel=1e-3)
+
+
+def test_proportions_at_the_edges_of_their_range():
+    data = dense.table().assign(y=np.random.default_rng(1).beta(0.2, 0.2, 41).clip(1e-9, 1 - 1e-9))
+    fit = quietly(spmodel.spglm, "y ~ x", data, family="beta", **XY)
+    assert fit.converged and fit.params["dispersion"] == pytest.approx(0.4, rel=0.5)

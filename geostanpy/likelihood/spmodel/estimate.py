@@ -15,10 +15,10 @@ from .field import Field, areal_graph
 from .fit import SpmodelFit
 from .initial import check_effects
 from .objective import Objective
-from .search import Peak, maximise
+from .search import maximise
 from .settings import Settings
 from .sites import Groups, locate
-from .space import Space
+from .space import residual_spread
 
 
 def estimate(formula: str, data: Any, settings: Settings, C: GraphLike | None, quiet: bool) -> SpmodelFit:
@@ -35,28 +35,15 @@ def estimate(formula: str, data: Any, settings: Settings, C: GraphLike | None, q
     objective = Objective(design, settings, groups.sites(data, coordinates), field, fixed.get("ie") != 0)
     if field is not None and "extra" in free and not field.islands[design.observed].any():
         free.remove("extra")
-        fixed["extra"] = Space(objective, fixed, []).spread
+        fixed["extra"] = residual_spread(objective)
         warn(
             f"No island has an outcome, so their variance is set to {fixed['extra']:.3g}, that of the "
             "residuals. It affects only their predictions; give `extra` in `spcov_initial` to choose it."
         )
-    values, boundary, peak = (
-        objective.floored(fixed) if not free else {},
-        {},
-        Peak(np.empty(0), 0, None, True),
-    )
-    if free:
-        space = Space(objective, fixed, free)
-        peak = maximise(space, quiet)
-        values = space.values(peak.t)
-        sides = {name: axis.side(t) for (name, axis), t in zip(space.axes.items(), peak.t, strict=True)}
-        boundary = {name: side for name, side in sides.items() if side}
-        if kind == "jbessel" and "range" in boundary:  # its range is the reciprocal of a length
-            boundary["range"] = "upper" if boundary["range"] == "lower" else "lower"
-        if "rotate" in values:
-            values["rotate"] %= np.pi
+    best = maximise(objective, fixed, free, quiet)
+    values = best.values
     try:
-        found = objective.evaluate(values, [], peak.eta, settings.estmethod == "reml")
+        found = objective.evaluate(values, [], best.eta, settings.estmethod == "reml")
     except np.linalg.LinAlgError as error:
         raise ValueError(
             f"The covariance is singular at {values}. Give a larger `ie` in `spcov_initial`, or estimate it."
@@ -72,8 +59,8 @@ def estimate(formula: str, data: Any, settings: Settings, C: GraphLike | None, q
         graph=graph,
         params=pd.Series({name: (values | fixed)[name] for name in names}, dtype=float),
         estimated=free,
-        boundary=boundary,
-        converged=bool(peak.converged and solution.converged and not objective.separated),
+        boundary=best.boundary,
+        converged=bool(best.converged and solution.converged and not objective.separated),
         loglik=-found.value / 2,
         coefficients=basis @ solution.coef,
         covariance=basis @ solution.coef_covariance @ basis.T,

@@ -80,10 +80,12 @@ class Space:
         point covariance's ``range`` the length scale.
     """
 
-    def __init__(self, objective: Objective, fixed: dict[str, float], free: list[str]) -> None:
+    def __init__(
+        self, objective: Objective, fixed: dict[str, float], free: list[str], units: Values | None = None
+    ) -> None:
         self.objective, self.fixed, self._kind = objective, fixed, objective.settings.spcov_type
-        self.spread = _spread(objective)
-        self._units = {name: self._unit(name) for name in free}
+        self.spread = residual_spread(objective)
+        self._units = units or {name: self._unit(name) for name in free}
         self.axes = {name: self._axis(name) for name in free}
 
     def _unit(self, name: str) -> float:
@@ -132,6 +134,24 @@ class Space:
             )
         nearest = KDTree(points).query(points, 2)[0][:, 1]
         return float(np.median(nearest)), float(np.linalg.norm(np.ptp(points, axis=0)))
+
+    def magnified(self, t: Array, slope: Array) -> "Space | None":
+        """Return a space with smaller units, if a variance presses against its lower limit.
+
+        That happens when one source of variation dwarfs the others.
+        """
+        places = [(k, name) for k, name in enumerate(self.axes) if self._is_variance(name)]
+        if not any(self.axes[name].side(t[k]) == "lower" and slope[k] * t[k] > 0.01 for k, name in places):
+            return None
+        smaller = {name: 1e-5 * self._units[name] for k, name in places if t[k] < 0.01}
+        return Space(self.objective, self.fixed, list(self.axes), {**self._units, **smaller})
+
+    def boundary(self, t: Array) -> dict[str, str]:
+        """Return the parameters that lie at a limit, and which limit it is."""
+        sides = {name: axis.side(at) for (name, axis), at in zip(self.axes.items(), t, strict=True)}
+        if self._kind == "jbessel" and sides.get("range"):  # its range is the reciprocal of a length
+            sides["range"] = "upper" if sides["range"] == "lower" else "lower"
+        return {name: side for name, side in sides.items() if side}
 
     def values(self, t: Array) -> dict[str, float]:
         """Return the value of every parameter, with the nugget that the likelihood uses."""
@@ -197,19 +217,18 @@ class Space:
         return list(groups.values())
 
 
-def _spread(objective: Objective) -> float:
+def residual_spread(objective: Objective) -> float:
     """Return the variance of the residuals of a plain regression, on the scale of the link."""
     plain, family, y = objective.plain, objective.family, objective.y
-    if objective.settings.gaussian:
-        spread = float(np.mean((y - plain.eta) ** 2))
-        if spread <= 1e-26 * np.mean(y**2):
+    if not family.is_count:
+        link = family.apply_link(y)
+        spread = float(np.mean((link - plain.eta) ** 2))
+        if spread <= 1e-26 * (np.mean(link**2) + (not objective.settings.gaussian)):
             raise ValueError("The covariates fit the outcome exactly, so there is no variance to model.")
         return spread
-    if not family.is_count:
-        return max(float(np.mean((family.apply_link(y) - plain.eta) ** 2)), 1e-8)
-    # The residual of each count, shrunk as if its effect had unit variance.
+    # The residual of each count is shrunk as if its effect had unit variance.
     eta = np.clip(plain.eta, -30, 30)
     weights = expected_weights(family, eta, objective.trials, 1e8)
     mean = family.inverse_link(eta) * (1 if objective.trials is None else objective.trials)
-    excess = np.mean(np.log1p(((y - mean) / (weights + 1)) ** 2))
-    return max(float(excess / max(np.mean(weights / (weights + 1)), 1e-8)), 1e-8)
+    excess = np.mean(np.log1p(((y - mean) / (weights + 1)) ** 2)) / np.mean(weights / (weights + 1))
+    return float(max(excess, 0.1 / (1 + weights.mean())))
