@@ -11,6 +11,7 @@ from .digest import digest
 
 #: The style of the queen contiguity that each model builds from polygons when it is given no `C`.
 QUEEN_STYLES = {
+    "stan_glm": "W",
     "stan_car": "B",
     "stan_sar": "W",
     "stan_icar": "B",
@@ -23,6 +24,11 @@ QUEEN_STYLES = {
     "spgautor": "B",
 }
 _REMEMBERED = 64
+
+
+def needs_graph(model: str, arguments: dict[str, Any]) -> bool:
+    """Tell whether one of the package's models links the rows of its data as neighbours."""
+    return model in QUEEN_STYLES and (model != "stan_glm" or arguments.get("slx") is not None)
 
 
 class Graphs:
@@ -40,7 +46,7 @@ class Graphs:
         with suppress(ValueError):  # the job meets the same error, and records it
             if arguments.get("C") is not None:
                 return arguments | {"C": as_graph(arguments["C"], data.index)}
-            if has_polygons(data):
+            if needs_graph(model.__name__, arguments) and has_polygons(data):
                 return arguments | {"C": self._queen(data, style)}
         return arguments
 

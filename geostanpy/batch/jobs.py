@@ -5,14 +5,14 @@ import inspect
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack, get_args, get_origin
 
 import numpy as np
 import pandas as pd
 
 from .._errors import check_integer, listing, refuse_areas, suggestion
 from .._types import Array
-from ..formula.terms import level_name
+from ..formula.functions import level_name
 from ..graph.core import graph_ids
 from .digest import digest
 
@@ -59,24 +59,35 @@ def fingerprints(jobs: list[Job]) -> dict[str, str]:
     return result
 
 
+def _options(model: Callable[..., Any]) -> tuple[dict[str, bool], bool]:
+    """Return whether each named option of a model is required, and whether it takes any others."""
+    options, open_ended = {}, False
+    for k, option in enumerate(inspect.signature(model).parameters.values()):
+        if option.kind is not option.VAR_KEYWORD:
+            if k >= 2 and option.kind is not option.VAR_POSITIONAL:
+                options[option.name] = option.default is option.empty
+        elif get_origin(option.annotation) is Unpack:  # the Stan models list their sampling options so
+            options |= dict.fromkeys(get_args(option.annotation)[0].__annotations__, False)
+        else:
+            open_ended = True
+    return options, open_ended
+
+
 def accepts(model: Callable[..., Any], argument: str, *, by_name: bool = False) -> bool:
-    """Tell whether a function takes an argument: as a named parameter or, unless `by_name`, as any other."""
-    parameters = inspect.signature(model).parameters
-    open_ended = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
-    return argument in parameters or (open_ended and not by_name)
+    """Tell whether a function takes an argument: as a named option or, unless `by_name`, as any other."""
+    options, open_ended = _options(model)
+    return argument in options or (open_ended and not by_name)
 
 
 def check_arguments(model: Callable[..., Any], arguments: Mapping[str, Any]) -> None:
     """Refuse a misspelt or missing argument before any work is done."""
-    name = getattr(model, "__name__", "The model")
-    options = list(inspect.signature(model).parameters.values())[2:]
+    name, options = getattr(model, "__name__", "The model"), _options(model)[0]
     for key in arguments:
         if not accepts(model, key):
-            raise ValueError(f"{name} has no argument {key!r}. {suggestion(key, [p.name for p in options])}")
-    for option in options:
-        required = option.kind is option.KEYWORD_ONLY and option.default is option.empty
-        if required and option.name not in {*arguments, "seed", "quiet", "cores"}:
-            raise ValueError(f"{name} needs the argument `{option.name}`.")
+            raise ValueError(f"{name} has no argument {key!r}. {suggestion(key, options)}")
+    for key, required in options.items():
+        if required and key not in {*arguments, "seed", "quiet", "cores"}:
+            raise ValueError(f"{name} needs the argument `{key}`.")
 
 
 def plan(specs: Any, defaults: dict[str, Any]) -> list[Job]:

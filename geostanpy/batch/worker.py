@@ -94,8 +94,15 @@ def run(task: Task, cores: int) -> Outcome:
     return Outcome(task.name, record, stream.getvalue())
 
 
+def all_estimates(fit: Fit) -> pd.DataFrame:
+    """Return a fit's summary, with a row for any dependence or dispersion parameter that it leaves out."""
+    table, params = fit.summary(), getattr(fit, "params", pd.Series())
+    rest = params[~params.index.isin(table.index)]
+    return pd.concat([table, rest.to_frame("estimate")]) if len(rest) else table
+
+
 def _record(fit: Fit) -> dict[str, Any]:
-    table = fit.summary().rename(columns=_RENAMED).reindex(columns=ESTIMATES).astype(float)
+    table = all_estimates(fit).rename(columns=_RENAMED).reindex(columns=ESTIMATES).astype(float)
     converged, divergences = (
         getattr(fit, "converged", None),
         getattr(fit, "diagnostic", {}).get("divergences"),

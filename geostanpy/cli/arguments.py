@@ -11,10 +11,10 @@ import pandas as pd
 import geostanpy
 
 from .._errors import check_choice, listing, suggestion, warn
-from ..batch.graphs import QUEEN_STYLES
+from ..batch.graphs import QUEEN_STYLES, needs_graph
 from ..batch.jobs import accepts, check_arguments
 from ..batch.worker import FromData
-from ..formula.terms import tokenize
+from ..formula.terms import Terms
 from ..graph.core import row_standardize
 from ..io.acs import moe_to_se
 from ..io.numbers import stray_text
@@ -41,12 +41,14 @@ def model_arguments(name: str, formula: str, given: dict[str, Any], inputs: Inpu
     """Return the keyword arguments for a model, with its graph, priors and other objects built."""
     model = model_named(name)
     check_arguments(model, given)
-    if "C" in given:
-        raise ValueError("Name the file of neighbours with `graph`, not `C`.")
+    for key in given.keys() & {"C", "sar_parts"}:
+        raise ValueError(f"Name the file of neighbours with `graph`, not `{key}`.")
+    for key in given.keys() & {"cores", "quiet"}:
+        raise ValueError(f"`{key}` is set for the whole command, not for one model.")
     for text in (formula, given.get("slx")):
         if isinstance(text, str):
             _refuse_stray_text(text, inputs)
-    if name in QUEEN_STYLES:
+    if needs_graph(name, given):
         _refuse_repeats(name, inputs.data, [by] if isinstance(by, str) else by or [])
     arguments = {key: _build(key, value, inputs) for key, value in given.items()}
     if "graph" in inputs.options and accepts(model, "C") and "car_parts" not in given:
@@ -64,8 +66,12 @@ def model_arguments(name: str, formula: str, given: dict[str, Any], inputs: Inpu
 def _refuse_stray_text(formula: str, inputs: Inputs) -> None:
     """Refuse a covariate that a few pieces of text have turned from numbers into categories."""
     data, meant = inputs.data, inputs.options.get("text", [])
-    named = {getattr(token, "text", token).strip("`") for token in tokenize(formula)}
-    for name in data.columns if "." in named else data.columns.intersection(list(named)):
+    try:
+        terms = Terms(formula, data)
+    except ValueError:
+        return  # the model reports this
+    bare = [variable.text.strip("`") for variable in (terms.response, *terms.variables) if variable]
+    for name in data.columns.intersection(bare):
         values = data[name].dropna()
         declared = name in ([meant] if isinstance(meant, str) else meant)
         if not declared and pd.api.types.is_string_dtype(values) and (stray := stray_text(values)):

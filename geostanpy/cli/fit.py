@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._errors import check_integer, listing, warn
 from .._fit import Fit
-from ..batch.worker import call
+from ..batch.worker import all_estimates, call
 from ..io.archive import SUFFIX
 from ..io.writing import replacing, write_csv
 from .arguments import model_arguments, model_named
@@ -46,7 +46,7 @@ def run(options: argparse.Namespace) -> None:
     fit.save(folder / _FIT)
     for name in set(existing) - {_FIT}:  # no result of the old fit may outlive it
         (folder / name).unlink()
-    write_csv(fit.summary().rename_axis("parameter").reset_index(), folder / _SUMMARY)
+    write_csv(all_estimates(fit).rename_axis("parameter").reset_index(), folder / _SUMMARY)
     shapes = inputs.data.geometry if "map" in files else None
     _write_areas(fit, shapes, folder)
     if shapes is None and {"xcoord", "ycoord"} <= given.keys():

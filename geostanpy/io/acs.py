@@ -11,7 +11,8 @@ from .numbers import is_missing, parse_number
 
 _Z_90 = 1.645  # the Census Bureau's own rounding of the normal quantile
 _EXACT = (-555555555, "*****")
-_UNKNOWN = (-222222222, -333333333, -666666666, -888888888, -999999999, "**", "***", "N", "(X)")
+NO_ESTIMATE = (-666666666, -888888888, -999999999)
+_UNKNOWN = (-222222222, -333333333, *NO_ESTIMATE, "**", "***", "N", "(X)")
 
 
 def moe_to_se(moe: Any) -> Any:

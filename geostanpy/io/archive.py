@@ -29,11 +29,11 @@ MIGRATIONS: dict[int, Callable[[Any], Any]] = {}
 #: Importing these registers every saveable class. Nothing named by a file is ever imported.
 MODULES = (
     "formula.design",
-    "bayes.models",
-    "bayes.sglmm",
+    "bayes.results",
     "likelihood.spmodel",
     "likelihood.hglm",
     "likelihood.copcar",
+    "likelihood.filtering",
     "_autologistic",
 )
 _MANIFEST, _NOTE = "fit.json", "note.json"

@@ -145,5 +145,5 @@ def _spelt(ids: Iterable[Any]) -> pd.Index:
 
 
 def _as_number(id: str) -> str:
-    whole = _WHOLE.fullmatch(id)
+    whole = _WHOLE.fullmatch(re.sub(r"^\d{7}US", "", id))  # the Census Bureau's long form
     return str(int(re.sub(r"\D", "", whole[1]))) if whole else id

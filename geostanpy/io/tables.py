@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import check_choice, listing, suggestion, warn
+from .acs import NO_ESTIMATE
 from .cells import Cell, Row, about, read_cells
 from .layout import Table, as_text, find_table
 from .numbers import decimal_evidence, is_missing, is_number, parse_number, stray_text
@@ -174,6 +175,10 @@ def _numbers(name: str, cells: list[Cell], mark: str) -> pd.Series:
         raise ValueError(f"column {name!r} mixes plain numbers with {percent[0]!r}. Use one form.")
     if percent:
         warn(f"Column {name!r} was read as fractions, so that {percent[0]!r} is {known[percent[0]]:g}.")
+    if codes := [code for code in NO_ESTIMATE if code in known.values()]:
+        warn(
+            f"Column {name!r} holds {codes[0]}, the Census Bureau's code for no value. List it in `na_values`."
+        )
     numbers = np.array([known[cell] for cell in cells], dtype=float)
     whole = (np.abs(numbers) < 2**53).all() and (numbers == np.round(numbers)).all()
     return pd.Series(numbers.astype(np.int64) if whole else numbers)

@@ -108,7 +108,9 @@ def test_a_doubtful_map_is_refused(tmp_path):
         read_map(tmp_path / "b.gpkg")
 
 
-@pytest.mark.parametrize("spell", [str, int, float, lambda id: f"{int(id):,}", lambda id: str(float(id))])
+@pytest.mark.parametrize(
+    "spell", [str, int, float, "0500000US{}".format, lambda id: f"{int(id):,}", lambda id: str(float(id))]
+)
 def test_ids_match_a_map_without_their_zeros(spell):
     table = pd.DataFrame({"fips": [spell(IDS[k]) for k in (3, 0, 2, 1, 0)], "x": [3, 0, 2, 1, 9]})
     joined = join_map(table, SHAPES, id="fips", map_id="GEOID")

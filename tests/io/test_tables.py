@@ -114,6 +114,7 @@ def test_other_columns_show_the_decimal_mark(read):
         ("a,b\nx,1\ny,2\nTotal,3\n", "Line 4 was left out", [1, 2]),
         ("a,b\nx,1\ny,2\n\nSource: CDC,\n", "line 5 on were left out as notes", [1, 2]),
         ("a,b\nx,1\ny,<5\nz,2\n", r"'b' was read as text.*'<5' \(line 3\)", ["1", "<5", "2"]),
+        ("a,b\nx,-666666666\n", "Census Bureau's code", [-666666666]),
         ("a,b\nx,12.3%\n", "read as fractions", [0.123]),
     ],
 )
