@@ -153,7 +153,7 @@ class _Problem:
 
     def information_root(self, coef: Array, f: float) -> Array:
         weights = expected_weights(self.family, self.eta(coef), self.trials, f)
-        return np.linalg.qr(self.X * np.sqrt(np.maximum(weights, 1e-300))[:, None], mode="r")
+        return np.asarray(np.linalg.qr(self.X * np.sqrt(np.maximum(weights, 1e-300))[:, None], mode="r"))
 
     def start(self) -> Array:
         mu = self.y

@@ -89,9 +89,8 @@ def main(quick: bool = False) -> None:
     table = pd.DataFrame.from_dict(rows, "index")
     print(table.round(3).to_string(na_rep=""))
     print(f"Dense over hglm: {seconds / rows['hglm']['seconds']:.0f} times")
-    print(
-        f"Large map over small: {table.seconds['hglm, large map'] / table.seconds['hglm, small map']:.1f} times"
-    )
+    growth = rows["hglm, large map"]["seconds"] / rows["hglm, small map"]["seconds"]
+    print(f"Large map over small: {growth:.1f} times")
 
 
 if __name__ == "__main__":

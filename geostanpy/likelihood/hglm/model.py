@@ -225,7 +225,7 @@ def _parameters(
     model: Model, state: State, covariance: Array, names: list[str], predictors: list[Design | None]
 ) -> pd.DataFrame:
     """Name the estimated dispersion parameters, with the residual's last."""
-    records = {}
+    records: dict[str, tuple[float, ...]] = {}
     for k in [*range(1, len(names)), 0]:
         component, own, predictor = model.components[k], model.parameters[k], predictors[k]
         jacobian = np.eye(2) if isinstance(component, Field) else component.transform

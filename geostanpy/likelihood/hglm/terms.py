@@ -116,7 +116,7 @@ class CAR(_Spatial):
         The column that holds each row's area, if the data does not have exactly one row per area.
         Areas with no rows are predicted.
     ids : sequence, optional
-        With `group`, the id of each row of `C`. By default the labels of `C`, or else 0, 1, 2, ...
+        With `group` and a `C` that has no labels, the id of each of its rows; by default 0, 1, 2, ...
     name : str, optional
         The term's name in results; by default `group`, or else "CAR".
     """
