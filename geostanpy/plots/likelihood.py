@@ -107,7 +107,8 @@ def _anisotropy(ax: Axes, fit: SpmodelFit) -> None:
 
 
 _GENERAL = {"residuals": _residuals, "qq": _qq, "scale": _scale, "cooks": _cooks, "leverage": _leverage}
-_PANELS: dict[str, Callable[[Axes, SpmodelFit], None]] = _GENERAL | {
+_PANELS: dict[str, Callable[[Axes, SpmodelFit], None]] = {
+    **_GENERAL,
     "covariance": _covariance,
     "anisotropy": _anisotropy,
 }

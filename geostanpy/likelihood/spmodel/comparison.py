@@ -9,6 +9,7 @@ from scipy import special
 
 from ..._errors import check_choice, warn
 from ..._types import Array
+from ...graph.core import fingerprint
 from .correlation import INDEPENDENT
 from .fit import SpmodelFit
 from .means import contrast_matrix
@@ -108,7 +109,9 @@ def _spans(full: SpmodelFit, reduced: SpmodelFit) -> bool:
 
 def _incomparable(a: SpmodelFit, b: SpmodelFit) -> str | None:
     """Say why two likelihoods cannot be compared, if they cannot."""
-    if not np.array_equal(a.design.y, b.design.y, equal_nan=True):
+    outcomes = [(fit.design.y, fit.design.trials) for fit in (a, b)]
+    pairs = [pair for pair in zip(*outcomes, strict=True) if pair[0] is not None and pair[1] is not None]
+    if not all(np.array_equal(*pair, equal_nan=True) for pair in pairs):
         return "The fits have different outcomes. Fit both to the same rows."
     if a.settings.estmethod != b.settings.estmethod:
         return "One fit is by REML and another by ML. Use the same `estmethod`."
@@ -122,14 +125,23 @@ def _incomparable(a: SpmodelFit, b: SpmodelFit) -> str | None:
     return None
 
 
+def _same_weights(a: SpmodelFit, b: SpmodelFit) -> bool:
+    assert a.graph is not None and b.graph is not None
+    return fingerprint(a.graph) == fingerprint(b.graph) and a.settings.row_st == b.settings.row_st
+
+
 def _nested(full: SpmodelFit, reduced: SpmodelFit) -> bool:
     large, small = full.settings, reduced.settings
     kinds = [large.spcov_type, *INDEPENDENT, *_SPECIAL_CASES.get(large.spcov_type, [])]
     families = [large.family] + ["poisson"] * (large.family == "negative_binomial")
+    # An autoregression with no dependence stands in for a nugget.
+    spare = {"ie"} if full.graph is not None and reduced.graph is None else set()
     return (
         small.spcov_type in kinds
         and small.family in families
-        and set(reduced.estimated) <= set(full.estimated)
+        and set(reduced.estimated) - spare <= set(full.estimated)
+        and set(reduced.params.index) <= set(full.params.index)
+        and (reduced.graph is None or _same_weights(full, reduced))
         and (small.partition_factor == large.partition_factor or small.spcov_type in INDEPENDENT)
         and _spans(full, reduced)
         and _size(full) > _size(reduced)
@@ -142,7 +154,13 @@ def _likelihood_ratio(full: SpmodelFit, reduced: SpmodelFit) -> pd.DataFrame:
     if not _nested(full, reduced):
         raise ValueError("Neither fit is a special case of the other. Compare their AIC with glances().")
     df, statistic = _size(full) - _size(reduced), 2 * (full.loglik - reduced.loglik)
-    if statistic < -1e-3:
+    weighted = full.settings.spcov_type == "car" and full.settings.row_st and "ie" not in full.estimated
+    if weighted and "ie" in reduced.estimated:
+        warn(
+            "The test is approximate: with no dependence, a CAR variance still falls with the number of "
+            "neighbours. For nested models, estimate `ie` in the CAR model too."
+        )
+    elif statistic < -1e-3:
         warn("The larger model has the lower likelihood. Refit it from the smaller model's estimates.")
     if not full.settings.gaussian and len(full.coefficients) > len(reduced.coefficients):
         corrected = max(statistic - _ml_bonus(full) + _ml_bonus(reduced), 0)
@@ -181,10 +199,11 @@ def glances(*fits: Any, sort_by: str | None = "AICc", **named: SpmodelFit) -> pd
     DataFrame
         One row a model. There is a warning if the likelihoods cannot be compared.
     """
-    if len(fits) == 1 and isinstance(fits[0], Mapping):
-        fits, named = (), {**fits[0], **named}
-    elif len(fits) == 1 and isinstance(fits[0], list | tuple):
-        fits = tuple(fits[0])
+    only = fits[0] if len(fits) == 1 else None
+    if isinstance(only, Mapping):
+        fits, named = (), {**only, **named}
+    elif isinstance(only, list | tuple):
+        fits = tuple(only)
     models = [*fits, *named.values()]
     _check_fits(models, "glances")
     if not models:

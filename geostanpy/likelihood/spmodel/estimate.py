@@ -66,7 +66,8 @@ def estimate(formula: str, data: Any, settings: Settings, C: GraphLike | None, q
         covariance=basis @ solution.coef_covariance @ basis.T,
         eta=objective.y if settings.gaussian else solution.eta,
     )
-    vars(fit)["_data"] = data.copy()
+    # For update(), which may need other columns, or a graph that this covariance type did not use.
+    vars(fit).update(_data=data.copy(), _unused_graph=C if graph is None else None)
     _report(fit, objective)
     return fit
 

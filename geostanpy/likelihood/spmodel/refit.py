@@ -55,9 +55,10 @@ def update(
     if changes.get("random", "") is None:
         options["randcov_initial"] = None
     data = fit._data if data is None else data
-    if fit.graph is not None and isinstance(data, pd.DataFrame) and data.index.equals(fit.design.index):
-        options["C"] = fit.graph
-    elif fit.graph is not None and "C" not in changes:
+    graph = vars(fit).get("_unused_graph") if fit.graph is None else fit.graph
+    if graph is not None and isinstance(data, pd.DataFrame) and data.index.equals(fit.design.index):
+        options["C"] = graph
+    elif graph is not None and "C" not in changes:
         raise ValueError(
             "The new data has other areas than the fit's graph. Pass `C` too (None for contiguity)."
         )

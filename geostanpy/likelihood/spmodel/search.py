@@ -81,7 +81,7 @@ class _Climber:
         low, high = np.array([axis.bounds for axis in self.space.axes.values()]).T
         # The curvature grows with the number of rows, so this gradient leaves about 1e-7 to gain.
         flat = 1e-4 * np.sqrt(max(self.space.objective.n, 100) / 100)
-        while maxit > 0 and np.isfinite(self.best.value):
+        while maxit > 0 and self.best.value < np.inf:
             before = self.best.value
             scale = np.sqrt(max(np.linalg.norm(self.best.slope), 1.0))  # the first step has length 1 at most
 
