@@ -8,12 +8,9 @@ from scipy import linalg, optimize, sparse, special
 from .._errors import ConvergenceWarning, warn
 from .._types import Array
 from ..formula import Design
-from ..likelihood.copcar.composite import sandwich, whiten
+from ..likelihood.copcar.composite import FLAT, sandwich, whiten
 from ..native import autologistic as native
 from .sampler import Sampler
-
-#: Information below this, a standard error of over 30 in the log odds, marks a direction as unidentified.
-_FLAT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -73,7 +70,7 @@ class Pseudolikelihood:
             options={"gtol": 1e-7, "maxiter": 200},
         )
         curvature, axes = np.linalg.eigh(self.hessian(z, found.x))
-        firm = curvature > _FLAT
+        firm = curvature > FLAT
         inverse = axes[:, firm] / curvature[firm] @ axes[:, firm].T
         converged = bool(firm.all() and found.jac @ inverse @ found.jac < 1e-6)
         return Optimum(found.x, float(found.fun), inverse, axes[:, ~firm], converged)

@@ -27,7 +27,9 @@ void require(bool condition, const std::string& message) {
 template <class T>
 void check(const Array<T>& array, const std::string& name, std::vector<py::ssize_t> shape) {
   bool fits = array.ndim() == static_cast<py::ssize_t>(shape.size());
-  for (std::size_t k = 0; fits && k < shape.size(); ++k) fits = shape[k] == kAny || shape[k] == array.shape(k);
+  for (std::size_t k = 0; fits && k < shape.size(); ++k) {
+    fits = shape[k] == kAny || shape[k] == array.shape(k);
+  }
   require(fits, "`" + name + "` has the wrong shape.");
   const T *begin = array.data(), *end = begin + array.size();
   if constexpr (std::is_floating_point_v<T>) {
@@ -139,7 +141,8 @@ class Pseudolikelihood {
 bool polish(Pseudolikelihood& objective, const std::uint8_t* z, Vector inverse, std::size_t d, double* theta,
             Worker& worker, std::size_t n) {
   // A squared length in standard errors. The last step is still taken, which leaves far less than this.
-  constexpr double kTolerance = 1e-4;
+  // The fewer the areas, the further the curvature may be from the one given, so the stricter the test.
+  const double tolerance = 1e-4 * std::min(1.0, std::pow(n / 2000.0, 2));
   Vector gradient(d), change(d), step(d), image(d);
   auto inner = [d](const double* a, const Vector& b) { return std::inner_product(a, a + d, b.begin(), 0.0); };
   double last = std::numeric_limits<double>::infinity();
@@ -155,14 +158,15 @@ bool polish(Pseudolikelihood& objective, const std::uint8_t* z, Vector inverse, 
       const double weight = 1 + inner(image.data(), change) / curvature;
       for (std::size_t a = 0; a < d; ++a) {
         for (std::size_t b = 0; b < d; ++b) {
-          inverse[a * d + b] += (weight * step[a] * step[b] - image[a] * step[b] - step[a] * image[b]) / curvature;
+          const double cross = image[a] * step[b] + step[a] * image[b];
+          inverse[a * d + b] += (weight * step[a] * step[b] - cross) / curvature;
         }
       }
     }
     for (std::size_t a = 0; a < d; ++a) theta[a] += step[a] = -inner(&inverse[a * d], gradient);
     const double length = -inner(step.data(), gradient);
     // Under separation the steps shrink in standard errors but not on the scale of the log odds.
-    if (length < kTolerance && inner(step.data(), step) < 100 * kTolerance) return true;
+    if (length < tolerance && inner(step.data(), step) < 0.01) return true;
     if (!(length < last)) return false;
     last = length;
   }
@@ -260,7 +264,8 @@ Array<double> exchange(const Graph& graph, const Array<double>& X, const Array<d
       if (proposal[p] >= 0 && proposal[p] <= eta_max) {
         const double proposed = log_posterior(*rival, proposal);
         sampler.draw(*rival, keys.data()[k], auxiliary.data(), worker);
-        const double constants = model->negpotential(auxiliary.data()) - rival->negpotential(auxiliary.data());
+        const std::uint8_t* y = auxiliary.data();
+        const double constants = model->negpotential(y) - rival->negpotential(y);
         if (log_uniforms.data()[k] < proposed - height + constants) {
           std::swap(model, rival);
           current = proposal;

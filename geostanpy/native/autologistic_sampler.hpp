@@ -112,7 +112,9 @@ class Conditionals {
   // The log of the unnormalised probability of z.
   double negpotential(const std::uint8_t* z) const {
     double total = 0;
-    for (int i = 0; i < graph_.size(); ++i) total += z[i] * (field[i] + eta / 2 * graph_.areas.sum<int>(i, z));
+    for (int i = 0; i < graph_.size(); ++i) {
+      total += z[i] * (field[i] + eta / 2 * graph_.areas.sum<int>(i, z));
+    }
     return total;
   }
 

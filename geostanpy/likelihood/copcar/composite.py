@@ -20,6 +20,8 @@ from ..glm import unit_deviance
 
 #: The fewest simulated data sets that an interval may rest on.
 MIN_BOOTIT = 10
+#: Information below this on whitened covariates, a standard error of over 30, marks separation.
+FLAT = 1e-3
 _BLOCK_NUMBERS = 2**21
 
 

@@ -6,12 +6,11 @@ import numpy as np
 from scipy import linalg, optimize
 
 from ..._types import Array
+from .composite import FLAT
 from .copula import MAX_STRENGTH
 from .objectives import Objective
 
 LOG_DISPERSION_LIMITS = (float(np.log(1e-3)), float(np.log(1e5)))
-#: Information below this, a standard error of over 30 in the linear predictor, marks separation.
-FLAT = 1e-3
 
 
 @dataclass(frozen=True)

@@ -87,8 +87,8 @@ def copcar(
     Warns
     -----
     GeostanpyWarning
-        If ``rho`` (from 0 to 0.999) or the dispersion ends on a bound, the data are separated, or the
-        approximation behind "DT" or "CE" is poor for these data.
+        If ``rho`` (from 0 to 0.999) or the dispersion ends on a bound, the data are separated, Poisson
+        counts are overdispersed, or the approximation behind "DT" or "CE" is poor for these data.
 
     References
     ----------
@@ -140,7 +140,7 @@ def copcar(
         else:
             confint, covariance = "sandwich", sandwich(inverse @ jacobian.T, replicator.scores())
         covariance[held | unbounded] = covariance[:, held | unbounded] = np.nan
-    return CopcarFit(
+    fit = CopcarFit(
         design=design,
         graph=graph,
         family=family.name,
@@ -153,6 +153,9 @@ def copcar(
         iterations=bootit if confint in ("sandwich", "bootstrap") else 0,
         converged=converged,
     )
+    if family.name == "poisson":
+        _review_spread(fit.residuals("pearson").dropna())
+    return fit
 
 
 def _check_method(design: Design, family: Family, method: str, m: int) -> None:
@@ -171,8 +174,10 @@ def _start(objective: Objective, design: Design) -> tuple[Array, Array]:
     """Return a starting point from the model without dependence, and a rough Hessian."""
     X, family, observed = objective.X, objective.family, design.observed
     glm = fit_glm(X, design.y, family, offset=design.offset)
-    # Separated data send the coefficients far out, where nothing is left to steer the search.
-    coef = glm.coef if glm.converged else np.zeros(X.shape[1]) if family.has_trials else glm.coef / 2
+    coef = glm.coef
+    if not glm.converged:  # separated data send it so far out that nothing is left to steer the search
+        level = family.apply_link((design.y + 0.5) / (2 if family.has_trials else 1)) - design.offset
+        coef = np.linalg.lstsq(X[observed], level[observed])[0]
     rest = [2.0] if glm.dispersion is None else [2.0, np.log(np.clip(glm.dispersion, 0.01, 100))]
     weights = expected_weights(family, X @ coef + design.offset, 1, glm.dispersion) * observed
     curvature = linalg.block_diag(X.T @ (weights[:, None] * X), np.eye(len(rest)) * observed.sum() / 30)
@@ -217,5 +222,15 @@ def _review_approximation(objective: Jittered, best: Optimum, z: Array, method: 
             'biases rho towards 0 and makes the fit depend on `seed`. Raise `m`, or use method="CML".'
         )
     linear, _, dispersion = objective.split(best.x)
-    if method == "DT" and np.exp(objective.family.log_density(z, linear, None, dispersion)).mean() > 0.3:
+    if method == "DT" and np.exp(objective.family.log_density(z, linear, None, dispersion)).mean() > 0.2:
         warn('method="DT" is biased for counts as small as these. Use method="CML".')
+
+
+def _review_spread(pearson: pd.Series) -> None:
+    """Warn of overdispersion: unlike a random effect, the copula adds nothing to the margins' variance."""
+    ratio = (pearson**2).mean()
+    if ratio > 1 + max(0.5, 5 * np.sqrt(2 / len(pearson))):
+        warn(
+            f"The counts vary {ratio:,.1f} times as much as Poisson margins allow, which distorts rho and "
+            'makes the intervals too narrow. Use family="negative_binomial".'
+        )

@@ -27,7 +27,7 @@ class Objective(ABC):
         """Return the linear predictor, the strength and the dispersion."""
         p = self.X.shape[1]
         linear = np.clip(self.X @ x[:p] + self.offset, -200, 200 if self.family.has_trials else 30)
-        return linear, x[p], np.exp(x[p + 1]) if self.family.has_dispersion else None
+        return linear, float(x[p]), float(np.exp(x[p + 1])) if self.family.has_dispersion else None
 
     def __call__(self, x: Array, z: Array) -> tuple[float, Array]:
         """Return the value and the gradient for the outcomes `z`."""
