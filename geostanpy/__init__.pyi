@@ -65,3 +65,4 @@ from .plots import sp_diag as sp_diag
 __version__: str
 from .bayes.measurement import prep_me_data as prep_me_data
 from .bayes.measurement import se_log as se_log
+from .bayes.engines import stan_directory as stan_directory

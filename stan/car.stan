@@ -8,6 +8,8 @@ data {
   #include blocks/outcome_data.stan
   #include blocks/dependence_data.stan
   #include blocks/field_data.stan
+  matrix[n_mode, 4] mode_exact;
+  matrix[n_mode, 2] mode_scaled;
   vector[n] M_inv;
   int<lower=0> n_edges;
   array[n_edges] int node1;
@@ -27,6 +29,10 @@ model {
   #include blocks/predictor.stan
 
   vector[n] field_precision = data_precision + prior_precision / square(scale);
+  vector[n_mode] log_stretch;
+  if (n_mode > 0) {
+    log_stretch = auto_stretch(scale, rho, mode_exact, mode_scaled);
+  }
   #include blocks/field.stan
   vector[n] phi = field - level_shift * field_level;
   target += 0.5 * logdet - n * log(scale)

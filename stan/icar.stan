@@ -10,9 +10,11 @@ data {
   #include blocks/predictor_data.stan
   #include blocks/outcome_data.stan
   #include blocks/field_data.stan
+  matrix[n_mode, n_feature] mode_stretch;
   int<lower=1, upper=3> model_type;  // 1 ICAR, 2 BYM, 3 BYM2
   vector[2] spatial_scale_prior;
   vector[2] theta_scale_prior;
+  real<lower=0> shear;
   int<lower=0> n_edges;
   array[n_edges] int node1;
   array[n_edges] int node2;
@@ -33,22 +35,28 @@ parameters {
 }
 model {
   #include blocks/hyper.stan
-  // With noise, the hyperparameters are the log of the total scale and the logit of phi's share.
+  // With noise, the second hyperparameter is the probit of phi's share of the variance. The first is the log
+  // of the total scale, sheared so that the data sees the same roughness whatever the share.
+  real log_scale = hyper[1];
   real log_phi_scale = hyper[1];
   real log_theta_scale = 0;
   real field_level = 0;
-  if (model_type > 1) {
-    log_phi_scale += 0.5 * log_inv_logit(hyper[2]);
-    log_theta_scale = hyper[1] + 0.5 * log1m_inv_logit(hyper[2]);
-    field_level = exp(2 * log_theta_scale) / n;
-  }
   if (model_type == 1) {
-    target += log_half_normal(hyper[1], spatial_scale_prior);
-  } else if (model_type == 2) {
-    target += log_half_normal(log_phi_scale, spatial_scale_prior)
-              + log_half_normal(log_theta_scale, theta_scale_prior);
+    target += log_half_normal(log_scale, spatial_scale_prior);
   } else {
-    target += log_half_normal(hyper[1], spatial_scale_prior) + logit_uniform(hyper[2]);
+    real share = Phi(hyper[2]);
+    real rest = Phi(-hyper[2]);
+    log_scale -= 0.5 * log(shear * share + rest);
+    log_phi_scale = log_scale + 0.5 * log(share);
+    log_theta_scale = log_scale + 0.5 * log(rest);
+    field_level = exp(2 * log_theta_scale) / n;
+    target += probit_uniform(hyper[2]);
+    if (model_type == 2) {
+      target += log_half_normal(log_phi_scale, spatial_scale_prior)
+                + log_half_normal(log_theta_scale, theta_scale_prior) - log(share * rest);
+    } else {
+      target += log_half_normal(log_scale, spatial_scale_prior);
+    }
   }
   #include blocks/group_level.stan
   #include blocks/coefficients.stan
@@ -61,6 +69,10 @@ model {
     field_precision += data_precision;
   } else {
     field_precision += data_precision ./ (1 + noise_precision * exp(2 * log_theta_scale));
+  }
+  vector[n_mode] log_stretch;
+  if (n_mode > 0) {
+    log_stretch = mode_stretch * feature;
   }
   #include blocks/field.stan
   // The means taken out of the field enter nothing else, so any proper density serves for them.

@@ -87,6 +87,8 @@ class Options:
         control = {
             _CONTROL[check_choice(k, _CONTROL, "control option")]: v for k, v in (self.control or {}).items()
         }
+        if "metric" in control:
+            control["adapt_metric"] = True
         passed = {
             name: getattr(self, name) for name in ("chains", "thin", "seed", "cores", "refresh", "quiet")
         }

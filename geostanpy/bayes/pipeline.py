@@ -80,7 +80,7 @@ class Request:
     def fit(self, program: Program, kind: str, *, method: str = "nuts", **stored: Any) -> StanFit:
         """Sample, and build the fit. `stored` overrides the fields ``type``, ``C``, ``EV`` and ``_M_inv``."""
         options, model = self.options, program.model
-        settings = options.settings(**program.tuning)
+        settings = options.settings()
         if not options.quiet:
             self._print_priors(model)
         if check_choice(method, ["nuts", "laplace"], "method") == "laplace":
@@ -137,6 +137,7 @@ class Request:
     ) -> tuple[dict[str, Array], dict[str, Array], str]:
         _check_room(program.size, settings)
         program.prepare()
+        settings = self.options.settings(**program.tuning)
         shapes = {name: shape for name, shape in program.shapes.items() if 0 not in shape}
         if not shapes:
             raise ValueError("The model has nothing to estimate. Add an intercept or a covariate.")

@@ -1,7 +1,8 @@
-// Model. Reads field_precision, the approximate posterior precision of each area; defines field.
+// Model. Reads field_precision, the approximate posterior precision of each area, and log_stretch, for each
+// mode. Defines field.
 vector[n] field = field_raw;
 if (n_mode > 0) {
-  field = stretch_lp(field_raw, modes, mode_stretch * feature);
+  field = stretch_lp(field_raw, modes, log_stretch);
 }
 if (n_group > 0) {
   field += field_per_group .* group_noise[group];

@@ -5,4 +5,3 @@ matrix[n, n_feature + p] field_shift;
 vector[n_group > 0 ? n : 0] field_per_group;
 int<lower=0> n_mode;
 matrix[n, n_mode] modes;
-matrix[n_mode, n_feature] mode_stretch;

@@ -4,7 +4,7 @@ real x_scale = exp(me_hyper[2]);
 real x_rho = 0;
 real x_pooling = 1;  // how firmly the prior holds the overall level, against independent values
 if (me_spatial) {
-  x_rho = me_shape_prior[j, 1] + (me_shape_prior[j, 2] - me_shape_prior[j, 1]) * inv_logit(me_hyper[3]);
+  x_rho = me_shape_prior[j, 1] + (me_shape_prior[j, 2] - me_shape_prior[j, 1]) * Phi(me_hyper[3]);
   x_pooling = 1 - x_rho * 2 * sum(me_weight) / sum(me_M_inv);
 }
 real x_level = square(me_hyper_sd[j, 1]) + square(x_scale) / (x_pooling * sum(me_M_inv));
@@ -28,8 +28,8 @@ target += normal_lpdf(x_mean | me_location_prior[j, 1], me_location_prior[j, 2])
           + log_student_t(me_hyper[2], me_scale_prior[j]);
 if (me_spatial) {
   real x_quadratic = car_quadratic(x_prior - x_mean, x_rho, me_M_inv, me_node1, me_node2, me_weight);
-  target += logit_uniform(me_hyper[3]) - n * me_hyper[2] - 0.5 * x_quadratic / square(x_scale)
-            + 0.5 * log_determinant(me_hyper[3], me_logdet_series[j], me_logdet_window);
+  target += probit_uniform(me_hyper[3]) - n * me_hyper[2] - 0.5 * x_quadratic / square(x_scale)
+            + 0.5 * log_determinant(probit_to_logit(me_hyper[3]), me_logdet_series[j], me_logdet_window);
 } else {
   target += log_gamma(me_hyper[3], me_shape_prior[j])
             + student_t_lpdf(x_prior | exp(me_hyper[3]), x_mean, x_scale);

@@ -43,7 +43,7 @@ vector[lag_nnz] lag_w;
 array[lag_nnz] int lag_v;
 array[lag_nnz > 0 ? n + 1 : 0] int lag_u;
 // The maps from me_hyper_raw and me_raw. Estimates are on the scale of the prior, less their mean.
-array[n_me] vector[3] me_hyper_center;  // location, log scale, and log df or logit rho
+array[n_me] vector[3] me_hyper_center;  // location, log scale, and log df or probit rho
 array[n_me] vector[3] me_hyper_sd;
 array[n_me] vector[n] me_deviation;
 array[n_me] vector[n] me_neighbours;

@@ -8,10 +8,28 @@ vector hyper_features(vector raw, array[] int first, array[] int second, array[]
   return u[first] .* u[second] .* u[third];
 }
 
-/** Stretch z along orthonormal modes, by the exponentials of log_stretch. */
+/**
+ * Stretch z along orthonormal modes, by the exponentials of log_stretch.
+ *
+ * If there is a mode for every area, z is read as their coefficients, and they need not be orthogonal.
+ */
 vector stretch_lp(vector z, data matrix modes, vector log_stretch) {
   target += sum(log_stretch);
+  if (cols(modes) == rows(modes)) {
+    return modes * (exp(log_stretch) .* z);
+  }
   return z + modes * (expm1(log_stretch) .* (z' * modes)');
+}
+
+/**
+ * Return the log stretch of each mode of a CAR or SAR field: its posterior sd, over that of its areas.
+ *
+ * @param exact  its precision from the data, then from the prior as a polynomial in rho
+ * @param scaled the precision of its areas from the data, then from the prior
+ */
+vector auto_stretch(real scale, real rho, data matrix exact, data matrix scaled) {
+  real tau = inv_square(scale);
+  return 0.5 * log((scaled * [1, tau]') ./ (exact * [1, tau, tau * rho, tau * square(rho)]'));
 }
 
 /** Give z of unit variance the stated precision. */
@@ -37,7 +55,12 @@ real log_gamma(real t, data vector prior) {
   return prior[1] * t - prior[2] * exp(t);
 }
 
-/** inv_logit(t) has a uniform prior. */
-real logit_uniform(real t) {
-  return t - 2 * log1p_exp(t);
+/** Phi(t) has a uniform prior. A posterior piled against a limit has lighter tails so than as a logit. */
+real probit_uniform(real t) {
+  return -0.5 * square(t);
+}
+
+/** Return logit(Phi(t)). */
+real probit_to_logit(real t) {
+  return log(Phi(t) / Phi(-t));
 }

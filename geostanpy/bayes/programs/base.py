@@ -108,8 +108,15 @@ class Program(ABC):
 
     @property
     def tuning(self) -> dict[str, Any]:
-        """The sampler's default settings for this model."""
-        return {}
+        """The sampler's default settings for this model.
+
+        Where the hyperparameters are well determined the maps are nearly exact, and estimating a metric
+        would only add noise. Elsewhere the sampler adapts one, and takes smaller steps.
+        """
+        widest = np.linalg.norm(self.peak.root, axis=1).max(initial=0)
+        if widest < 0.45 and not self.uncertain.covariates and self.regression.family_name != "student_t":
+            return {"adapt_metric": False}
+        return {"adapt_delta": 0.9}
 
     @abstractmethod
     def conditional(self, t: Array, *, mean: bool = False) -> Conditional:

@@ -1,5 +1,7 @@
 """Models with a basis of map patterns: ``esf.stan`` and ``sglmm.stan``."""
 
+from typing import Any
+
 import numpy as np
 from scipy import linalg
 
@@ -41,6 +43,11 @@ class EsfProgram(_BasisProgram):
     def __init__(self, model: Model, EV: Array) -> None:
         super().__init__(model)
         self.basis, self.horseshoe = EV, model.priors["beta_ev"]
+
+    @property
+    def tuning(self) -> dict[str, Any]:
+        """The sampler's default settings: small steps, for the horseshoe's heavy tails."""
+        return {"adapt_delta": 0.95}
 
     def _basis_precision(self, t: Array) -> Array:
         return np.full(self.basis.shape[1], self.horseshoe.slab_scale**-2)

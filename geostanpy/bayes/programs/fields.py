@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from ..._types import Array
 from ...graph.cholesky import factorize
@@ -15,6 +15,7 @@ from .hyper import Dependence
 from .latent import LatentProgram
 
 _MOST_MODES = 64
+_ALL_MODES_LIMIT = 1200  # areas
 _MODES_PER_GRADIENT = 90  # as many modes double the cost of a gradient
 
 
@@ -89,9 +90,17 @@ class FieldProgram(LatentProgram):
             "field_per_group": -self._absorbed / sd if self.n_group else np.empty(0),
             "n_mode": modes.shape[1],
             "modes": modes,
-            "mode_stretch": self.smooth(lambda t, found: self._log_stretch(t, found.weights, modes)),
+            **self._stretch_data(modes),
         }
         self.shapes["field_raw"] = (n,)
+
+    @abstractmethod
+    def _stretch_data(self, modes: Array) -> dict[str, Array]:
+        """Return the data from which the program computes the stretch of each mode."""
+
+    @abstractmethod
+    def _stretch(self, draws: Mapped) -> Array:
+        """Return the log stretch of each mode, as the program does."""
 
     def _log_stretch(self, t: Array, weights: Array, modes: Array) -> Array:
         fields = self._field_sd(t)[:, None] * modes
@@ -101,26 +110,67 @@ class FieldProgram(LatentProgram):
         """Return raw directions that may be extreme without being smooth."""
         return np.empty((self.n, 0))
 
-    def _modes(self) -> Array:
-        """Return the raw directions whose posterior scale is farthest from one.
+    def _smoothest_point(self) -> Array:
+        """Return plausible hyperparameters at which the field is at its smoothest."""
+        return self.peak.center
 
-        Trajectories lengthen with the widest direction left out, and gradients with the number taken.
+    def _modes(self) -> Array:
+        """Return the raw directions that are worth their own scale.
+
+        Trajectories lengthen with the widest direction left out, and gradients with the number taken. With
+        weak data every direction changes scale with the hyperparameters, which mix only if all are taken.
         """
-        t, weights = self.peak.center, self.at_peak.weights
+        t, weights, n = self._smoothest_point(), self.at_peak.weights, self.n
         sd = self._field_sd(t)[:, None]
-        factor = factorize(self._prior_precision(t) + sparse.diags_array(self._field_weights(t, weights)))
-        space = np.random.default_rng(0).normal(size=(self.n, min(self.n, _MOST_MODES + 16)))
+        space = np.eye(n) if n <= _ALL_MODES_LIMIT else self._wide_space(t, sd)
+        values, vectors = np.linalg.eigh((sd * space).T @ self._curvature(t, weights, sd * space))
+        modes, counts = space @ vectors, np.arange(min(len(values), _MOST_MODES + 1))
+        cost = (1 + counts / _MODES_PER_GRADIENT) / np.sqrt(values[counts].clip(1e-12, 0.5))
+        taken = (np.arange(len(values)) < cost.argmin()) | (values > 3)
+        if len(values) == n:
+            grip, direction = self._grip(modes[:, ~taken])
+            if grip > 2 or 2 * taken.sum() >= n:
+                return self._all_modes(direction)
+        return modes[:, taken]
+
+    def _all_modes(self, direction: Array) -> Array:
+        """Return a basis in which the posterior is diagonal at both ends of a raw direction."""
+        ends = []
+        for t in self.peak(np.outer([2.5, -2.5], direction)):
+            t[1:2] = t[1:2].clip(-4, 4)
+            sd = self._field_sd(t)
+            ends.append(sd[:, None] * self._curvature(t, self.at_peak.weights, np.diag(sd)))
+        modes = linalg.eigh(ends[0], ends[0] + ends[1])[1]
+        return modes / np.linalg.norm(modes, axis=0)
+
+    def _wide_space(self, t: Array, sd: Array) -> Array:
+        """Return a subspace that holds the widest directions, by inverse iteration."""
+        weights = self._field_weights(t, self.at_peak.weights)
+        factor = factorize(self._prior_precision(t) + sparse.diags_array(weights))
+        space = np.random.default_rng(0).normal(size=(self.n, _MOST_MODES + 16))
         for _ in range(3):
             space = np.linalg.qr(factor.solve(space / sd) / sd)[0]
-        space = np.linalg.qr(np.hstack([space, self._extra_modes(sd)]))[0]
-        values, vectors = np.linalg.eigh((sd * space).T @ self._curvature(t, weights, sd * space))
-        counts = np.arange(min(len(values), _MOST_MODES + 1))
-        cost = (1 + counts / _MODES_PER_GRADIENT) / np.sqrt(values[counts].clip(1e-12, 0.5))
-        return space @ vectors[:, (np.arange(len(values)) < cost.argmin()) | (values > 3)]
+        return np.linalg.qr(np.hstack([space, self._extra_modes(sd)]))[0]
+
+    def _grip(self, modes: Array) -> tuple[float, Array]:
+        """Return the most information that unstretched modes hold on a raw direction, and that direction.
+
+        The data's information is 1. The effective sample size falls as one over the sum of the two.
+        """
+
+        def stretch(raw: Array) -> Array:
+            return self._log_stretch(self.peak(raw), self.at_peak.weights, modes)
+
+        slopes = np.array([(stretch(axis) - stretch(-axis)) / 2 for axis in np.eye(len(self.peak.center))])
+        values, directions = np.linalg.eigh(2 * slopes @ slopes.T)
+        return values[-1], directions[:, -1]
 
     def _map_field(self, draws: Mapped) -> Array:
-        z, modes = draws.raw["field_raw"], self.data["modes"]
-        z = z + (np.expm1(draws.features @ self.data["mode_stretch"].T) * (z @ modes)) @ modes.T
+        z, modes, stretch = draws.raw["field_raw"], self.data["modes"], self._stretch(draws)
+        if modes.shape[1] == self.n:
+            z = (np.exp(stretch) * z) @ modes.T
+        else:
+            z = z + (np.expm1(stretch) * (z @ modes)) @ modes.T
         if self.n_group:
             z += self.data["field_per_group"] * draws.group_noise[:, self.group]
         return (z + draws.driver @ self.data["field_shift"].T) * self._field_sd(draws.t)
@@ -144,6 +194,26 @@ class AutoFieldProgram(FieldProgram):
 
     def _field_prior(self, t: Array) -> tuple[Array, float]:
         return self.dependence.multipliers(t)[: len(self._terms)], self.dependence.log_normaliser(t)
+
+    def _smoothest_point(self) -> Array:
+        covariance = self.peak.root @ self.peak.root[1]
+        t = self.peak.center + covariance / np.sqrt(covariance[1])
+        t[1] = min(t[1], 5)
+        return t
+
+    def _stretch_data(self, modes: Array) -> dict[str, Array]:
+        fields = self._field_sd(self._smoothest_point())[:, None] * modes
+        exact = np.zeros((modes.shape[1], 4))
+        exact[:, 0] = self.at_peak.weights @ fields**2
+        for k, term in enumerate(self._terms):
+            exact[:, k + 1] = np.einsum("ij,ij->j", fields, term @ fields)
+        scaled = np.array([self.data["data_precision"], self.data["prior_precision"]]) @ fields**2
+        return {"mode_exact": exact, "mode_scaled": scaled.T}
+
+    def _stretch(self, draws: Mapped) -> Array:
+        tau, rho = np.exp(-2 * draws.t[:, 0]), self.dependence.rho(draws.t)
+        powers = np.column_stack([np.ones(len(tau)), tau, tau * rho, tau * rho**2])
+        return np.log((powers[:, :2] @ self.data["mode_scaled"].T) / (powers @ self.data["mode_exact"].T)) / 2
 
     def _prepare_rest(self) -> None:
         super()._prepare_rest()

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from ..._types import Array
-from ...graph.logdet import WHOLE_WINDOW, log_determinant, rho_at
+from ...graph.logdet import WHOLE_WINDOW, log_determinant
 from ..prep import CarParts, Parts
 from ..priors import Prior
 
@@ -46,9 +46,19 @@ def log_positive(prior: Prior, t: float) -> float:
     return float(prior._log_kernel(np.exp(t)) + t)
 
 
-def logit_uniform(t: float) -> float:
-    """Return the log density of the logit of a uniform variable."""
-    return float(t - 2 * np.logaddexp(0, t))
+def probit_uniform(t: float) -> float:
+    """Return the log density of the probit of a uniform variable, up to a constant."""
+    return float(-(t**2) / 2)
+
+
+def to_logit(t: Any) -> Array:
+    """Turn a probit into a logit."""
+    return special.log_ndtr(t) - special.log_ndtr(-t)
+
+
+def between(t: Any, lower: float, upper: float) -> Array:
+    """Map a probit into an interval."""
+    return lower + (upper - lower) * special.ndtr(t)
 
 
 class Dependence:
@@ -65,7 +75,7 @@ class Dependence:
             self.polynomial = [sparse.eye_array(W.shape[0], format="csr"), -W]
         self.scale_prior, rho_prior = priors[f"{self.kind}_scale"], priors[f"{self.kind}_rho"]
         self.limits = float(rho_prior.lower), float(rho_prior.upper)
-        self.start = [float(np.log(guess)), 1.0]
+        self.start = [float(np.log(guess)), 0.6]
         self.window = WHOLE_WINDOW
         ones = np.ones(W.shape[0])
         first, second = (part @ ones for part in self.polynomial)
@@ -80,7 +90,7 @@ class Dependence:
 
     def rho(self, t: Array) -> Array:
         """Return rho."""
-        return rho_at(t[..., 1], *self.limits)
+        return between(t[..., 1], *self.limits)
 
     def multipliers(self, t: Array) -> Array:
         """Return 1, rho and rho squared, over the square of the scale."""
@@ -96,28 +106,29 @@ class Dependence:
 
     def log_prior(self, t: Array) -> float:
         """Return the log prior with its Jacobian, up to a constant."""
-        inside = WHOLE_WINDOW[0] < t[1] < WHOLE_WINDOW[1]
-        return log_positive(self.scale_prior, t[0]) + logit_uniform(t[1]) if inside else -np.inf
+        inside = WHOLE_WINDOW[0] < to_logit(t[1]) < WHOLE_WINDOW[1]
+        return log_positive(self.scale_prior, t[0]) + probit_uniform(t[1]) if inside else -np.inf
 
     def natural(self, t: Array) -> dict[str, Array]:
         """Return the values by name."""
         return {f"{self.kind}_rho": self.rho(t), f"{self.kind}_scale": np.exp(t[..., 0])}
 
     def focus(self, center: float, sd: float) -> None:
-        """Narrow the window of the log-determinant series to where the posterior of logit rho has mass.
+        """Narrow the window of the log-determinant series to where the posterior of rho has mass.
 
         The ends lie on a binary grid, so that similar fits on one graph share their factorisations.
         """
-        half = 10 * sd + 60 * sd**2  # a broad posterior has exponential tails
-        unit = 2.0 ** np.floor(np.log2(half))
-        ends = np.floor((center - half) / unit) * unit, np.ceil((center + half) / unit) * unit
+        low, high = to_logit(center + np.array([-1, 1]) * (10 * sd + 20 * sd**2))
+        unit = 2.0 ** np.floor(np.log2((high - low) / 4))
+        ends = np.floor(low / unit) * unit, np.ceil(high / unit) * unit
         self.window = max(float(ends[0]), WHOLE_WINDOW[0]), min(float(ends[1]), WHOLE_WINDOW[1])
 
     def crowds_window(self, t: Array) -> bool:
         """Tell whether draws came near an end of the window that cuts the posterior short."""
-        (low, high), margin = self.window, 0.1 * (self.window[1] - self.window[0])
-        below = low > WHOLE_WINDOW[0] and t[..., 1].min() < low + margin
-        return bool(below or (high < WHOLE_WINDOW[1] and t[..., 1].max() > high - margin))
+        low, high = self.window
+        margin = np.diff(to_logit(np.percentile(t[..., 1], [16, 84])))[0]  # two standard deviations
+        below = low > WHOLE_WINDOW[0] and to_logit(t[..., 1].min()) < low + margin
+        return bool(below or (high < WHOLE_WINDOW[1] and to_logit(t[..., 1].max()) > high - margin))
 
     def data(self) -> dict[str, Any]:
         """Return what ``blocks/dependence_data.stan`` declares."""

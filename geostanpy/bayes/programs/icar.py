@@ -1,5 +1,7 @@
 """Counts with an intrinsic CAR field: ``icar.stan``."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse, special
 
@@ -8,35 +10,48 @@ from ..prep import components, edge_data
 from ..priors import Prior
 from .base import Mapped, Model
 from .fields import FieldProgram
-from .hyper import Positive, Term, log_positive, logit_uniform
+from .hyper import Peak, Positive, Term, log_positive, probit_uniform
 
 _TYPES = {"icar": 1, "bym": 2, "bym2": 3}
 _RIDGE = 1e-8  # lets the approximation factorise a component that has no data
 
 
-def _log_scales(t: Array) -> tuple[Array, Array]:
-    """Split the log of the total scale, by the logit of phi's share, into those of phi and theta."""
-    return t[..., 0] + special.log_expit(t[..., 1]) / 2, t[..., 0] + special.log_expit(-t[..., 1]) / 2
-
-
 class _Convolution:
-    """The two scales of the BYM and BYM2 models."""
+    """The two scales of the BYM and BYM2 models, held as in ``icar.stan``."""
 
     def __init__(self, kind: str, priors: dict[str, Prior], guess: float) -> None:
         self.kind, self.priors, self.start = kind, priors, [float(np.log(guess)), 0.0]
+        self.shear = 1.0
+
+    def log_scales(self, t: Array) -> Array:
+        """Return the log scales of phi, of theta and of their sum, along the first axis."""
+        share, rest = special.log_ndtr(t[..., 1]), special.log_ndtr(-t[..., 1])
+        total = t[..., 0] - np.logaddexp(np.log(self.shear) + share, rest) / 2
+        return np.array([total + share / 2, total + rest / 2, total])
 
     def log_prior(self, t: Array) -> float:
+        phi, theta, total = self.log_scales(t)
         if self.kind == "bym2":
-            return log_positive(self.priors["spatial_scale"], t[0]) + logit_uniform(t[1])
-        phi, theta = map(float, _log_scales(t))
-        return log_positive(self.priors["spatial_scale"], phi) + log_positive(
-            self.priors["theta_scale"], theta
-        )
+            return log_positive(self.priors["spatial_scale"], total) + probit_uniform(t[1])
+        prior = log_positive(self.priors["spatial_scale"], phi) + log_positive(self.priors["theta_scale"], theta)
+        return prior + probit_uniform(t[1]) - 2 * (phi + theta - 2 * total)
 
     def natural(self, t: Array) -> dict[str, Array]:
+        phi, theta, total = np.exp(self.log_scales(t))
         if self.kind == "bym2":
-            return {"spatial_scale": np.exp(t[..., 0]), "rho": special.expit(t[..., 1])}
-        return dict(zip(("spatial_scale", "theta_scale"), np.exp(_log_scales(t)), strict=True))
+            return {"spatial_scale": total, "rho": special.ndtr(t[..., 1])}
+        return {"spatial_scale": phi, "theta_scale": theta}
+
+    def straighten(self, peak: Peak) -> Peak:
+        """Set the shear that makes the two hyperparameters uncorrelated, and return the peak under it."""
+        covariance, t = peak.root @ peak.root.T, peak.center.copy()
+        share, density = special.ndtr(t[1]), np.exp(probit_uniform(t[1])) / np.sqrt(2 * np.pi)
+        slope = -2 * covariance[0, 1] / covariance[1, 1] / density  # of the log variance, against the share
+        self.shear = float(np.clip(1 + slope / max(1 - slope * share, 1e-9), 0.1, 10))
+        blend, jacobian = self.shear * share + 1 - share, np.eye(len(t))
+        t[0] += np.log(blend) / 2
+        jacobian[0, 1] = (self.shear - 1) * density / blend / 2
+        return Peak(t, np.linalg.cholesky(jacobian @ covariance @ jacobian.T))
 
 
 class IcarProgram(FieldProgram):
@@ -47,8 +62,9 @@ class IcarProgram(FieldProgram):
     def __init__(self, model: Model, A: sparse.csr_array, kind: str, scale: Array) -> None:
         priors, guess = model.priors, min(model.spread / 2, 1.0)
         self.kind, self.noisy = kind, kind != "icar"
+        self.convolution = _Convolution(kind, priors, guess)
         plain: Term = Positive("spatial_scale", priors["spatial_scale"], guess)
-        super().__init__(model, [_Convolution(kind, priors, guess) if self.noisy else plain])
+        super().__init__(model, [self.convolution if self.noisy else plain])
         self.fields = ("phi", "theta") if self.noisy else ("phi",)
         self.A, self.scale = sparse.csr_array(sparse.diags_array(scale) @ A), scale
         labels, self.island = components(A), np.diff(A.indptr) == 0
@@ -60,11 +76,16 @@ class IcarProgram(FieldProgram):
         self.prior_mean = np.r_[self.prior_mean, 0 * further]
         self.prior_sd = np.r_[self.prior_sd, further * (self.prior_sd[0] if self.has_intercept else 5)]
 
+    @cached_property
+    def peak(self) -> Peak:
+        """The normal approximation to the posterior of the hyperparameters."""
+        return self.convolution.straighten(super().peak) if self.noisy else super().peak
+
     def _log_scale(self, t: Array) -> Array:
-        return _log_scales(t)[0] if self.noisy else t[..., 0]
+        return self.convolution.log_scales(t)[0] if self.noisy else t[..., 0]
 
     def _noise_variance(self, t: Array) -> Array:
-        return np.exp(2 * _log_scales(t)[1]) if self.noisy else np.zeros(t.shape[:-1])
+        return np.exp(2 * self.convolution.log_scales(t)[1]) if self.noisy else np.zeros(t.shape[:-1])
 
     def field_level(self, t: Array) -> Array:
         """Return the prior variance of the mean of theta; that of phi is zero."""
@@ -84,7 +105,7 @@ class IcarProgram(FieldProgram):
         ]
 
     def _field_prior(self, t: Array) -> tuple[Array, float]:
-        logs = np.array(_log_scales(t)) if self.noisy else t[:1]
+        logs = self.convolution.log_scales(t)[:2] if self.noisy else t[:1]
         ranks = np.array([self.n - len(self.sizes), self.n])[: len(logs)]
         return np.exp(-2 * logs), float(-ranks @ logs)
 
@@ -106,6 +127,12 @@ class IcarProgram(FieldProgram):
         weights = self._field_weights(self.peak.center, self.at_peak.weights)[:, None]
         return np.hstack([self.member * sd, self.member / sd, self.member * sd * weights])
 
+    def _stretch_data(self, modes: Array) -> dict[str, Array]:
+        return {"mode_stretch": self.smooth(lambda t, found: self._log_stretch(t, found.weights, modes))}
+
+    def _stretch(self, draws: Mapped) -> Array:
+        return draws.features @ self.data["mode_stretch"].T
+
     def _prepare_rest(self) -> None:
         super()._prepare_rest()
         n, found = self.n, self.at_peak
@@ -121,6 +148,7 @@ class IcarProgram(FieldProgram):
             "model_type": _TYPES[self.kind],
             "spatial_scale_prior": self.priors["spatial_scale"]._rows(),
             "theta_scale_prior": self.priors.get("theta_scale", self.priors["spatial_scale"])._rows(),
+            "shear": self.convolution.shear,
             "n_island": int(self.island.sum()),
             "island": np.flatnonzero(self.island) + 1,
             "island_weight": self.scale[self.island],

@@ -7,10 +7,11 @@ from scipy import sparse, special
 
 from ..._errors import refuse_areas
 from ..._types import Array
-from ...graph.logdet import WHOLE_WINDOW, log_determinant, rho_at
+from ...graph.logdet import WHOLE_WINDOW, log_determinant
 from ..measurement import MeasurementError
 from ..prep import csr_data, edge_data
 from ..regression import Regression
+from .hyper import between
 
 #: The shape of each entry that Stan takes once for each covariate; None stands for the number of areas.
 _PER_COVARIATE: dict[str, tuple[int | None, ...]] = {
@@ -102,14 +103,14 @@ class UncertainCovariates:
         n, shape = len(z), np.log(8.0)
         variance = z.var()
         if self.parts is not None:
-            grid = np.arange(-4.0, 8.0)
-            rho = rho_at(grid, *limits)
+            grid = np.arange(-2, 3.6, 0.25)
+            rho = between(grid, *limits)
             variances = (self.M_inv @ z**2 - rho * (z @ (self.A @ z))) / n
             logdet = np.array([log_determinant(self.parts._weights)(value) for value in rho])
-            best = ((logdet - n * np.log(variances)) / 2 + grid - 2 * np.logaddexp(0, grid)).argmax()
+            best = ((logdet - n * np.log(variances)) / 2 - grid**2 / 2).argmax()
             shape, variance = grid[best], variances[best]
         variance = max(variance - np.median(self.M_inv * se**2), variance / 4)
-        return np.array([np.log(variance) / 2, shape]), np.array([1.2 / np.sqrt(n), min(0.7, 8 / np.sqrt(n))])
+        return np.array([np.log(variance) / 2, shape]), np.array([1.2 / np.sqrt(n), min(0.5, 5 / np.sqrt(n))])
 
     def natural(self, raw: dict[str, Array]) -> dict[str, Array]:
         """Map a block of raw draws to the true values and their hyperparameters."""
@@ -127,7 +128,7 @@ class UncertainCovariates:
 
     def _map(self, c: dict[str, Any], hyper_raw: Array, raw: Array) -> tuple[Array, ...]:
         _, log_scale, shape = (c["hyper_center"] + c["hyper_sd"] * hyper_raw).T[:, :, None]
-        shape = np.exp(shape) if self.parts is None else rho_at(shape, *c["shape_prior"])
+        shape = np.exp(shape) if self.parts is None else between(shape, *c["shape_prior"])
         rho = 0 if self.parts is None else shape
         pooling, variance = 1 - rho * self.A.sum() / self.M_inv.sum(), np.exp(2 * log_scale)
         level = c["hyper_sd"][0] ** 2 + variance / (pooling * self.M_inv.sum())
