@@ -77,8 +77,8 @@ def residual_draws(
             if kind == "pearson":
                 return raw / np.sqrt(family.variance(eta, trials, dispersion))
             best = np.clip(family.apply_link(y / size), -_SATURATED, _SATURATED)
-        gap = family.log_density(y, best, trials, dispersion) - family.log_density(y, eta, trials, dispersion)
-        return np.sign(raw) * np.sqrt(2 * np.maximum(gap, 0))
+            saturated, actual = (family.log_density(y, at, trials, dispersion) for at in (best, eta))
+        return np.sign(raw) * np.sqrt(2 * np.maximum(saturated - actual, 0))
 
     return parts.quantity(parts.eta().block).map(scaled)
 

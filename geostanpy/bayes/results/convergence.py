@@ -15,8 +15,8 @@ ESS_PER_CHAIN = 100
 def health(fit: Posterior, summary: pd.DataFrame) -> dict[str, Any]:
     """Return the sampler's counts of trouble, and the worst measures of mixing in the summary."""
     return {
-        "divergences": int(np.sum(fit._stats.get("diverging", 0))),
-        "max_treedepth_hits": int(np.sum(fit._stats.get("tree_depth", -np.inf) >= fit._max_treedepth)),
+        "divergences": _divergences(fit),
+        "max_treedepth_hits": _depth_hits(fit),
         "max_r_hat": float(summary["r_hat"].max()),
         "min_ess_bulk": float(summary["ess_bulk"].min()),
         "min_ess_tail": float(summary["ess_tail"].min()),
@@ -28,24 +28,25 @@ def problems(fit: Posterior, summary: pd.DataFrame) -> list[tuple[str, str]]:
     """Return each sign that the draws are unreliable, with what to try."""
     if fit.method == "laplace":
         return []
-    (chains, draws), state = shape_of(fit), health(fit, summary)
+    chains, draws = shape_of(fit)
+    r_hat, bulk, tail = (summary[name].to_numpy() for name in ("r_hat", "ess_bulk", "ess_tail"))
+    ess, needed = np.fmin(bulk, tail), ESS_PER_CHAIN * chains
     longer = "raise `iter`"
     if fit.model in ("car", "sar") and not is_auto(fit):
         longer += ", or switch `zmp`"
     found = []
-    if np.isnan(state["max_r_hat"]):
+    if np.isnan(r_hat).all():
         found.append(("there are too few distinct draws to judge convergence", longer))
-    if state["max_r_hat"] > R_HAT_LIMIT:
-        worst = summary["r_hat"].idxmax()
-        found.append((f"R-hat of {worst!r} is {state['max_r_hat']:.3f}, above {R_HAT_LIMIT}", longer))
-    ess, needed = np.fmin(summary["ess_bulk"], summary["ess_tail"]), ESS_PER_CHAIN * chains
-    if ess.min() < needed:
-        found.append(
-            (f"the effective sample size of {ess.idxmin()!r} is {int(ess.min())}, below {needed}", longer)
-        )
-    if state["divergences"]:
+    if (r_hat > R_HAT_LIMIT).any():
+        k = np.nanargmax(r_hat)
+        found.append((f"R-hat of {summary.index[k]!r} is {r_hat[k]:.3f}, above {R_HAT_LIMIT}", longer))
+    if (ess < needed).any():
+        k = np.nanargmin(ess)
+        sign = f"the effective sample size of {summary.index[k]!r} is {int(ess[k])}, below {needed}"
+        found.append((sign, longer))
+    if divergences := _divergences(fit):
         remedy = "set control={'adapt_delta': 0.99}, or use tighter priors"
-        found.append((f"{state['divergences']} of {chains * draws} draws diverged", remedy))
+        found.append((f"{divergences} of {chains * draws} draws diverged", remedy))
     return found
 
 
@@ -53,10 +54,18 @@ def warning_text(fit: Posterior, summary: pd.DataFrame) -> str | None:
     """Return one message for all problems, or None. Hitting the tree depth is slow but not invalid."""
     found = problems(fit, summary)
     opening = "The draws may be unreliable" if found else "Sampling was inefficient"
-    if hits := health(fit, summary)["max_treedepth_hits"]:
+    if hits := _depth_hits(fit):
         remedy = f"set centerx=True, or control={{'max_treedepth': {fit._max_treedepth + 2}}}"
         found.append((f"{hits} draws hit the largest tree depth", remedy))
     if not found:
         return None
     signs, remedies = zip(*found, strict=True)
     return f"{opening}: {'; '.join(signs)}. To mend this: {'; '.join(dict.fromkeys(remedies))}."
+
+
+def _divergences(fit: Posterior) -> int:
+    return int(np.sum(fit._stats.get("diverging", 0)))
+
+
+def _depth_hits(fit: Posterior) -> int:
+    return int(np.sum(fit._stats.get("tree_depth", -np.inf) >= fit._max_treedepth))

@@ -146,7 +146,7 @@ def _loo(fit: Posterior, whose: str) -> tuple[pd.DataFrame, pd.Series]:
     if len(high):
         warn(
             f"loo is unreliable{whose}: Pareto k is above {limit:.2g} in {len(high)} of {len(used)} areas "
-            f"({listing(high)}). This is common when each area has its own latent effect, and it flatters "
+            f"({listing(high)}). Outliers, or a latent effect for each area, cause this, and it flatters "
             "the model. Refit with such outcomes set to NaN to check how well they are predicted."
         )
     elpd = used["elpd_loo"].to_numpy()
@@ -207,7 +207,8 @@ def _labelled(fits: tuple[Any, ...], named: dict[str, Any]) -> dict[Any, Posteri
         fits = tuple(fits[0])
     pairs = list(named.items())
     if len(fits) == 1 and isinstance(fits[0], Mapping):
-        fits, pairs = (), [*fits[0].items(), *pairs]
+        pairs = [*fits[0].items(), *pairs]
+        fits = ()
     for fit in [*fits, *(fit for _, fit in pairs)]:
         if not isinstance(fit, Posterior):
             raise ValueError(

@@ -92,7 +92,8 @@ def spill(
         raise ValueError("`beta` and `gamma` must be finite numbers, or lists of them with one length.")
     multiplier = Multiplier(as_graph(W, argument="W"), np.array([check_between(rho, "rho")]), approx, K)
     check_between(rho, "rho", *multiplier.limits)
-    effects = _effects(*slopes.reshape(2, -1, 1), multiplier)[..., 0]
+    own, lagged = slopes.reshape(2, -1, 1)
+    effects = _effects(own, lagged, multiplier)[..., 0]
     if slopes.ndim == 1:
         return pd.Series(effects[0], index=_EFFECTS)
     return pd.DataFrame(effects, index=beta.index if isinstance(beta, pd.Series) else None, columns=_EFFECTS)
