@@ -46,7 +46,7 @@ pd.concat(parts).to_csv(folder / "deaths.csv", sep=";", decimal=",", index=False
 # ## Read the file
 #
 # The file is in UTF-16, with semicolons and decimal commas. `read_table` finds all that by itself, and keeps
-# the FIPS codes as text. `join_map` gives each row its county's shape, and stops if an id is on one side only.
+# the FIPS codes as text. `join_map` gives each row its county's shape, and refuses ids on one side only.
 
 # %%
 table = gs.join_map(gs.read_table(folder / "deaths.csv"), counties, id="FIPS")

@@ -142,7 +142,7 @@ def _groups(table: pd.DataFrame, by: Any) -> list[tuple[dict[str, Any], Array | 
     columns = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
     if not columns:
         return [({}, None)]
-    keys = {}
+    keys: dict[Any, Any] = {}
     for column in columns:
         known = [*table.columns, *filter(None, table.index.names)]
         if not isinstance(column, str | int) or column not in known:

@@ -23,7 +23,7 @@ class Table:
 
 def as_text(cell: Cell) -> str:
     """Write a cell as text; a whole number has no decimal point."""
-    return cell if isinstance(cell, str) else repr(cell).removesuffix(".0")
+    return cell if isinstance(cell, str) else str(cell).removesuffix(".0")
 
 
 def find_table(rows: list[Row], header: int | None = None) -> Table:

@@ -98,7 +98,9 @@ def to_frame(
     for name in kept:
         if name not in table.columns:
             raise ValueError(f"it has no column {name!r}. {suggestion(name, table.columns)}")
-    blanks = {as_text(value) for value in ([na_values] if np.isscalar(na_values) else na_values)}
+    blanks = {
+        as_text(value) for value in (na_values if pd.api.types.is_list_like(na_values) else [na_values])
+    }
     columns = {
         name: ["" if as_text(cell) in blanks else cell for cell in cells] if blanks else cells
         for name, cells in table.columns.items()
@@ -176,9 +178,7 @@ def _numbers(name: str, cells: list[Cell], mark: str) -> pd.Series:
     if percent:
         warn(f"Column {name!r} was read as fractions, so that {percent[0]!r} is {known[percent[0]]:g}.")
     if codes := [code for code in NO_ESTIMATE if code in known.values()]:
-        warn(
-            f"Column {name!r} holds {codes[0]}, the Census Bureau's code for no value. List it in `na_values`."
-        )
+        warn(f"Column {name!r} holds {codes[0]}, the Census Bureau's code for none. List it in `na_values`.")
     numbers = np.array([known[cell] for cell in cells], dtype=float)
     whole = (np.abs(numbers) < 2**53).all() and (numbers == np.round(numbers)).all()
     return pd.Series(numbers.astype(np.int64) if whole else numbers)
