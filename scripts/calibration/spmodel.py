@@ -14,6 +14,11 @@ import geostanpy as gs
 SIDE, HIDDEN, TRIALS, DISPERSION = 12, 10, 10, 8.0
 ROWS = SIDE**2
 COEFFICIENTS = {"intercept": 0.5, "x": 0.4}
+COVARIANCES = {
+    "exponential": {"de": 0.5, "ie": 0.05, "range": 0.12},
+    "car": {"de": 0.8, "ie": 0.0, "range": 0.8},
+    "sar": {"de": 0.25, "ie": 0.0, "range": 0.6},
+}
 MODELS = [
     ("spglm", "poisson", "exponential"),
     ("spglm", "binary", "exponential"),
@@ -30,14 +35,14 @@ def rook() -> np.ndarray:
 
 
 def latent_covariance(kind: str, places: np.ndarray) -> np.ndarray:
-    A = rook()
+    A, (de, ie, reach) = rook(), COVARIANCES[kind].values()
     if kind == "car":
-        return 0.8 * np.linalg.inv(np.diag(A.sum(axis=1)) - 0.8 * A)
+        return de * np.linalg.inv(np.diag(A.sum(axis=1)) - reach * A)
     if kind == "sar":
-        filtered = np.eye(ROWS) - 0.6 * A / A.sum(axis=1, keepdims=True)
-        return 0.25 * np.linalg.inv(filtered @ filtered.T)
+        filtered = np.eye(ROWS) - reach * A / A.sum(axis=1, keepdims=True)
+        return de * np.linalg.inv(filtered @ filtered.T)
     distances = np.linalg.norm(places[:, None] - places, axis=2)
-    return 0.5 * np.exp(-distances / 0.12) + 0.05 * np.eye(ROWS)
+    return de * np.exp(-distances / reach) + ie * np.eye(ROWS)
 
 
 def outcomes(rng: np.random.Generator, family: str, eta: np.ndarray) -> np.ndarray:
@@ -52,7 +57,7 @@ def outcomes(rng: np.random.Generator, family: str, eta: np.ndarray) -> np.ndarr
     return draw[family]().astype(float)
 
 
-def trial(rng: np.random.Generator, model: str, family: str, kind: str) -> dict[str, float]:
+def trial(rng: np.random.Generator, model: str, family: str, kind: str, known: bool) -> dict[str, float]:
     """Simulate and fit one data set, and tell which intervals hold the truth."""
     places, x = rng.uniform(size=(ROWS, 2)), rng.normal(size=ROWS)
     counted = family in ("poisson", "negative_binomial")
@@ -65,6 +70,10 @@ def trial(rng: np.random.Generator, model: str, family: str, kind: str) -> dict[
     left = f"cbind(y, {TRIALS} - y)" if family == "binomial" else "y"
     options = {"xcoord": "east", "ycoord": "north"} if model == "spglm" else {"C": rook()}
     options |= {"family": "binomial" if family == "binary" else family, "spcov_type": kind, "quiet": True}
+    if known:
+        options["spcov_initial"] = gs.spcov_initial(kind, **COVARIANCES[kind], known="given")
+        if family in ("negative_binomial", "Gamma"):
+            options["dispersion_initial"] = gs.dispersion_initial(family, DISPERSION, known="given")
     with warnings.catch_warnings(action="ignore", category=gs.ConvergenceWarning):
         fit = getattr(gs, model)(f"{left} ~ x + offset(o)", data, **options)
     limits, predicted = fit.confint(), fit.predict(interval="prediction")
@@ -74,11 +83,11 @@ def trial(rng: np.random.Generator, model: str, family: str, kind: str) -> dict[
     return held | {"prediction": np.mean((predicted.lower < eta[hidden]) & (eta[hidden] < predicted.upper))}
 
 
-def coverage(datasets: int, seed: int) -> pd.DataFrame:
+def coverage(datasets: int, seed: int, known: bool = False) -> pd.DataFrame:
     """Return, for each model and parameter, the share of intervals that hold the truth."""
     tables = []
     for model, rng in zip(MODELS, np.random.default_rng(seed).spawn(len(MODELS)), strict=True):
-        shares = pd.DataFrame([trial(rng, *model) for _ in range(datasets)]).mean()
+        shares = pd.DataFrame([trial(rng, *model, known) for _ in range(datasets)]).mean()
         columns = {"parameter": shares.index, "datasets": datasets, "coverage": shares.to_numpy()}
         tables.append(pd.DataFrame({"model": " ".join(model)} | columns))
     return pd.concat(tables, ignore_index=True)
@@ -88,5 +97,5 @@ if __name__ == "__main__":
     command = argparse.ArgumentParser(description=__doc__)
     command.add_argument("--datasets", type=int, default=200, help="simulated data sets for each model")
     command.add_argument("--seed", type=int, default=1)
-    chosen = command.parse_args()
-    print(coverage(chosen.datasets, chosen.seed).to_string(index=False, float_format="{:.3f}".format))
+    command.add_argument("--known", action="store_true", help="hold the variances at their true values")
+    print(coverage(**vars(command.parse_args())).to_string(index=False, float_format="{:.3f}".format))

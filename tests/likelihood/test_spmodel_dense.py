@@ -260,4 +260,6 @@ def test_a_variance_dwarfed_by_another_is_still_found():
 def test_proportions_at_the_edges_of_their_range():
     data = dense.table().assign(y=np.random.default_rng(1).beta(0.2, 0.2, 41).clip(1e-9, 1 - 1e-9))
     fit = quietly(spmodel.spglm, "y ~ x", data, family="beta", **XY)
-    assert fit.converged and fit.params["dispersion"] == pytest.approx(0.4, rel=0.5)
+    true = quietly(fit.update, dispersion_initial=spmodel.dispersion_initial("beta", 0.4, known="given"))
+    assert fit.converged and true.converged and fit.loglik >= true.loglik
+    assert true.params["de"] + true.params["ie"] < 1

@@ -111,7 +111,7 @@ def _incomparable(a: SpmodelFit, b: SpmodelFit) -> str | None:
     """Say why two likelihoods cannot be compared, if they cannot."""
     outcomes = [(fit.design.y, fit.design.trials) for fit in (a, b)]
     pairs = [pair for pair in zip(*outcomes, strict=True) if pair[0] is not None and pair[1] is not None]
-    if not all(np.array_equal(*pair, equal_nan=True) for pair in pairs):
+    if not all(np.array_equal(first, second, equal_nan=True) for first, second in pairs):
         return "The fits have different outcomes. Fit both to the same rows."
     if a.settings.estmethod != b.settings.estmethod:
         return "One fit is by REML and another by ML. Use the same `estmethod`."

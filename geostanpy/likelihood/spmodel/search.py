@@ -1,5 +1,6 @@
 """Maximise a likelihood over the covariance and dispersion parameters."""
 
+import math
 from dataclasses import dataclass, field, replace
 from operator import itemgetter
 
@@ -83,7 +84,7 @@ class _Climber:
         flat = 1e-4 * np.sqrt(max(self.space.objective.n, 100) / 100)
         while maxit > 0 and self.best.value < np.inf:
             before = self.best.value
-            scale = np.sqrt(max(np.linalg.norm(self.best.slope), 1.0))  # the first step has length 1 at most
+            scale = max(math.hypot(*self.best.slope), 1.0) ** 0.5  # the first step has length 1 at most
 
             def scaled(z: Array, scale: float = scale) -> tuple[float, Array]:
                 value, slope = self(z / scale)
