@@ -17,6 +17,7 @@ from .hyper import Dependence, Features, Peak, Positive, Term, find_peak
 from .uncertain import UncertainCovariates
 
 _BLOCK = 2**20  # numbers that are mapped at once
+_BROAD = 0.45  # the posterior sd of a hyperparameter above which its skewness matters
 #: Large results that take the place of their raw draws.
 _IN_PLACE = {"phi": "field_raw", "theta": "noise_raw", "alpha_re": "group_raw", "x_true": "me_raw"}
 
@@ -65,7 +66,6 @@ class Mapped:
 
     raw: dict[str, Array]
     t: Array
-    features: Array
     driver: Array
     level_shift: Array
     values: dict[str, Array]
@@ -113,10 +113,10 @@ class Program(ABC):
         Where the hyperparameters are well determined the maps are nearly exact, and estimating a metric
         would only add noise. Elsewhere the sampler adapts one, and takes smaller steps.
         """
-        widest = np.linalg.norm(self.peak.root, axis=1).max(initial=0)
-        if widest < 0.45 and not self.uncertain.covariates and self.regression.family_name != "student_t":
+        widest = self.peak.sd.max(initial=0)
+        if widest <= _BROAD and not self.uncertain.covariates and self.regression.family_name != "student_t":
             return {"adapt_metric": False}
-        return {"adapt_delta": 0.9}
+        return {"adapt_delta": 0.9 if widest <= 2 * _BROAD else 0.95}
 
     @abstractmethod
     def conditional(self, t: Array, *, mean: bool = False) -> Conditional:
@@ -170,11 +170,14 @@ class Program(ABC):
     def prepare(self) -> None:
         """Fit the maps, and fill in `data` and the `shapes` of the raw parameters."""
         d = len(self.peak.center)
-        self.features = Features(d, 3 if d <= 2 and self.n <= 1000 else 2)
-        self._survey()
+        thorough = self.peak.sd.max(initial=0) > _BROAD and self.n <= 2000
+        if thorough:
+            self.peak = self.peak.matched(lambda t: self.explore(t)[0])
         if self.dependence is not None:
-            self.dependence.focus(self.peak.center[1], float(np.linalg.norm(self.peak.root[1])))
+            self.dependence.focus(self.peak.center[1], self.peak.sd[1])
             self.data |= self.dependence.data()
+        self.features = Features(d, 3 if d <= 2 and self.n <= 1000 else 2, 3 if thorough else 1)
+        self._survey()
         self.shapes |= {"hyper_raw": (d,), "coef_raw": (self.p,)}
         self.data |= {"n_hyper": d, "hyper_center": self.peak.center, "hyper_root": self.peak.root}
         self.data |= self.features.data() | self._coefficient_data()
@@ -290,7 +293,7 @@ class Program(ABC):
             level, level_sd = self._level(t)
             coef[:, 0] += level_sd * raw["coef_raw"][:, 0]
             level_shift = level_sd * raw["coef_raw"][:, 0] / level
-        draws = Mapped(raw, t, features, driver, level_shift, {"coef": coef, **self.hyperparameters(t)})
+        draws = Mapped(raw, t, driver, level_shift, {"coef": coef, **self.hyperparameters(t)})
         draws.values |= self.uncertain.natural(raw)
         self._map_rest(draws)
         return draws.values

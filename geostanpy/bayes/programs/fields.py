@@ -22,8 +22,8 @@ _MODES_PER_GRADIENT = 90  # as many modes double the cost of a gradient
 class FieldProgram(LatentProgram):
     """The map of ``blocks/field.stan``.
 
-    The raw field is stretched along its smoothest modes, moved to its mean given the coefficients and
-    hyperparameters, and scaled by each area's conditional standard deviation. That scale follows the prior
+    The raw field is moved to its mean given the coefficients and hyperparameters, stretched along its
+    smoothest modes, and scaled by each area's conditional standard deviation. That scale follows the prior
     where counts are small (non-centred) and the data where they are large (centred).
     """
 
@@ -81,17 +81,22 @@ class FieldProgram(LatentProgram):
             False: (weights + diagonal, np.zeros(n)),
         }
         self.data["data_precision"], self.data["prior_precision"] = scaling[self.zmp]
-        sd = self._field_sd(t)
-        response = self._level_taken(t) * self.level_response - self.at_peak.shift[:n] @ self.coef_response
-        mean = self.smooth(lambda t, found: found.latent[:n] / self._field_sd(t))
         modes = self._modes()
-        self.data |= {
-            "field_shift": np.hstack([mean, response / sd[:, None]]),
-            "field_per_group": -self._absorbed / sd if self.n_group else np.empty(0),
-            "n_mode": modes.shape[1],
-            "modes": modes,
-            **self._stretch_data(modes),
-        }
+        self.data |= {"n_mode": modes.shape[1], "modes": modes, **self._stretch_data(modes)}
+        to_modes = np.linalg.inv(modes) if modes.shape[1] == n else modes.T
+
+        def standardise(t: Array, fields: Array) -> Array:
+            """Undo the scaling and the stretch, on rows of fields."""
+            z, stretch = fields / self._field_sd(t), self._stretch(t[None])[0]
+            along = z @ to_modes.T
+            return (
+                along * np.exp(-stretch) if len(stretch) == n else z + (np.expm1(-stretch) * along) @ modes.T
+            )
+
+        response = self._level_taken(t) * self.level_response - self.at_peak.shift[:n] @ self.coef_response
+        mean = self.smooth(lambda t, found: standardise(t, found.latent[:n]))
+        self.data["field_shift"] = np.hstack([mean, standardise(t, response.T).T])
+        self.data["field_per_group"] = -self._absorbed / self._field_sd(t) if self.n_group else np.empty(0)
         self.shapes["field_raw"] = (n,)
 
     @abstractmethod
@@ -99,8 +104,8 @@ class FieldProgram(LatentProgram):
         """Return the data from which the program computes the stretch of each mode."""
 
     @abstractmethod
-    def _stretch(self, draws: Mapped) -> Array:
-        """Return the log stretch of each mode, as the program does."""
+    def _stretch(self, t: Array) -> Array:
+        """Return the log stretch of each mode for rows of hyperparameters, as the program does."""
 
     def _log_stretch(self, t: Array, weights: Array, modes: Array) -> Array:
         fields = self._field_sd(t)[:, None] * modes
@@ -166,14 +171,15 @@ class FieldProgram(LatentProgram):
         return values[-1], directions[:, -1]
 
     def _map_field(self, draws: Mapped) -> Array:
-        z, modes, stretch = draws.raw["field_raw"], self.data["modes"], self._stretch(draws)
+        z = draws.raw["field_raw"] + draws.driver @ self.data["field_shift"].T
+        modes, stretch = self.data["modes"], self._stretch(draws.t)
         if modes.shape[1] == self.n:
             z = (np.exp(stretch) * z) @ modes.T
         else:
             z = z + (np.expm1(stretch) * (z @ modes)) @ modes.T
         if self.n_group:
             z += self.data["field_per_group"] * draws.group_noise[:, self.group]
-        return (z + draws.driver @ self.data["field_shift"].T) * self._field_sd(draws.t)
+        return z * self._field_sd(draws.t)
 
 
 class AutoFieldProgram(FieldProgram):
@@ -210,8 +216,8 @@ class AutoFieldProgram(FieldProgram):
         scaled = np.array([self.data["data_precision"], self.data["prior_precision"]]) @ fields**2
         return {"mode_exact": exact, "mode_scaled": scaled.T}
 
-    def _stretch(self, draws: Mapped) -> Array:
-        tau, rho = np.exp(-2 * draws.t[:, 0]), self.dependence.rho(draws.t)
+    def _stretch(self, t: Array) -> Array:
+        tau, rho = np.exp(-2 * t[:, 0]), self.dependence.rho(t)
         powers = np.column_stack([np.ones(len(tau)), tau, tau * rho, tau * rho**2])
         return np.log((powers[:, :2] @ self.data["mode_scaled"].T) / (powers @ self.data["mode_exact"].T)) / 2
 

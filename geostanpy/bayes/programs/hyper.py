@@ -77,6 +77,7 @@ class Dependence:
         self.limits = float(rho_prior.lower), float(rho_prior.upper)
         self.start = [float(np.log(guess)), 0.6]
         self.window = WHOLE_WINDOW
+        self._series: Array | None = None
         ones = np.ones(W.shape[0])
         first, second = (part @ ones for part in self.polynomial)
         last = [second.sum(), 0.0] if self.kind == "car" else [2 * second.sum(), second @ second]
@@ -102,7 +103,12 @@ class Dependence:
 
     def log_normaliser(self, t: Array) -> float:
         """Return half the log-determinant of the precision, up to a constant."""
-        return self.logdet_power * log_determinant(self.W)(float(self.rho(t))) - self.W.shape[0] * t[0]
+        low, high = self.window
+        if self._series is not None and low < (at := to_logit(t[1])) < high:
+            logdet = np.polynomial.chebyshev.chebval((2 * at - low - high) / (high - low), self._series)
+        else:
+            logdet = log_determinant(self.W)(float(self.rho(t)))
+        return self.logdet_power * logdet - self.W.shape[0] * t[0]
 
     def log_prior(self, t: Array) -> float:
         """Return the log prior with its Jacobian, up to a constant."""
@@ -132,7 +138,7 @@ class Dependence:
 
     def data(self) -> dict[str, Any]:
         """Return what ``blocks/dependence_data.stan`` declares."""
-        series = log_determinant(self.W).series(*self.limits, self.window)
+        self._series = series = log_determinant(self.W).series(*self.limits, self.window)
         return {
             "scale_prior": self.scale_prior._rows(),
             "rho_prior": np.array(self.limits),
@@ -153,6 +159,26 @@ class Peak:
     def __call__(self, raw: Array) -> Array:
         """Map raw values, along the last axis, to unconstrained hyperparameters."""
         return self.center + raw @ self.root.T
+
+    def standardise(self, t: Array) -> Array:
+        """Map rows of unconstrained hyperparameters back to raw values."""
+        return np.linalg.solve(self.root, (t - self.center).T).T
+
+    @property
+    def sd(self) -> Array:
+        """The standard deviation of each hyperparameter."""
+        return np.linalg.norm(self.root, axis=1)
+
+    def matched(self, log_density: Callable[[Array], float]) -> "Peak":
+        """Return the normal with a skewed density's mean and covariance, by importance sampling."""
+        half = 2 * np.random.default_rng(0).normal(size=(15 * len(self.center), len(self.center)))
+        raw = np.vstack([half, -half])
+        heights = np.array([log_density(t) for t in self(raw)]) + (raw**2).sum(axis=1) / 8
+        weights = special.softmax(heights)
+        mean = weights @ raw
+        # A share of the old covariance guards against a few points taking all the weight.
+        covariance = 0.9 * ((raw - mean).T * weights) @ (raw - mean) + 0.1 * np.eye(len(mean))
+        return Peak(self(mean), self.root @ np.linalg.cholesky(covariance))
 
 
 def find_peak(log_density: Callable[[Array], float], start: Array) -> Peak:
@@ -201,13 +227,14 @@ def _differences(f: Callable[[Array], float], t: Array, height: float, steps: Ar
 class Features:
     """Monomials of the squashed raw hyperparameters, as in ``hyper_features`` of the Stan code."""
 
-    def __init__(self, dimension: int, degree: int) -> None:
+    def __init__(self, dimension: int, degree: int, pairs_per_feature: int) -> None:
         factors = itertools.combinations_with_replacement(range(dimension + 1), degree)
         self.factors = np.array([(0,) * (3 - degree) + chosen for chosen in factors]).T
         self.size = self.factors.shape[1]
-        half = 1.4 * np.random.default_rng(0).normal(size=(self.size if dimension else 0, dimension))
+        pairs = pairs_per_feature * self.size if dimension else 0
+        half = (1.2 + 0.3 * pairs_per_feature) * np.random.default_rng(0).normal(size=(pairs, dimension))
         #: Raw values at which to fit maps. They are fixed, and the first is the peak.
-        self.points = np.vstack([np.zeros(dimension), half, -half]).clip(-3.5, 3.5)
+        self.points = np.vstack([np.zeros(dimension), half, -half]).clip(-4, 4)
 
     def __call__(self, raw: Array) -> Array:
         """Evaluate on rows of raw values."""
@@ -219,7 +246,7 @@ class Features:
         Improbable points count for less, and a light ridge tames the terms that the rest do not decide.
         """
         F = self(raw)
-        weighted = F.T * np.exp(0.4 * (log_density - log_density.max()))
+        weighted = F.T * np.exp(0.25 * (log_density - log_density.max()))
         ridge = np.diag(np.r_[0, np.full(self.size - 1, 1e-4)])
         return np.linalg.solve(weighted @ F + ridge, weighted)
 

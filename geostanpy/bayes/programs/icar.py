@@ -33,7 +33,9 @@ class _Convolution:
         phi, theta, total = self.log_scales(t)
         if self.kind == "bym2":
             return log_positive(self.priors["spatial_scale"], total) + probit_uniform(t[1])
-        prior = log_positive(self.priors["spatial_scale"], phi) + log_positive(self.priors["theta_scale"], theta)
+        prior = log_positive(self.priors["spatial_scale"], phi) + log_positive(
+            self.priors["theta_scale"], theta
+        )
         return prior + probit_uniform(t[1]) - 2 * (phi + theta - 2 * total)
 
     def natural(self, t: Array) -> dict[str, Array]:
@@ -130,8 +132,8 @@ class IcarProgram(FieldProgram):
     def _stretch_data(self, modes: Array) -> dict[str, Array]:
         return {"mode_stretch": self.smooth(lambda t, found: self._log_stretch(t, found.weights, modes))}
 
-    def _stretch(self, draws: Mapped) -> Array:
-        return draws.features @ self.data["mode_stretch"].T
+    def _stretch(self, t: Array) -> Array:
+        return self.features(self.peak.standardise(t)) @ self.data["mode_stretch"].T
 
     def _prepare_rest(self) -> None:
         super()._prepare_rest()
