@@ -22,7 +22,7 @@ def main(quick: bool = False) -> None:
     for side in (55,) if quick else (55, 300):
         parts = gs.prep_sar_data2(side, side, quiet=True)
         W, x = parts["W"], np.random.default_rng(1).normal(size=side**2)
-        data = pd.DataFrame({"x": x, "y": gs.sim_sar(w=W, rho=0.7, mu=x, type="SLM", seed=1)})
+        data = pd.DataFrame({"x": x, "y": gs.sim_sar(w=W, rho=0.7, mu=x, type="SLM", seed=2)})
         fit = gs.stan_sar("y ~ x", data, sar_parts=parts, type="SDLM", seed=1, quiet=True)
         rows[side**2] = times = {
             "impacts": seconds(fit.impacts),
