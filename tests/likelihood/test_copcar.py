@@ -83,6 +83,22 @@ def test_bootstrap_refits_the_draws_and_agrees_with_the_sandwich():
     assert_allclose(fit.sample.iloc[0], refit.estimate, atol=1e-3)
 
 
+def test_intervals_allow_for_the_error_in_rho():
+    data, A = example()
+    fit = gs.copcar(FORMULA, data, C=A, family="poisson", method="DT", bootit=50, seed=1)
+    table, root = fit.summary(), np.sqrt(fit.fitted().values)[:, None] * fit.design.X
+    influence = root @ np.linalg.inv(root.T @ root)
+
+    def log_variance(rho):
+        S = np.linalg.inv(np.diag(A.sum(axis=1)) - rho * A.toarray())
+        return np.log(np.diag(influence.T @ (S / np.sqrt(np.outer(np.diag(S), np.diag(S)))) @ influence))
+
+    slope = (log_variance(fit.params["rho"] + 1e-6) - log_variance(fit.params["rho"])) / 1e-6
+    assert_allclose(fit.df, 2 / (slope * table.se["rho"]) ** 2, rtol=0.02)
+    assert fit.df["intercept"] < 30 < fit.df["x"]
+    assert_allclose(table.upper[:2], fit.coef + stats.t.ppf(0.975, fit.df) * table.se[:2])
+
+
 def test_results_ignore_cores_and_units():
     data, A = example("binomial", 33, intercept=0)
     options = {"C": A, "family": "binomial", "confint": "bootstrap", "bootit": 10, "seed": 1}

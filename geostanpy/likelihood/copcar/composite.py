@@ -61,7 +61,7 @@ class CompositeFit(Fit):
 
         A bootstrap gives percentile intervals, and the Monte Carlo error of its mean as ``mcse``.
         """
-        table = wald_table(self.estimate, np.sqrt(np.diag(self.covariance)), level=level)
+        table = wald_table(self.estimate, np.sqrt(np.diag(self.covariance)), level=level, df=self._df())
         if self.sample is not None:
             tail = (1 - check_between(level, "level", 0, 1)) / 2
             # These quantiles cover `level` on average, however small the sample.
@@ -69,6 +69,10 @@ class CompositeFit(Fit):
             table["lower"], table["upper"] = ends
             table["mcse"] = table["se"] / np.sqrt(len(self.sample))
         return table
+
+    def _df(self) -> Any:
+        """Return each parameter's degrees of freedom, or None for normal tests and intervals."""
+        return None
 
     @abstractmethod
     def _linear_predictor(self) -> Array:

@@ -10,6 +10,7 @@ from ..._saveable import saveable
 from ..._types import Array
 from .composite import CompositeFit
 from .copula import MAX_RHO
+from .intervals import MAX_DF
 from .margins import log_normal_density
 
 METHODS = {
@@ -40,7 +41,11 @@ class CopcarFit(CompositeFit):
     iterations : int
         The number of simulated data sets.
     converged : bool
+    df : Series
+        The degrees of freedom of each coefficient's t test and Wald interval.
     """
+
+    df: pd.Series
 
     @property
     def loglik(self) -> float:
@@ -62,8 +67,9 @@ class CopcarFit(CompositeFit):
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Tabulate estimates, standard errors, intervals at the given `level`, and Wald tests.
 
-        Standard errors are on each parameter's own scale. Without a bootstrap, intervals are formed for
-        the probit of ``rho`` and the log of ``dispersion``, and transformed back. These two have no test.
+        Standard errors are on each parameter's own scale. Without a bootstrap, the coefficients have t
+        intervals on `df` degrees of freedom; those of ``rho`` and ``dispersion`` are formed for the probit
+        and the log, and transformed back. These two have no test.
         """
         table = super().summary(level)
         table.loc[self.params.index, ["statistic", "p_value"]] = np.nan
@@ -81,6 +87,9 @@ class CopcarFit(CompositeFit):
             else:  # on a bound, where the probit is of no use
                 table.loc[name, ends] = np.clip(value + reach, 0, 1)
         return table
+
+    def _df(self) -> Array:
+        return np.r_[self.df, np.full(len(self.params), MAX_DF)]
 
     def _linear_predictor(self) -> Array:
         return self.design.X @ self.coef.to_numpy() + self.design.offset

@@ -1,4 +1,4 @@
-"""Simulation from a fitted copCAR model, for the sandwich and the bootstrap."""
+"""What intervals need: simulation from a fitted copCAR model, and degrees of freedom."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,12 +8,15 @@ from tqdm.auto import tqdm
 
 from ..._errors import ConvergenceWarning, warn
 from ..._types import Array
+from ..glm import expected_weights
 from .estimation import minimise
 from .objectives import Objective
 from .simulate import draws
 
 #: With fewer numbers than this in an evaluation, threads would only queue for the interpreter.
 _WORTH_THREADS = 2000
+#: The upper limit gives the normal distribution. Below the lower, the approximation itself breaks down.
+MIN_DF, MAX_DF = 3.0, 1e9
 
 
 @dataclass(frozen=True)
@@ -62,3 +65,23 @@ class Replicator:
                     results.append(result)
                     bar.update()
         return np.array(results)
+
+
+def degrees_of_freedom(objective: Objective, x: Array, back: Array, observed: Array, rho_se: float) -> Array:
+    """Return Satterthwaite's degrees of freedom for each coefficient, given the error in rho.
+
+    The standard error of a smooth covariate or an intercept rises steeply with rho, so normal intervals
+    at the estimate of rho are too short. How steeply is taken from the ordinary GLM estimator, applied
+    to outcomes with the copula's correlation. `back` maps the objective's coefficients to the user's.
+    """
+    linear, strength, dispersion = objective.split(x)
+    weights = expected_weights(objective.family, linear, 1, dispersion) * observed
+    influence = np.linalg.pinv(np.sqrt(weights)[:, None] * objective.X).T @ back.T
+    step, log_variances = 0.01, []
+    for at in (strength, strength + step):
+        factor = objective.curve.copula.factor(np.tanh(at / 2))
+        scaled = influence / np.sqrt(factor.inverse_diagonal())[:, None]
+        log_variances.append(np.log(np.maximum((scaled * factor.solve(scaled)).sum(axis=0), 1e-300)))
+    strength_se = np.nan_to_num(rho_se) * 2 * np.cosh(strength / 2) ** 2
+    spread = (log_variances[1] - log_variances[0]) / step * strength_se
+    return np.maximum(2 / np.maximum(spread**2, 2 / MAX_DF), MIN_DF)

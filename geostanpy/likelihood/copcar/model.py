@@ -24,7 +24,7 @@ from .composite import MIN_BOOTIT, check_cores, check_model, flat_parameters, sa
 from .copula import MAX_RHO, copula_curve
 from .estimation import Optimum, hessian, invert, minimise
 from .fit import METHODS, CopcarFit
-from .intervals import Replicator
+from .intervals import Replicator, degrees_of_freedom
 from .objectives import Jittered, Objective, Pairwise
 from .simulate import copcar_family
 
@@ -140,6 +140,7 @@ def copcar(
         else:
             confint, covariance = "sandwich", sandwich(inverse @ jacobian.T, replicator.scores())
         covariance[held | unbounded] = covariance[:, held | unbounded] = np.nan
+    df = degrees_of_freedom(objective, best.x, back, design.observed, np.sqrt(covariance[p, p]))
     fit = CopcarFit(
         design=design,
         graph=graph,
@@ -152,6 +153,7 @@ def copcar(
         objective=best.value,
         iterations=bootit if confint in ("sandwich", "bootstrap") else 0,
         converged=converged,
+        df=pd.Series(df, design.names),
     )
     if family.name == "poisson":
         _review_spread(fit.residuals("pearson").dropna())
