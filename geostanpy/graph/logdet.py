@@ -21,11 +21,30 @@ def rho_at(t: Array | float, lower: float, upper: float) -> Array:
 
 @per_graph
 def rho_limits(W: sparse.csr_array) -> tuple[float, float]:
-    """Return the interval around zero on which I - rho W is non-singular."""
+    """Return the reciprocals of the extreme real parts of the eigenvalues; I - rho W is regular between."""
     if W.nnz == 0:
         raise ValueError("No area in `C` has a neighbour, so there is no spatial dependence to estimate.")
     smallest, largest = eigen_range(W)
+    if largest == 0:
+        raise ValueError(
+            "In `C`, no chain of neighbours leads back to its start, so rho has no limits. Link both ways."
+        )
+    if symmetric_form(W) is None:
+        # Beyond a complex pair the determinant can dip almost to zero, more sharply than a series can follow.
+        smallest = float(np.clip(_least_real_part(W), -largest, smallest))
     return 1 / smallest, 1 / largest
+
+
+def _least_real_part(W: sparse.csr_array) -> float:
+    if W.shape[0] <= _DENSE_LIMIT:
+        return eigenvalues(W).real.min()
+    from scipy.sparse.linalg import ArpackError, eigs
+
+    start = np.random.default_rng(0).normal(size=W.shape[0])
+    try:
+        return eigs(W, 2, which="SR", v0=start, maxiter=100, tol=1e-8, return_eigenvectors=False).real.min()
+    except ArpackError:
+        return -np.inf
 
 
 class LogDeterminant:
@@ -62,7 +81,7 @@ class LogDeterminant:
         return float(np.log(np.abs(splu(matrix, permc_spec="MMD_AT_PLUS_A").U.diagonal())).sum())
 
     def series(self, lower: float, upper: float, window: tuple[float, float] = WHOLE_WINDOW) -> Array:
-        """Return Chebyshev coefficients over a window of t, good to about 1e-4.
+        """Return Chebyshev coefficients over a window of t, good to about 1e-4 (1e-3 if W is asymmetric).
 
         The nodes are doubled, reusing the earlier ones, until the last coefficients are negligible.
         """
