@@ -96,6 +96,7 @@ from .likelihood.spmodel import sprnorm as sprnorm
 from .likelihood.spmodel import sprpois as sprpois
 from .plots import moran_plot as moran_plot
 from .plots import sp_diag as sp_diag
+from .plots.likelihood import plot_esv as plot_esv
 from .plots.posterior import me_diag as me_diag
 
 __version__: str

@@ -158,5 +158,7 @@ def se_log(
         rng, nsim = np.random.default_rng(seed), check_integer(nsim, "nsim", 2)
         for i in np.flatnonzero(errors):
             low, high = (np.array(bounds) - values[i]) / errors[i]
-            result[i] = np.log(truncnorm.rvs(low, high, values[i], errors[i], nsim, rng)).std(ddof=1)
+            result[i] = np.log(
+                truncnorm.rvs(low, high, values[i], errors[i], size=nsim, random_state=rng)
+            ).std(ddof=1)
     return pd.Series(result, index=index, name=x.name) if isinstance(x, pd.Series) else result

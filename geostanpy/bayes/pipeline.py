@@ -127,6 +127,7 @@ class Request:
             "zmp": getattr(program, "zmp", None) is not None,
         }
         asked |= {name: getattr(options, name) for name in ("control", "keep_all", "pars")}
+        asked["censor_point"] = program.regression.censored.any()  # a one-sided likelihood is far from normal
         for name in (name for name, value in asked.items() if value):
             raise ValueError(f'method="laplace" cannot serve `{name}`. Leave it out, or use method="nuts".')
         _check_room(len(program.fields) * program.n + program.n_group, settings)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import linalg, sparse, special
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .._errors import check_between, check_integer
 from .._types import Array, GraphLike
@@ -133,3 +134,16 @@ def chun_count(z: float, n_positive: int) -> float:
     return float(
         n_positive * special.expit(6.1808 * strength / n_positive**0.1298 - 2.148 - 3.3534 / strength)
     )
+
+
+@per_graph
+def positive_count(C: sparse.csr_array) -> int:
+    """Count the map patterns of positive autocorrelation.
+
+    Above 2,000 areas, the share of them is taken from a contiguous part of the map of that size.
+    """
+    part = reverse_cuthill_mckee(sparse.csr_array(C + C.T), symmetric_mode=True)[:2000]
+    B = (C + C.T)[part][:, part].toarray()
+    B -= B.mean(axis=0)
+    values = np.linalg.eigvalsh(B - B.mean(axis=1, keepdims=True))
+    return max(1, round(np.mean(values > 1e-9 * np.abs(values).max()) * C.shape[0]))

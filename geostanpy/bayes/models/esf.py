@@ -11,7 +11,7 @@ from ..._errors import refuse_areas
 from ..._types import Array, GraphLike
 from ...esda import expected_mc, mc
 from ...graph.core import model_graph
-from ...graph.moran import chun_count, make_EV
+from ...graph.moran import chun_count, make_EV, positive_count
 from ..measurement import MeasurementError
 from ..options import Sampling
 from ..priors import Prior, hs
@@ -115,6 +115,6 @@ def _default_horseshoe(model: Model, A: sparse.csr_array, basis: Array) -> Prior
         residuals = y - X @ np.linalg.lstsq(X, y)[0]
         z = (mc(residuals, C, warn=False) - expected_mc(X, C)) / np.sqrt(2 / C.nnz)
         # At least a tenth of a pattern, as a global scale of zero is no prior.
-        expected = float(np.clip(round(chun_count(z, count)), 0.1, count - 0.1))
+        expected = float(np.clip(round(chun_count(z, positive_count(A))), 0.1, count - 0.1))
         global_scale = min(1.0, expected / (count - expected) / np.sqrt(n))
     return hs(global_scale, 15, 0.5 * model.spread / basis[:, 0].std(ddof=1))

@@ -38,7 +38,7 @@ _PARAMETERS = {
         The censored rows, or a column that marks them. By default every missing count is censored.""",
     "method": """method : {"nuts", "laplace"}
         "laplace" gives approximate draws for counts, many times faster, with the same priors. It is poor
-        where most counts are 0 or 1, and does not serve `ME` or `prior_only`.""",
+        where most counts are 0 or 1, and does not serve `ME`, censoring or `prior_only`.""",
     "sampling": """**sampling
         - ``chains=4``, ``iter=2000`` (of which ``warmup``, by default half, are discarded), ``thin=1``.
         - ``seed``: the result does not depend on ``cores``, the number of chains run at once.

@@ -42,6 +42,11 @@ class AutoNormalProgram(Program):
             lag = W @ self.y
             self.coef_per_rho = -self.from_basis @ (basis.T @ lag) * self.used
             last = np.column_stack([np.zeros_like(basis), lag + self.X @ self.coef_per_rho])
+            if self.used and np.linalg.matrix_rank(np.c_[residuals, last[:, -1]], rtol=1e-10) < 2:
+                raise ValueError(
+                    "The covariates and the lag of the outcome reproduce it exactly, or are collinear. "
+                    "Remove any covariate that is made from the outcome."
+                )
             other = -W @ self._sparse_block(groups=False), -last
         else:
             other = dependence.polynomial[1] @ thin, dependence.polynomial[1] @ dense

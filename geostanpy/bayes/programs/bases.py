@@ -15,7 +15,7 @@ class _BasisProgram(LatentProgram):
     """Each coefficient of the basis is mapped through its normal conditional, given its prior."""
 
     def _prepare_basis(self, rotation: Array | None, information: Array) -> None:
-        """Add the basis, on axes (the columns of `rotation`, or its own) with this precision from the data."""
+        """Add the basis, whose axes (the columns of `rotation`, if any) get `information` from the data."""
 
         def precision(t: Array) -> Array:
             prior = self._basis_precision(t)

@@ -33,7 +33,7 @@ def problems(fit: Posterior, summary: pd.DataFrame) -> list[tuple[str, str]]:
     ess, needed = np.fmin(bulk, tail), ESS_PER_CHAIN * chains
     longer = "raise `iter`"
     if fit.model in ("car", "sar") and not is_auto(fit):
-        longer += ", or switch `zmp`"
+        longer += ", with `zmp` left unset"
     found = []
     if np.isnan(r_hat).all():
         found.append(("there are too few distinct draws to judge convergence", longer))

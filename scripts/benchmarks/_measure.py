@@ -1,0 +1,79 @@
+"""What the benchmarks of the Stan models share: the cases, and how a fit is measured."""
+
+import functools
+import multiprocessing
+import os
+import resource
+import sys
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import geostanpy as gs
+from geostanpy.graph import logdet, spectrum
+
+BASELINES = Path(__file__).resolve().parents[3] / "shared" / "baselines"
+
+
+def baselines() -> ModuleType:
+    """Return the module with the baseline programs and the data sets they are timed on."""
+    if not BASELINES.exists():
+        sys.exit("This benchmark needs the baselines and data in ../shared, beside the checkout.")
+    sys.path.insert(0, str(BASELINES))
+    import baselines
+
+    return baselines
+
+
+def cpu_seconds() -> float:
+    """Return the CPU time of this process and of its finished children."""
+    return sum(
+        resource.getrusage(who)[k] for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN) for k in (0, 1)
+    )
+
+
+def peak_gigabytes() -> float:
+    """Return the most memory that this process has held."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e9 if sys.platform == "darwin" else 1e9 / 1024
+    )
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function in a fresh process, so that its peak memory is its own."""
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def model_call(model: str, case: Any) -> Callable[..., Any]:
+    """Return our counterpart of a baseline model, or another Gaussian model, on a baseline case."""
+    covariates, table, A = " + ".join(case.covariates), case.table, case.adjacency
+    counts, continuous = f"y ~ offset(log(exposure)) + {covariates}", f"z ~ {covariates}"
+    if model == "car":
+        return functools.partial(gs.stan_car, counts, table, C=A, family="poisson")
+    if model == "bym2":
+        return functools.partial(gs.stan_icar, counts, table, C=A, type="bym2")
+    if model == "gaussian_car":
+        return functools.partial(gs.stan_car, continuous, table, C=A)
+    return functools.partial(gs.stan_sar, continuous, table, C=gs.row_standardize(A), type=model.upper())
+
+
+def measure(call: Callable[..., Any], **options: Any) -> tuple[dict[str, float], Any]:
+    """Time a whole call, with nothing about its graph prepared; return the figures and the fit."""
+    for cached in (logdet.log_determinant, logdet.rho_limits, spectrum.eigen_range, spectrum.icar_scale):
+        cached.cache_clear()
+    start = cpu_seconds()
+    with warnings.catch_warnings(action="ignore", category=gs.ConvergenceWarning):
+        fit = call(quiet=True, **{"engine": os.environ.get("GEOSTANPY_ENGINE", "embedded"), **options})
+    seconds, summary = cpu_seconds() - start, fit.summary()
+    ess = summary["ess_bulk"].min()
+    figures = {"seconds": seconds, "ess": ess, "ess/s": ess / seconds, "r_hat": summary["r_hat"].max()}
+    return figures | {"divergences": fit.diagnostic["divergences"]}, fit
+
+
+def show(label: str, figures: dict[str, float]) -> None:
+    """Print one result as soon as it is known."""
+    print(f"{label:32}" + "  ".join(f"{name} {value:.5g}" for name, value in figures.items()), flush=True)
