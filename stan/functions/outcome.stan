@@ -32,11 +32,13 @@ real outcome_log_density(int family, data vector y, data vector trials, vector e
 real censored_log_probability(int family, int low, int high, data vector trials, vector eta,
                               real dispersion) {
   int n = rows(eta);
+  // Ten terms could overflow beyond this, and a log density of +inf would trap the sampler.
+  vector[n] capped = fmin(eta, 40);
   vector[n] base;
   if (family == 5) {
-    base = inv_logit(eta - log(dispersion));
+    base = inv_logit(capped - log(dispersion));
   } else {
-    base = exp(eta);
+    base = exp(capped);
   }
   vector[n] log_sum = rep_vector(0, n);
   for (part in 1 : (high - low + 9) %/% 10) {
