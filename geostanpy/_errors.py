@@ -25,6 +25,10 @@ class ConvergenceWarning(GeostanpyWarning):
     """A fit has not converged or sits on a boundary, so its numbers need care."""
 
 
+class UnknownArgumentError(TypeError, ValueError):
+    """A misspelt keyword: a TypeError as anywhere in Python, and a ValueError like all other bad input."""
+
+
 def warn(message: str, category: type[Warning] = GeostanpyWarning) -> None:
     """Issue a warning that points at the user's line of code."""
     frame, level = inspect.currentframe(), 1
@@ -68,6 +72,18 @@ def check_between(value: Any, argument: str, low: float = -np.inf, high: float =
     if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
         raise ValueError(f"`{argument}` must be a number above {low:g} and below {high:g}, not {value!r}.")
     return float(value)
+
+
+def check_column(data: pd.DataFrame, name: Any, argument: str) -> pd.Series:
+    """Return the column of `data` that an argument names."""
+    if name not in list(data.columns):
+        raise ValueError(f"`{argument}` names no column: {name!r}. {suggestion(name, data.columns)}")
+    return data[name]
+
+
+def as_list(names: Any) -> list[Any]:
+    """Return one name, several or none as a list."""
+    return [] if names is None else [names] if isinstance(names, str) else list(names)
 
 
 def refuse_areas(bad: Array, index: pd.Index, problem: str, remedy: str) -> None:

@@ -43,6 +43,18 @@ class Family:
         """Map the linear predictor to the mean (the probability, for binomial data)."""
         return _LINKS[self.link][1](eta)
 
+    def rough_link(self, y: Array, trials: Any = None) -> Array:
+        """Map outcomes to the linear predictor, as a first guess; counts are moved off the boundary."""
+        if self.is_count:
+            y = (y + 0.5) / (trials + 1 if self.has_trials else 1)
+        return self.apply_link(y)
+
+    def exposure(self, offset: Array, trials: Array | None) -> Array:
+        """Return what divides an outcome to give a rate: one unless it is a count, and NaN without trials."""
+        if trials is not None:
+            return np.where(trials > 0, trials, np.nan)
+        return np.exp(offset) if self.is_count else np.ones(len(offset))
+
     def check(self, y: Array, trials: Array | None, label: str, index: pd.Index) -> None:
         """Refuse impossible outcomes by area. NaN is a missing outcome, and passes."""
         for bad, problem, remedy in self._faults(y, trials):

@@ -62,6 +62,11 @@ class Design:
         """Which rows have an outcome."""
         return ~np.isnan(self.y)
 
+    @property
+    def informative(self) -> Array:
+        """Which rows have an outcome and, for binomial data, at least one trial."""
+        return self.observed if self.trials is None else self.observed & (self.trials > 0)
+
     @cached_property
     def _learnt(self) -> Terms:
         terms = Terms(self.formula, self.data)
@@ -71,11 +76,11 @@ class Design:
 
     def new_matrix(self, newdata: pd.DataFrame) -> Array:
         """Code new data with the levels and transformations of the fitted data."""
-        return self._learnt.matrix(_table(newdata, "newdata"))[0]
+        return self._learnt.matrix(as_table(newdata, "newdata"))[0]
 
     def new_offset(self, newdata: pd.DataFrame) -> Array:
         """Evaluate the offset on new data."""
-        return self._learnt.offset(_table(newdata, "newdata"))
+        return self._learnt.offset(as_table(newdata, "newdata"))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_learnt"}
@@ -87,7 +92,7 @@ def build_design(formula: str, data: pd.DataFrame, family: Family | None = None)
     With a `family` the formula needs an outcome, and the columns must have full rank. Without one it must
     be one-sided.
     """
-    data = _table(data, "data")
+    data = as_table(data)
     terms = Terms(formula, data)
     if family is None and terms.response is not None:
         raise ValueError(f"The formula {formula!r} must be one-sided, as in '~ x'.")
@@ -110,7 +115,8 @@ def build_design(formula: str, data: pd.DataFrame, family: Family | None = None)
     return Design(formula, read, y, trials, X, names, owners, offset)
 
 
-def _table(data: Any, argument: str) -> pd.DataFrame:
+def as_table(data: Any, argument: str = "data") -> pd.DataFrame:
+    """Return a DataFrame, or a dict of columns, as a table with some rows."""
     if isinstance(data, dict):
         data = pd.DataFrame(data)
     if not isinstance(data, pd.DataFrame):

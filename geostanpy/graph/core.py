@@ -30,14 +30,8 @@ def as_graph(C: GraphLike, index: pd.Index | None = None, *, argument: str = "C"
         The name to use in errors.
     """
     matrix, ids = split_labels(C, argument)
-    if ids is not None and index is not None and not ids.equals(index):
-        order = match_ids(ids, index, argument)
+    if index is not None and (order := graph_order(ids, matrix.shape[0], index, argument)) is not None:
         matrix = matrix[order][:, order]
-    elif index is not None and matrix.shape[0] != len(index):
-        raise ValueError(
-            f"`{argument}` has {matrix.shape[0]} areas but the data has {len(index)}. "
-            "Build the graph from the same rows as the data."
-        )
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     areas = index if index is not None else ids if ids is not None else pd.RangeIndex(matrix.shape[0])
@@ -49,6 +43,18 @@ def as_graph(C: GraphLike, index: pd.Index | None = None, *, argument: str = "C"
     problem = f"`{argument}` has a non-zero diagonal"
     refuse_areas(matrix.diagonal() != 0, areas, problem, "No area is its own neighbour: set it to 0.")
     return matrix
+
+
+def graph_order(ids: pd.Index | None, size: int, index: pd.Index, argument: str) -> Array | None:
+    """Return the permutation that puts a graph of `size` areas in the data's order, if it needs one."""
+    if ids is not None and not ids.equals(index):
+        return match_ids(ids, index, argument)
+    if size != len(index):
+        raise ValueError(
+            f"`{argument}` has {size} areas but the data has {len(index)}. "
+            "Build the graph from the same rows as the data."
+        )
+    return None
 
 
 def graph_ids(C: GraphLike) -> pd.Index | None:
@@ -109,6 +115,18 @@ def match_ids(ids: pd.Index, index: pd.Index, argument: str) -> Array:
     return order
 
 
+def align_rows(table: Any, index: pd.Index, argument: str) -> Any:
+    """Put a DataFrame or Series in the data's order: by id, or by position if only the data has ids."""
+    default = table.index.equals(pd.RangeIndex(len(table))) and not index.isin(table.index).all()
+    if not default and not table.index.equals(index):
+        table = table.iloc[match_ids(table.index, index, argument)]
+    if len(table) != len(index):
+        raise ValueError(
+            f"`{argument}` has {len(table)} rows but the data has {len(index)}. Use the same areas."
+        )
+    return table.set_axis(index)
+
+
 def model_graph(C: GraphLike | None, data: pd.DataFrame, *, style: str = "B") -> sparse.csr_array:
     """Return a model's graph: `C` aligned to the data, or else queen contiguity in the given style."""
     if C is not None:
@@ -120,9 +138,14 @@ def model_graph(C: GraphLike | None, data: pd.DataFrame, *, style: str = "B") ->
     return shape2mat(data, style=style, quiet=True)
 
 
+def has_geometry(data: Any) -> bool:
+    """Tell whether `data` is a GeoDataFrame with shapes."""
+    return isinstance(getattr(data, "active_geometry_name", None), str)
+
+
 def has_polygons(data: Any) -> bool:
     """Tell whether `data` is a GeoDataFrame whose shapes are polygons."""
-    if not isinstance(getattr(data, "active_geometry_name", None), str):
+    if not has_geometry(data):
         return False
     kinds = data.geometry.geom_type.dropna()
     return len(kinds) > 0 and bool(kinds.isin(["Polygon", "MultiPolygon"]).all())

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, optimize, special
 
-from .._errors import check_between
+from .._errors import check_between, check_choice
 from .._types import Array
 from ..families import FAMILIES, Family, as_family
 
@@ -136,6 +136,30 @@ def unit_deviance(family: Family, y: Array, eta: Array, trials: Any = None, disp
     return 2 * (family.log_density(y, family.apply_link(y), None, f) - family.log_density(y, eta, None, f))
 
 
+def glm_residuals(
+    family: Family, y: Array, eta: Array, trials: Array | None, dispersion: Any, type: str
+) -> Array:
+    """Return deviance, Pearson or response residuals as R's ``glm`` does, binomial ones as proportions."""
+    check_choice(type, ["deviance", "pearson", "response"], "type")
+    size = 1.0 if trials is None else np.where(trials > 0, trials, np.nan)
+    gap = y / size - family.inverse_link(eta)
+    if type == "deviance":
+        return np.sign(gap) * np.sqrt(np.maximum(unit_deviance(family, y, eta, size, dispersion), 0))
+    if type == "pearson":
+        return gap * size / np.sqrt(np.maximum(family.variance(eta, size, dispersion), np.finfo(float).tiny))
+    return gap
+
+
+def whiten(X: Array) -> tuple[Array, Array]:
+    """Return ``X @ T``, whose columns are orthogonal with a mean square of one, and ``T``.
+
+    T is triangular with a positive diagonal, so a leading column of ones stays as it is.
+    """
+    Q, R = np.linalg.qr(X)
+    scale = np.sqrt(len(X)) * np.sign(np.diag(R))
+    return np.ascontiguousarray(Q * scale), np.linalg.inv(R) * scale
+
+
 @dataclass(frozen=True)
 class _Problem:
     X: Array
@@ -156,10 +180,7 @@ class _Problem:
         return np.asarray(np.linalg.qr(self.X * np.sqrt(np.maximum(weights, 1e-300))[:, None], mode="r"))
 
     def start(self) -> Array:
-        mu = self.y
-        if self.family.is_count:
-            mu = (mu + 0.5) / (self.trials + 1 if self.family.has_trials else 1)
-        target = self.family.apply_link(mu) - self.offset
+        target = self.family.rough_link(self.y, self.trials) - self.offset
         if not (np.isfinite(target).all() and np.isfinite(self.X).all()):
             raise ValueError(
                 f"`X` and `offset` must be finite, and `y` possible for the {self.family.name} family."
