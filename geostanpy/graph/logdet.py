@@ -8,8 +8,8 @@ from .cholesky import Cholesky
 from .core import per_graph
 from .spectrum import eigen_range, symmetric_form
 
-#: Series run over t = logit((rho - lower) / (upper - lower)). A uniform prior has mass 2e-7 outside this.
-WHOLE_WINDOW = (-16.0, 16.0)
+#: Series run over t = logit((rho - lower) / (upper - lower)). A uniform prior has mass 6e-10 outside this.
+WHOLE_WINDOW = (-22.0, 22.0)
 _DENSE_LIMIT = 300
 _TOLERANCE = 1e-4
 

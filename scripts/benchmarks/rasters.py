@@ -66,8 +66,14 @@ def spreg_point_estimate(side: int) -> float:
 
 
 def poisson(side: int) -> dict[str, float]:
+    """Keep the default 4,000 draws, which decide the memory, after a short warm-up."""
     data, A, _ = simulate(side)
-    figures, fit = measure(functools.partial(gs.stan_car, "count ~ x", data, C=A, family="poisson"), seed=1)
+    figures, fit = measure(
+        functools.partial(gs.stan_car, "count ~ x", data, C=A, family="poisson"),
+        seed=1,
+        iter=1150,
+        warmup=150,
+    )
     fit.fitted()
     return figures | {"GB": peak_gigabytes()}
 

@@ -30,6 +30,18 @@ class FieldProgram(LatentProgram):
     #: True or False forces the non-centred or the centred scaling in every area.
     zmp: bool | None = None
 
+    @property
+    def tuning(self) -> dict[str, Any]:
+        """The sampler's default settings for this model.
+
+        A large field makes the raw posterior so round that NUTS can miss its U-turn and circle for hundreds
+        of steps. So trajectories stop after three quarters of an orbit of the widest direction.
+        """
+        if self.n < 2000 or self.n_group or self.uncertain.covariates or self.peak.sd[0] > 0.15:
+            return super().tuning
+        steps = 1.5 * np.pi * self._widest / (1.5 * self.size**-0.25)
+        return {"adapt_metric": False, "max_treedepth": int(np.clip(np.ceil(np.log2(steps + 1)), 5, 10))}
+
     @abstractmethod
     def _log_scale(self, t: Array) -> Array:
         """Return the log of the field's prior scale."""
@@ -132,6 +144,7 @@ class FieldProgram(LatentProgram):
         modes, counts = space @ vectors, np.arange(min(len(values), _MOST_MODES + 1))
         cost = (1 + counts / _MODES_PER_GRADIENT) / np.sqrt(values[counts].clip(1e-12, 0.5))
         taken = (np.arange(len(values)) < cost.argmin()) | (values > 3)
+        self._widest = values[~taken].min(initial=1) ** -0.5
         if len(values) == n:
             grip, direction = self._grip(modes[:, ~taken])
             if grip > 2 or 2 * taken.sum() >= n:

@@ -124,10 +124,12 @@ class Dependence:
 
         The ends lie on a binary grid, so that similar fits on one graph share their factorisations.
         """
-        low, high = to_logit(center + np.array([-1, 1]) * (10 * sd + 20 * sd**2))
+        low, high = to_logit(center + 10 * sd * np.array([-1, 1]))
         unit = 2.0 ** np.floor(np.log2((high - low) / 4))
-        ends = np.floor(low / unit) * unit, np.ceil(high / unit) * unit
-        self.window = max(float(ends[0]), WHOLE_WINDOW[0]), min(float(ends[1]), WHOLE_WINDOW[1])
+        low, high = float(np.floor(low / unit) * unit), float(np.ceil(high / unit) * unit)
+        if sd > 0.1:  # a posterior near a limit has a long tail towards it
+            low, high = (-np.inf if low < -10 else low), (np.inf if high > 10 else high)
+        self.window = max(low, WHOLE_WINDOW[0]), min(high, WHOLE_WINDOW[1])
 
     def crowds_window(self, t: Array) -> bool:
         """Tell whether draws came near an end of the window that cuts the posterior short."""
