@@ -1,0 +1,54 @@
+site_name: geostanpy
+theme:
+  name: readthedocs
+  highlightjs: false
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: numpy
+            force_inspection: true
+            show_source: false
+            show_root_heading: true
+            show_root_full_path: false
+            heading_level: 3
+            inherited_members: true
+            filters: ["!^_"]
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - index.md
+  - choosing.md
+  - Data:
+      - formulas.md
+      - graphs.md
+      - files.md
+      - datasets.md
+      - autocorrelation.md
+  - Models on Stan:
+      - bayesian-models.md
+      - sglmm.md
+      - results.md
+      - comparison.md
+      - sampling.md
+      - engines.md
+  - Other models:
+      - spmodel.md
+      - spmodel-results.md
+      - hglm.md
+      - autologistic.md
+      - copcar.md
+  - Many fits:
+      - saved-fits.md
+      - batch.md
+      - command-line.md
+  - Reference:
+      - from-r.md
+      - limits.md
+      - validation.md
+      - performance.md
+      - api.md

@@ -1,0 +1,49 @@
+"""Install geostanpy into ``.venv``, if need be, and run the example or the tests there.
+
+This needs only Python and a C++ compiler. Further arguments go to the example, or to pytest.
+"""
+
+import argparse
+import hashlib
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+HOME = ROOT / ".venv"
+PYTHON = HOME / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+
+
+def install(extras: str) -> None:
+    """Install the checkout in place, unless its requirements and native code are as they last were."""
+    sources = [ROOT / "pyproject.toml", ROOT / "setup.py", *sorted(ROOT.glob("geostanpy/native/*.[ch]pp"))]
+    state = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+    stamp = HOME / f"installed{extras}"
+    built = any(path.suffix in (".so", ".pyd") for path in ROOT.glob("geostanpy/native/*"))
+    if built and stamp.exists() and stamp.read_text() == state:
+        return
+    print("Installing into .venv; this takes a minute or two.", flush=True)
+    if not PYTHON.exists():
+        venv.create(HOME, with_pip=True)
+    pip = [PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
+    if subprocess.run([*pip, "--editable", f".{extras}"], cwd=ROOT).returncode:
+        sys.exit("The installation failed; see above. It needs Python 3.11 or later and a C++17 compiler.")
+    stamp.write_text(state)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("task", choices=["example", "test"])
+    parser.add_argument("arguments", nargs=argparse.REMAINDER)
+    given = parser.parse_args()
+    if given.task == "example":
+        install("")
+        return subprocess.run([PYTHON, ROOT / "scripts" / "example.py", *given.arguments]).returncode
+    install("[test]")
+    return subprocess.run([PYTHON, "-m", "pytest", "-q", "-n", "auto", *given.arguments], cwd=ROOT).returncode
+
+
+if __name__ == "__main__":
+    sys.exit(main())
