@@ -1,8 +1,10 @@
 from . import datasets as datasets
+from ._autologistic import AutologisticFit as AutologisticFit
 from ._autologistic import autologistic as autologistic
 from ._autologistic import rautologistic as rautologistic
 from ._errors import ConvergenceWarning as ConvergenceWarning
 from ._errors import GeostanpyWarning as GeostanpyWarning
+from ._fit import Fit as Fit
 from .batch import fit_many as fit_many
 from .bayes.engines import stan_directory as stan_directory
 from .bayes.measurement import prep_me_data as prep_me_data
@@ -24,6 +26,7 @@ from .bayes.priors import hs as hs
 from .bayes.priors import normal as normal
 from .bayes.priors import student_t as student_t
 from .bayes.priors import uniform as uniform
+from .bayes.results import StanFit as StanFit
 from .bayes.results import as_array as as_array
 from .bayes.results import as_data_frame as as_data_frame
 from .bayes.results import as_matrix as as_matrix
@@ -69,13 +72,17 @@ from .io.maps import join_map as join_map
 from .io.maps import read_map as read_map
 from .io.tables import read_table as read_table
 from .io.wonder import read_wonder as read_wonder
+from .likelihood.copcar import CopcarFit as CopcarFit
 from .likelihood.copcar import copcar as copcar
 from .likelihood.copcar import rcopcar as rcopcar
+from .likelihood.filtering import FilterFit as FilterFit
 from .likelihood.filtering import spatial_filter as spatial_filter
 from .likelihood.hglm import CAR as CAR
 from .likelihood.hglm import IID as IID
 from .likelihood.hglm import SAR as SAR
+from .likelihood.hglm import HGLMFit as HGLMFit
 from .likelihood.hglm import hglm as hglm
+from .likelihood.spmodel import SpmodelFit as SpmodelFit
 from .likelihood.spmodel import anova as anova
 from .likelihood.spmodel import dispersion_initial as dispersion_initial
 from .likelihood.spmodel import esv as esv

@@ -38,7 +38,12 @@ class Diagnosis:
 
 
 class Fit(ABC):
-    """Base of all fits. A subclass is a ``@saveable`` ``@dataclass(repr=False, eq=False)``."""
+    """What every fitted model has. Fits come from the model functions or from `load`.
+
+    Each also has ``formula``, ``family``, ``nobs`` and ``converged``, and works in `sp_diag`.
+    """
+
+    # A subclass is a @saveable @dataclass(repr=False, eq=False).
 
     @property
     @abstractmethod

@@ -1,11 +1,11 @@
 """Example maps. ``nc_sids`` and ``columbus`` need no network; the others are downloaded once."""
 
-import importlib.util as _importing
-import warnings as _warnings
-from pathlib import Path as _Path
+import importlib.util
+import warnings
+from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .io.download import cached_file as _cached_file
+from .io.download import cached_file
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
@@ -22,6 +22,10 @@ _SHA256 = {
 _FLORIDA_ALBERS = (
     "+proj=aea +lat_0=24 +lon_0=-84 +lat_1=24 +lat_2=31.5 +x_0=400000 +y_0=0 +ellps=GRS80 +units=m +no_defs"
 )
+
+
+def __dir__() -> list[str]:
+    return __all__
 
 
 def nc_sids() -> "GeoDataFrame":
@@ -99,10 +103,10 @@ def _libpysal_map(name: str) -> "GeoDataFrame":
     import geopandas
 
     # Finding the folder, rather than importing libpysal, saves seconds.
-    spec = _importing.find_spec("libpysal")
+    spec = importlib.util.find_spec("libpysal")
     if spec is None or spec.origin is None:
         raise ModuleNotFoundError("This map ships with libpysal. Install it with `pip install libpysal`.")
-    return geopandas.read_file(_Path(spec.origin).parent / "examples" / name / f"{name}.shp")
+    return geopandas.read_file(Path(spec.origin).parent / "examples" / name / f"{name}.shp")
 
 
 def _geostan_map(name: str, crs: str) -> "GeoDataFrame":
@@ -111,10 +115,10 @@ def _geostan_map(name: str, crs: str) -> "GeoDataFrame":
     import rdata
     import shapely
 
-    path = _cached_file(f"{name}.rda", f"{_SOURCE}/{name}.rda", _SHA256[name])
-    with _warnings.catch_warnings():
+    path = cached_file(f"{name}.rda", f"{_SOURCE}/{name}.rda", _SHA256[name])
+    with warnings.catch_warnings():
         # rdata reports each class of sf that it returns as a plain list, which is what is wanted here.
-        _warnings.filterwarnings("ignore", "Missing constructor|Unknown encoding")
+        warnings.filterwarnings("ignore", "Missing constructor|Unknown encoding")
         table = rdata.read_rda(path)[name].reset_index(drop=True)
     shapes = [shapely.MultiPolygon([(part[0], part[1:]) for part in area]) for area in table.pop("geometry")]
     columns = {

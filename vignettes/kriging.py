@@ -115,7 +115,5 @@ print(deaths.predict(type="response", interval="prediction").assign(actual=count
 # the coefficients are comparable.
 
 # %%
-similar = gs.hglm(
-    deaths.design.formula, counties, family="poisson", random=[gs.CAR()], fix_disp=1, method="EQL1"
-)
+similar = gs.hglm(deaths.formula, counties, family="poisson", random=[gs.CAR()], fix_disp=1, method="EQL1")
 print(pd.DataFrame({"spgautor": deaths.coef, "hglm": similar.coef}).round(3))

@@ -1,16 +1,14 @@
 """Fit many models, keep each as it finishes, and tabulate them."""
 
-import os
 from collections.abc import Callable
 from contextlib import closing, nullcontext
 from os import PathLike
 from typing import Any
 
-import joblib
 import pandas as pd
-from tqdm.auto import tqdm
 
-from .._errors import ConvergenceWarning, check_integer, listing, warn
+from .._errors import ConvergenceWarning, listing, warn
+from .._runtime import core_count, progress_bar
 from ..io.writing import write_csv
 from .graphs import Graphs
 from .jobs import Job, fingerprints, plan
@@ -94,7 +92,7 @@ def fit_many(
     jobs = plan(specs, {"model": model, "data": data, "by": by, "seed": seed} | arguments)
     if client is not None and cores is not None:
         raise ValueError("Give `cores` for a local run or `client` for a Dask cluster, not both.")
-    cores = _cores(cores)
+    cores = core_count(cores)
     with nullcontext() if output is None else open_store(output, overwrite) as store:
         known, graphs = fingerprints(jobs) if store else {}, Graphs()
         found = {name: store.finished(name, known[name]) for name in known if store}
@@ -108,7 +106,10 @@ def fit_many(
 
         outcomes = run_locally(todo, task, cores) if client is None else run_on_dask(todo, task, client)
         failures = 0
-        with closing(outcomes), tqdm(total=len(jobs), initial=len(records), unit="fit", disable=quiet) as bar:
+        bar = progress_bar(
+            None, quiet, total=len(jobs), initial=len(records), unit="fit", delay=0, leave=True
+        )
+        with closing(outcomes), bar:
             for outcome in outcomes:
                 if store:
                     store.write(outcome)
@@ -122,13 +123,6 @@ def fit_many(
             write_csv(table, store.folder / TABLE)
     _report(table.drop_duplicates("job"))
     return table
-
-
-def _cores(cores: int | None) -> int:
-    if cores is not None:
-        return check_integer(cores, "cores")
-    limit = os.environ.get("GEOSTANPY_CORES", "").strip()
-    return check_integer(int(limit) if limit.isdecimal() else limit or joblib.cpu_count(), "GEOSTANPY_CORES")
 
 
 def _tabulate(jobs: list[Job], records: dict[str, dict[str, Any]], saved: bool) -> pd.DataFrame:

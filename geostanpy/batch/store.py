@@ -10,8 +10,9 @@ from typing import Any
 
 import filelock
 
+from .._files import remove_partial_files, replacing
 from ..io import archive
-from ..io.writing import file_stem, remove_partial_files, replacing
+from ..io.writing import file_stem
 from .worker import Outcome
 
 TABLE = "estimates.csv"

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from .._errors import check_choice, check_integer, listing, refuse_areas
+from .._runtime import generator
 from .._types import Array, Seed
-from ..graph.core import match_ids
+from ..graph.core import align_rows
 from .prep import CarParts
 from .priors import Prior, gamma2, normal, resolve_priors, student_t, uniform
-from .regression import align_rows
 
 
 @dataclass(eq=False)
@@ -143,8 +143,8 @@ def se_log(
             f"`x` and `se` must be vectors of one length, not {values.shape} and {errors.shape}."
         )
     index = x.index if isinstance(x, pd.Series) else pd.RangeIndex(len(values))
-    if isinstance(x, pd.Series) and isinstance(se, pd.Series) and not se.index.equals(index):
-        errors = errors[match_ids(se.index, index, "se")]
+    if isinstance(x, pd.Series) and isinstance(se, pd.Series):
+        errors = align_rows(se, index, "se").to_numpy(float)
     refuse_areas(
         ~(values > 0) | np.isinf(values), index, "`x` is not a positive number", "It has no logarithm."
     )
@@ -155,7 +155,7 @@ def se_log(
 
         if not 0 <= bounds[0] < bounds[1]:
             raise ValueError(f"`bounds` must be (lower, upper) with 0 <= lower < upper, not {bounds!r}.")
-        rng, nsim = np.random.default_rng(seed), check_integer(nsim, "nsim", 2)
+        rng, nsim = generator(seed), check_integer(nsim, "nsim", 2)
         for i in np.flatnonzero(errors):
             low, high = (np.array(bounds) - values[i]) / errors[i]
             result[i] = np.log(

@@ -7,7 +7,7 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from .._errors import check_choice, check_integer, suggestion
+from .._errors import UnknownArgumentError, as_list, check_choice, check_integer, suggestion
 from .._types import Seed
 from .engines import Settings
 
@@ -67,7 +67,8 @@ class Options:
         """Check the keyword arguments that a model function did not use."""
         known = [field.name for field in fields(cls)]
         for name in set(given) - set(known):
-            raise ValueError(f"Unknown argument {name!r}. {suggestion(name, [*known, *_MODEL_ARGUMENTS])}")
+            hint = suggestion(name, [*known, *_MODEL_ARGUMENTS])
+            raise UnknownArgumentError(f"Unknown argument {name!r}. {hint}")
         options = cls(**given)
         if isinstance(options.seed, np.random.Generator):
             options.seed = int(options.seed.integers(2**31))
@@ -118,8 +119,3 @@ _MODEL_ARGUMENTS = (
     "censor_point",
     "censored",
 )
-
-
-def as_list(names: str | Sequence[str] | None) -> list[str]:
-    """Return one name, several or none as a list."""
-    return [names] if isinstance(names, str) else list(names or [])

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from .._errors import check_between, check_choice, check_integer, check_memory, suggestion
 from .._types import Array, GraphLike
 from ..graph.build import adjacency_matrix
-from ..graph.core import as_graph, match_ids, require_symmetric, row_standardize, split_labels
+from ..graph.core import as_graph, graph_order, require_symmetric, row_standardize, split_labels
 from ..graph.logdet import WHOLE_WINDOW, eigenvalues, log_determinant, rho_limits
 from ..graph.spectrum import icar_scale, symmetric_form
 
@@ -68,17 +68,6 @@ class Parts(Mapping[str, Any]):
         check_memory(3.0 * n * n, f"All eigenvalues of {n:,} areas", "Use `logdet_series` instead.")
         return eigenvalues(self._weights)
 
-    def _order(self, index: pd.Index, argument: str) -> Array | None:
-        """Return the permutation that puts the parts in the data's order, if they need one."""
-        if self._ids is not None and not self._ids.equals(index):
-            return match_ids(self._ids, index, argument)
-        if self._weights.shape[0] != len(index):
-            raise ValueError(
-                f"`{argument}` has {self._weights.shape[0]} areas but the data has {len(index)}. "
-                "Build the graph from the same rows as the data."
-            )
-        return None
-
     def __getitem__(self, key: str) -> Any:
         value = (self._entries[0] | self._entries[1])[key]
         return value() if callable(value) else value
@@ -124,7 +113,7 @@ class CarParts(Parts):
         self._M_inv, self._style, self._lambda = M_inv, style, lambda_
 
     def _aligned(self, index: pd.Index, argument: str) -> "CarParts":
-        order = self._order(index, argument)
+        order = graph_order(self._ids, self._weights.shape[0], index, argument)
         if order is None:
             return self
         return CarParts(as_graph(self._weights[order][:, order]), self._M_inv[order], self._style, index)
@@ -152,7 +141,7 @@ class SarParts(Parts):
     """A SAR model with weights `W`."""
 
     def _aligned(self, index: pd.Index, argument: str) -> "SarParts":
-        order = self._order(index, argument)
+        order = graph_order(self._ids, self._weights.shape[0], index, argument)
         return self if order is None else SarParts(as_graph(self._weights[order][:, order]), index)
 
     def _stan(self) -> dict[str, Any]:

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from .._errors import check_integer, listing, refuse_areas, suggestion
+from .._errors import check_column, check_integer, listing, refuse_areas, suggestion
 from .._saveable import saveable
 from .._types import Array
 from ..families import FAMILIES, Family
 from ..formula import Design, build_design, check_rank, grouping
-from ..formula.expressions import NAME
-from ..graph.core import match_ids
+from ..formula.syntax import NAME
+from ..formula.terms import Terms
+from ..graph.core import align_rows
 
 
 @saveable("regression")
@@ -104,18 +105,6 @@ class Regression:
         return special.logsumexp(self.censored_terms(eta, rows, dispersion)[1], axis=0)
 
 
-def align_rows(table: Any, index: pd.Index, argument: str) -> Any:
-    """Put a table in the data's order: by id, or by position if only the data has ids."""
-    default = table.index.equals(pd.RangeIndex(len(table))) and not index.isin(table.index).all()
-    if not default and not table.index.equals(index):
-        table = table.iloc[match_ids(table.index, index, argument)]
-    if len(table) != len(index):
-        raise ValueError(
-            f"`{argument}` has {len(table)} rows but the data has {len(index)}. Use the same areas."
-        )
-    return table.set_axis(index)
-
-
 def build_regression(
     design: Design,
     data: pd.DataFrame,
@@ -194,11 +183,7 @@ def _censoring(
     if censored is None:
         return ~design.observed, limits
     if isinstance(censored, str):
-        if censored not in data.columns:
-            raise ValueError(
-                f"`censored` names no column: {censored!r}. {suggestion(censored, data.columns)}"
-            )
-        censored = data[censored]
+        censored = check_column(data, censored, "censored")
     if isinstance(censored, pd.Series):
         censored = align_rows(censored, design.index, "censored")
     flags = np.asarray(censored, dtype=object)
@@ -214,8 +199,6 @@ def _censoring(
 
 def _all_trials(design: Design, family: Family, censored: Array, limits: tuple[int, int] | None) -> Array:
     """Recover the trials of unknown outcomes: in ``cbind(y, n - y)`` they do not depend on y."""
-    from ..formula.terms import Terms
-
     assert design.trials is not None
     trials = design.trials
     if np.isnan(trials).any():

@@ -10,7 +10,7 @@ import pandas as pd
 
 import geostanpy
 
-from .._errors import check_choice, listing, suggestion, warn
+from .._errors import as_list, check_choice, check_column, listing, warn
 from ..batch.graphs import QUEEN_STYLES, needs_graph
 from ..batch.jobs import accepts, check_arguments
 from ..batch.worker import FromData
@@ -49,7 +49,7 @@ def model_arguments(name: str, formula: str, given: dict[str, Any], inputs: Inpu
         if isinstance(text, str):
             _refuse_stray_text(text, inputs)
     if needs_graph(name, given):
-        _refuse_repeats(name, inputs.data, [by] if isinstance(by, str) else by or [])
+        _refuse_repeats(name, inputs.data, as_list(by))
     arguments = {key: _build(key, value, inputs) for key, value in given.items()}
     if "graph" in inputs.options and accepts(model, "C") and "car_parts" not in given:
         arguments["C"] = row_standardize(inputs.graph) if QUEEN_STYLES.get(name) == "W" else inputs.graph
@@ -73,7 +73,7 @@ def _refuse_stray_text(formula: str, inputs: Inputs) -> None:
     bare = [variable.text.strip("`") for variable in (terms.response, *terms.variables) if variable]
     for name in data.columns.intersection(bare):
         values = data[name].dropna()
-        declared = name in ([meant] if isinstance(meant, str) else meant)
+        declared = name in as_list(meant)
         if not declared and pd.api.types.is_string_dtype(values) and (stray := stray_text(values)):
             raise ValueError(
                 f"Column {name!r} has {listing(stray, 3)} among its numbers, in area "
@@ -144,8 +144,7 @@ def _measurement_error(value: Any, inputs: Inputs) -> FromData:
             "'income_se', or of its 90% margins, as in ME.moe.income = 'income_moe'."
         )
     for column in (column for kind in kinds for column in value[kind].values()):
-        if column not in list(inputs.data.columns):
-            raise ValueError(f"`ME` names no column: {column!r}. {suggestion(column, inputs.data.columns)}")
+        check_column(inputs.data, column, "ME")
     rest = [check_choice(key, _ME_OPTIONS, "key of `ME`") for key in value if key not in kinds]
     options = {key: _build(key, value[key], inputs) for key in rest}
     return FromData(functools.partial(_prep_me_data, value.get("se", {}), value.get("moe", {}), options))

@@ -86,9 +86,7 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line and return its status: 0, or 1 after an error, or 130 after Ctrl-C."""
     options = _parser().parse_args(arguments)
-    if isinstance(
-        sys.stdout, io.TextIOWrapper
-    ):  # a name that the terminal lacks must not fail a finished fit
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a character the terminal lacks must not fail a fit
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():

@@ -6,10 +6,9 @@ import os
 import platform
 from importlib import metadata, resources
 
-import joblib
-
 from .. import __version__
-from ..bayes.engines import cache_directory, choose_engine, engine_versions
+from .._runtime import cache_directory, core_count
+from ..bayes.engines import choose_engine, engine_versions
 
 _REINSTALL = "Install geostanpy again with pip."
 
@@ -39,7 +38,10 @@ def run(options: argparse.Namespace) -> None:
     report["compiled code"] = f"missing: {', '.join(broken)}" if broken else "found"
     if broken:
         faults.append(f"Some compiled code is missing. {_REINSTALL} It needs a C++ compiler.")
-    report["cores"] = os.environ.get("GEOSTANPY_CORES") or str(joblib.cpu_count())
+    try:
+        report["cores"] = str(core_count())
+    except ValueError as error:
+        faults.append(str(error))
     try:
         report["dask"] = metadata.version("distributed")
     except metadata.PackageNotFoundError:

@@ -9,10 +9,11 @@ from typing import Any
 import pandas as pd
 
 from .._errors import check_integer, listing, warn
+from .._files import replacing
 from .._fit import Fit
 from ..batch.worker import all_estimates, call
 from ..io.archive import SUFFIX
-from ..io.writing import replacing, write_csv
+from ..io.writing import write_csv
 from .arguments import model_arguments, model_named
 from .command import FILE_OPTIONS
 from .inputs import Inputs
@@ -86,7 +87,8 @@ def _write_areas(fit: Fit, shapes: Any, folder: Path) -> None:
     parts = {"fitted": diagnosis.fitted, "residual": diagnosis.residuals}
     if hasattr(fit, "spatial"):
         with suppress(ValueError):  # a model with no spatial term
-            parts["spatial"] = fit.spatial()
+            trend = fit.spatial()
+            parts["spatial"] = trend.to_frame("mean") if isinstance(trend, pd.Series) else trend
     columns = {"observed": diagnosis.observed.to_numpy()}
     for name, table in parts.items():
         for statistic, suffix in {"mean": "", "2.5%": "_lower", "97.5%": "_upper"}.items():

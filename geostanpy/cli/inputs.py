@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from .._errors import suggestion
+from .._errors import check_column
 from ..graph.core import has_polygons, model_graph
 from ..io.cells import about, read_cells
 from ..io.graphs import read_graph
@@ -92,7 +92,6 @@ class Inputs:
 
     def _read_graph(self, areas: Any) -> Any:
         column = self.options.get("graph_id", areas.index.name)
-        if column != areas.index.name and column not in areas.columns:
-            raise ValueError(f"`graph_id` names no column: {column!r}. {suggestion(column, areas.columns)}")
-        ids = areas[column] if column in areas.columns else areas.index
+        indexed = column == areas.index.name and column not in areas.columns
+        ids = areas.index if indexed else check_column(areas, column, "graph_id")
         return read_graph(self._path("graph"), ids=ids, **self._pick("binary", "directed"))

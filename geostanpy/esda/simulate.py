@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._errors import check_between, check_choice, check_integer, check_memory
+from .._runtime import generator
 from .._types import Array, GraphLike, Seed
 from ..graph.core import split_labels
 from .inputs import complete, pair
@@ -68,7 +69,7 @@ def sim_sar(
     n = len(mean.x)
     _check_rho(rho, mean.w, approx)
     check_memory(3.0 * m * n, f"{m:,} samples of {n:,} areas", "Draw fewer at a time, with a lower `m`.")
-    source = np.random.default_rng(seed).normal(mean.x if type == "SLM" else 0, sigma, (m, n)).T
+    source = generator(seed).normal(mean.x if type == "SLM" else 0, sigma, (m, n)).T
     draws = (_series(rho * mean.w, source, K) if approx else _solve(rho * mean.w, source)).T
     if type == "SEM":
         draws = draws + mean.x

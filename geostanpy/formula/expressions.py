@@ -9,9 +9,7 @@ import pandas as pd
 
 from .._errors import suggestion
 from .functions import BINARY, FUNCTIONS, PLAIN, PREFIX, STATEFUL, State
-from .syntax import NAME, Node
-
-__all__ = ["NAME", "Expression", "column", "require_column"]
+from .syntax import Node
 
 _CONSTANTS = {"NA": np.nan, "Inf": np.inf, "pi": np.pi}
 _CONSTANTS |= dict.fromkeys(["TRUE", "True", "T"], True) | dict.fromkeys(["FALSE", "False", "F"], False)

@@ -1,9 +1,10 @@
 """The log-determinant of I - rho W, exactly and as a Chebyshev series."""
 
 import numpy as np
-from scipy import fft, sparse, special
+from scipy import sparse, special
 
 from .._types import Array
+from .chebyshev import refinements
 from .cholesky import Cholesky
 from .core import per_graph
 from .spectrum import eigen_range, symmetric_form
@@ -86,10 +87,10 @@ class LogDeterminant:
         The nodes are doubled, reusing the earlier ones, until the last coefficients are negligible.
         """
         middle, half = (window[0] + window[1]) / 2, (window[1] - window[0]) / 2
-        for degree in (4, 8, 16, 32, 64, 128, 256, 512):
-            nodes = middle + half * np.cos(np.pi * (np.arange(degree + 1) / degree))
-            coefficients = fft.dct([self(rho) for rho in rho_at(nodes, lower, upper)], type=1) / degree
-            coefficients[[0, -1]] /= 2
+        degrees = (4, 8, 16, 32, 64, 128, 256, 512)
+        for coefficients in refinements(
+            lambda x: self(float(rho_at(middle + half * x, lower, upper))), degrees
+        ):
             if np.abs(coefficients[-2:]).max() < _TOLERANCE:
                 tail = np.cumsum(np.abs(coefficients[::-1]))[::-1]
                 return coefficients[: max(2, int((tail > _TOLERANCE / 10).sum()))]

@@ -14,11 +14,11 @@ from typing import IO, Any
 import numpy as np
 
 from .. import __version__
+from .._files import replacing
 from .._fit import Fit
 from .._saveable import REGISTER
 from .._types import Array
 from .codec import Decoder, Encoder
-from .writing import replacing
 
 FORMAT = "geostanpy fit"
 SUFFIX = ".gsfit"

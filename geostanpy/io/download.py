@@ -7,13 +7,14 @@ import zipfile
 import zlib
 from pathlib import Path, PureWindowsPath
 
+from .._files import replacing
+from .._runtime import cache_directory
+
 
 def cached_file(name: str, url: str, sha256: str) -> Path:
     """Return a data file from the folder ``GEOSTANPY_DATA``, or else from the cache, downloading it once."""
-    import platformdirs
-
     chosen = os.environ.get("GEOSTANPY_DATA")
-    folder = Path(chosen).expanduser() if chosen else platformdirs.user_cache_path("geostanpy") / "data"
+    folder = Path(chosen).expanduser() if chosen else cache_directory() / "data"
     path = folder / name
     if path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() == sha256:
         return path
@@ -23,18 +24,16 @@ def cached_file(name: str, url: str, sha256: str) -> Path:
         raise ValueError(f"GEOSTANPY_DATA is set, but {path} {problem}. {remedy}.")
     remedy += ", or in a folder named by the environment variable GEOSTANPY_DATA."
     folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder) as scratch:
-        arrived = _download(url, Path(scratch), remedy)
+    with replacing(path) as arrived:
+        _download(url, arrived, remedy)
         if hashlib.sha256(arrived.read_bytes()).hexdigest() != sha256:
             raise OSError(f"The download of {name} does not have the expected SHA-256. {remedy}")
-        arrived.replace(path)
     return path
 
 
-def _download(url: str, folder: Path, remedy: str, *, progress: bool = False) -> Path:
+def _download(url: str, target: Path, remedy: str, *, progress: bool = False) -> Path:
     import pooch
 
-    target = folder / "download"
     try:
         pooch.HTTPDownloader(progressbar=progress, chunk_size=1 << 16, timeout=30)(url, str(target), None)
     except OSError as error:  # includes every error of requests
@@ -72,7 +71,7 @@ def get_shp(url: str, folder: str | os.PathLike[str] = "shape", *, quiet: bool =
     with tempfile.TemporaryDirectory(dir=nearest, prefix=".download-") as scratch:
         remedy = f"Check your connection and the address {url}"
         unpacked = Path(scratch) / "files"
-        files = _unpack(_download(url, Path(scratch), remedy, progress=not quiet), unpacked, url)
+        files = _unpack(_download(url, Path(scratch, "download"), remedy, progress=not quiet), unpacked, url)
         for name in files:
             _check_destination(folder, name)
         for name in files:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import check_choice, listing, suggestion, warn
+from .._errors import as_list, check_choice, listing, suggestion, warn
 from .acs import NO_ESTIMATE
 from .cells import Cell, Row, about, read_cells
 from .layout import Table, as_text, find_table
@@ -94,7 +94,7 @@ def to_frame(
     decimal: str | None = None,
 ) -> pd.DataFrame:
     """Give each column its type. The options are those of `read_table`."""
-    kept = [*([text] if isinstance(text, str) else text), *([] if id is None else [id])]
+    kept = [*as_list(text), *([] if id is None else [id])]
     for name in kept:
         if name not in table.columns:
             raise ValueError(f"it has no column {name!r}. {suggestion(name, table.columns)}")

@@ -8,15 +8,16 @@ import pandas as pd
 from scipy import sparse, special
 
 from .._errors import ConvergenceWarning, check_between, check_choice, check_integer, warn
-from .._fit import Diagnosis, Fit, wald_table
+from .._fit import Diagnosis, wald_table
 from .._saveable import saveable
 from .._types import Array, GraphLike
-from ..families import FAMILIES, Family, as_family
-from ..formula import Design, build_design, check_rank
+from ..families import Family, as_family
+from ..formula import Design, as_table, build_design, check_rank
 from ..graph.core import model_graph, per_graph
 from ..graph.eigen import ProjectedGraph
 from ..graph.moran import chun_count
-from .glm import fit_glm, unit_deviance
+from .fit import FullLikelihoodFit
+from .glm import fit_glm, glm_residuals
 from .stepwise import Stepwise
 
 _FAMILIES = ["gaussian", "binomial", "poisson", "negative_binomial"]
@@ -25,7 +26,7 @@ _SCREENED = 300
 
 @saveable("spatial_filter")
 @dataclass(repr=False, eq=False)
-class FilterFit(Fit):
+class FilterFit(FullLikelihoodFit):
     """A fit of `spatial_filter`. Its intervals and tests treat the chosen eigenvectors as fixed in advance.
 
     Attributes
@@ -34,22 +35,24 @@ class FilterFit(Fit):
         The chosen eigenvectors, named by rank as in `make_EV`.
     n_candidates : int
         How many leading eigenvectors they were chosen from.
-    estimates : Series
-        The coefficients of the covariates, then of the eigenvectors.
+    selection : str
+    C : csr_array
+        The graph, in the order of the data.
     params : Series
         ``sigma`` for Gaussian outcomes and ``dispersion`` for negative binomial ones; otherwise empty.
     loglik : float
+        `aic` and `bic` count each chosen eigenvector as a parameter.
     converged : bool
     """
 
-    design: Design
-    graph: sparse.csr_array
-    family: str
+    _design: Design
+    C: sparse.csr_array
+    _family: str
     selection: str
     n_candidates: int
     eigenvectors: pd.DataFrame
-    estimates: pd.Series
-    covariance: Array
+    _estimates: pd.Series
+    _covariance: Array
     params: pd.Series
     loglik: float
     converged: bool
@@ -57,21 +60,11 @@ class FilterFit(Fit):
     @property
     def coef(self) -> pd.Series:
         """The coefficients of the formula's covariates."""
-        return self.estimates.iloc[: len(self.design.names)]
+        return self._estimates.iloc[: len(self._design.names)].copy().rename("coef")
 
     @property
-    def aic(self) -> float:
-        """Akaike's criterion, counting each chosen eigenvector as a parameter."""
-        return 2 * (len(self.estimates) + len(self.params) - self.loglik)
-
-    @property
-    def bic(self) -> float:
-        """The Bayesian information criterion, counting each chosen eigenvector as a parameter."""
-        return float(np.log(self._n) * (len(self.estimates) + len(self.params)) - 2 * self.loglik)
-
-    @property
-    def _n(self) -> int:
-        return int(_informative(self.design).sum())
+    def _count(self) -> int:
+        return len(self._estimates) + len(self.params)
 
     def summary(self, level: float = 0.95, *, eigenvectors: bool = False) -> pd.DataFrame:
         """Tabulate the coefficients with Wald intervals and tests.
@@ -83,28 +76,26 @@ class FilterFit(Fit):
         eigenvectors : bool
             Whether to list the coefficients of the eigenvectors too.
         """
-        df = self._n - len(self.estimates) if self.family == "gaussian" else None
-        table = wald_table(self.estimates, np.sqrt(np.diag(self.covariance)), level=level, df=df)
+        df = self.nobs - len(self._estimates) if self._family == "gaussian" else None
+        table = wald_table(self._estimates, np.sqrt(np.diag(self._covariance)), level=level, df=df)
         return table if eigenvectors else table.iloc[: len(self.coef)]
 
     def vcov(self) -> pd.DataFrame:
         """Return the covariance matrix of the coefficients in `coef`."""
         names = self.coef.index
-        return pd.DataFrame(self.covariance[: len(names), : len(names)], index=names, columns=names)
+        return pd.DataFrame(self._covariance[: len(names), : len(names)], names, names, copy=True)
 
     def spatial(self) -> pd.Series:
         """Return the filter: the eigenvectors' part of the linear predictor."""
-        weights = self.estimates.to_numpy()[len(self.coef) :]
-        return pd.Series(self.eigenvectors.to_numpy() @ weights, index=self.design.index, name="spatial")
+        weights = self._estimates.to_numpy()[len(self.coef) :]
+        return self._by_area(self.eigenvectors.to_numpy() @ weights, "spatial")
 
     def _eta(self) -> Array:
-        return self.design.X @ self.coef.to_numpy() + self.spatial().to_numpy() + self.design.offset
+        return self._design.X @ self.coef.to_numpy() + self.spatial().to_numpy() + self._design.offset
 
     def fitted(self) -> pd.Series:
         """Return each area's fitted mean (the probability, for binomial data), missing outcomes included."""
-        return pd.Series(
-            FAMILIES[self.family].inverse_link(self._eta()), index=self.design.index, name="fitted"
-        )
+        return self._by_area(self.family.inverse_link(self._eta()), "fitted")
 
     def residuals(self, type: str = "deviance") -> pd.Series:
         """Return the residuals, which are NaN where the outcome is missing.
@@ -114,39 +105,25 @@ class FilterFit(Fit):
         type : {"deviance", "pearson", "response"}
             As in R's ``glm``. Response residuals are observed minus fitted; proportions, if binomial.
         """
-        check_choice(type, ["deviance", "pearson", "response"], "type")
-        family, y, eta = FAMILIES[self.family], self.design.y, self._eta()
-        trials = 1.0 if self.design.trials is None else self.design.trials
-        dispersion = self.params.get("dispersion", 1.0)
-        gap = y - trials * family.inverse_link(eta)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            if type == "deviance":
-                values = np.sign(gap) * np.sqrt(np.abs(unit_deviance(family, y, eta, trials, dispersion)))
-            else:
-                values = gap / (
-                    trials if type == "response" else np.sqrt(family.variance(eta, trials, dispersion))
-                )
-        return pd.Series(values, index=self.design.index, name="residual")
+        design, dispersion = self._design, self.params.get("dispersion", 1.0)
+        values = glm_residuals(self.family, design.y, self._eta(), design.trials, dispersion, type)
+        return self._by_area(values, "residual")
 
     def _heading(self) -> list[str]:
         return [
-            f"Spatial filter, {self.family} family: {self.design.formula}",
-            f"{len(self.design.index)} areas, {self._n} observed. {self.eigenvectors.shape[1]} of "
+            f"Spatial filter, {self._family} family: {self._design.formula}",
+            f"{len(self._design.index)} areas, {self.nobs} observed. {self.eigenvectors.shape[1]} of "
             f"{self.n_candidates} candidate eigenvectors chosen (selection: {self.selection}).",
             ", ".join(f"{name} {value:.5g}" for name, value in {**self.params, "AIC": self.aic}.items())
-            + ("" if self.converged else ". Not converged."),
+            + ("" if self.converged else ". NOT CONVERGED."),
         ]
 
     def _diagnosis(self, rates: bool = True) -> Diagnosis:
-        family, trials = FAMILIES[self.family], self.design.trials
-        size = _exposure(self.design, family) if rates else 1.0
-        observed = pd.Series(self.design.y / size, index=self.design.index)
-        columns = np.hstack([self.design.X, self.eigenvectors.to_numpy()])
-        se = np.sqrt(np.einsum("ij,ij->i", columns @ self.covariance, columns))
+        columns = np.hstack([self._design.X, self.eigenvectors.to_numpy()])
+        se = np.sqrt(np.einsum("ij,ij->i", columns @ self._covariance, columns))
         eta = self._eta()[:, None] + se[:, None] * special.ndtri([0.5, 0.025, 0.975])
-        factor = np.reshape((1.0 if trials is None else trials) / size, (-1, 1))
-        fitted = pd.DataFrame(family.inverse_link(eta) * factor, observed.index, ["mean", "2.5%", "97.5%"])
-        return Diagnosis(observed, fitted, (observed - fitted["mean"]).to_frame("mean"), self.graph)
+        trials = 1.0 if self._design.trials is None else self._design.trials[:, None]
+        return self._compared(self.family.inverse_link(eta) * trials, self.C, rates)
 
 
 def spatial_filter(
@@ -160,6 +137,7 @@ def spatial_filter(
     candidates: int | None = None,
     significance: float = 0.2,
     screen: float = 0.1,
+    quiet: bool = False,
 ) -> FilterFit:
     """Fit a generalised linear model in which selected Moran eigenvectors absorb spatial pattern.
 
@@ -192,6 +170,8 @@ def spatial_filter(
         The level at which an eigenvector enters and stays in the stepwise search.
     screen : float
         The level of the t tests.
+    quiet : bool
+        Whether to hide the progress bar of a long search.
 
     Returns
     -------
@@ -211,8 +191,9 @@ def spatial_filter(
         check_between(significance, "significance", 0, 1),
         check_between(screen, "screen", 0, 1),
     )
+    data = as_table(data)
     design = build_design(formula, data, family)
-    graph, used = model_graph(C, pd.DataFrame(data) if isinstance(data, dict) else data), _informative(design)
+    graph, used = model_graph(C, data), design.informative
     X, y, offset = design.X[used], design.y[used], design.offset[used]
     trials = None if design.trials is None else design.trials[used]
     check_rank(X, design.names, " with an observed outcome")
@@ -230,7 +211,7 @@ def spatial_filter(
     if searching:
         # An orthonormal X spans the same models, and keeps the search's normal equations well conditioned.
         search = Stepwise(np.linalg.qr(X)[0], basis[used][:, chosen], y, trials, offset, family)
-        kept, finished = search.select(significance, direction == "backward")
+        kept, finished = search.select(significance, direction == "backward", quiet)
         chosen = chosen[kept]
 
     vectors = pd.DataFrame(basis[:, chosen], design.index, [f"EV{j + 1}" for j in chosen])
@@ -247,29 +228,18 @@ def spatial_filter(
         unbiased = len(y) / (len(y) - len(result.coef))
         covariance, params = covariance * unbiased, {"sigma": params["dispersion"] * np.sqrt(unbiased)}
     return FilterFit(
-        design=design,
-        graph=graph,
-        family=family.name,
+        _design=design,
+        C=graph,
+        _family=family.name,
         selection=selection,
         n_candidates=basis.shape[1],
         eigenvectors=vectors,
-        estimates=pd.Series(result.coef, index=[*design.names, *vectors.columns]),
-        covariance=covariance,
+        _estimates=pd.Series(result.coef, index=[*design.names, *vectors.columns]),
+        _covariance=covariance,
         params=pd.Series(params, dtype=float),
         loglik=result.loglik,
         converged=finished and result.converged,
     )
-
-
-def _informative(design: Design) -> Array:
-    return design.observed if design.trials is None else design.observed & (design.trials > 0)
-
-
-def _exposure(design: Design, family: Family) -> Any:
-    """Return what a count is divided by to give a rate."""
-    if design.trials is not None:
-        return np.where(design.trials > 0, design.trials, np.nan)
-    return np.exp(design.offset) if family.is_count else 1.0
 
 
 @per_graph
@@ -293,8 +263,9 @@ def _candidates(
         raise ValueError("`C` allows no pattern of positive autocorrelation. Check that it has links.")
     if screening:
         return basis
-    response = design.y / _exposure(design, family) if family.is_count else design.y - design.offset
-    used = _informative(design)
+    response = design.y / family.exposure(design.offset, design.trials)
+    response = response if family.is_count else response - design.offset
+    used = design.informative
     z = _moran_z(response[used], graph[used][:, used])
     return basis[:, : round(chun_count(z, basis.shape[1]))]
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, special
 
+from .._runtime import progress_bar
 from .._types import Array
 from ..families import Family
 from .glm import expected_weights, fit_glm
@@ -39,23 +40,25 @@ class Stepwise:
     offset: Array
     family: Family
 
-    def select(self, level: float, start_full: bool) -> tuple[list[int], bool]:
+    def select(self, level: float, start_full: bool, quiet: bool = True) -> tuple[list[int], bool]:
         """Return the chosen columns, and whether the search ended by itself rather than at a failed fit."""
         start = list(range(self.candidates.shape[1])) if start_full else []
         model = self._fit(start, None)
         if model is None:
             return start, False
         seen = {frozenset(start)}
-        while True:
-            removal = self._removal(model, level)
-            chosen, coef = removal or self._entry(model, level) or (model.chosen, model.coef)
-            if not removal and frozenset(chosen) in seen:  # the two tests can disagree at the margin
-                return sorted(model.chosen), True
-            seen.add(frozenset(chosen))
-            following = self._fit(chosen, coef)
-            if following is None:
-                return sorted(model.chosen), False
-            model = following
+        with progress_bar("Selecting", quiet, unit=" steps") as bar:
+            while True:
+                bar.update()
+                removal = self._removal(model, level)
+                chosen, coef = removal or self._entry(model, level) or (model.chosen, model.coef)
+                if not removal and frozenset(chosen) in seen:  # the two tests can disagree at the margin
+                    return sorted(model.chosen), True
+                seen.add(frozenset(chosen))
+                following = self._fit(chosen, coef)
+                if following is None:
+                    return sorted(model.chosen), False
+                model = following
 
     def _removal(self, model: _Model, level: float) -> tuple[list[int], Array] | None:
         """Return the model without its weakest candidate, and starting values, if that is not significant."""

@@ -1,6 +1,7 @@
 """Figures that belong to the caller: pyplot does not hold them, so they are freed like any other object."""
 
 import io
+from collections.abc import Callable
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -52,6 +53,32 @@ def panel(ax: Axes | None = None, *, size: tuple[float, float] = (5.0, 4.0)) -> 
     if not isinstance(ax, Axes):
         raise ValueError(f"`ax` must be one Matplotlib Axes, not {type(ax).__name__}.")
     return ax.figure.figure, ax
+
+
+def panel_grid(count: int, columns: int, **options: Any) -> tuple[Figure, list[Axes]]:
+    """Return a new figure with `count` panels, in rows of `columns`."""
+    figure, axes = panels(-(-count // columns), columns, **options)
+    for spare in axes[count:]:
+        spare.remove()
+    return figure, axes[:count]
+
+
+def together(drawings: dict[str, Callable[[Axes], Any]]) -> Figure:
+    """Return one figure with a panel for each drawing; that named "map" is wider."""
+    figure, axes = panels(1, len(drawings))
+    axes[0].get_gridspec().set_width_ratios([1.3 if key == "map" else 1 for key in drawings])  # type: ignore[union-attr]
+    for ax, draw in zip(axes, drawings.values(), strict=True):
+        draw(ax)
+    return figure
+
+
+def apart(drawings: dict[str, Callable[[Axes], Any]]) -> dict[str, Any]:
+    """Return a figure for each drawing."""
+    figures = {}
+    for key, draw in drawings.items():
+        figures[key], ax = panel()
+        draw(ax)
+    return figures
 
 
 def literal(text: Any) -> str:

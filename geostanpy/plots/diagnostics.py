@@ -17,7 +17,7 @@ from ..esda import moran_rows
 from ..esda.inputs import numbers, pair, without_islands, without_missing
 from ..graph.build import geometry_of, shape2mat
 from ..graph.core import as_graph, graph_ids, has_polygons, row_standardize
-from .canvas import GUIDE, INK, POINTS_PER_UNIT, panel, panels
+from .canvas import GUIDE, INK, POINTS_PER_UNIT, apart, together
 from .maps import align_shape, draw_map
 from .moran import BinWidth, draw_histogram, draw_moran, draw_moran_histogram
 
@@ -88,7 +88,7 @@ def sp_diag(
     if name is None:
         name = "Residual" if diagnosis else "y" if values.name is None else values.name
     shapes = None if shape is None else align_shape(shape, values.index)
-    graph = _weights(w, diagnosis.graph if diagnosis else None, shapes, style, values.index)
+    graph = diagnostic_weights(w, diagnosis.graph if diagnosis else None, shapes, style, values.index)
     used = without_islands(without_missing(pair(values, graph, "y"), True, False), False)
 
     drawings: dict[str, Callable[[Axes], Any]] = {}
@@ -108,23 +108,7 @@ def sp_diag(
     if shapes is not None:
         centre = 0 if diagnosis or values.min() < 0 < values.max() else None
         drawings["map"] = lambda ax: draw_map(ax, shapes, values, centre=centre, label=name)
-    return _together(drawings) if plot else _apart(drawings) | data
-
-
-def _together(drawings: dict[str, Callable[[Axes], Any]]) -> Any:
-    figure, axes = panels(1, len(drawings))
-    axes[0].get_gridspec().set_width_ratios([1.3 if key == "map" else 1 for key in drawings])  # type: ignore[union-attr]
-    for ax, draw in zip(axes, drawings.values(), strict=True):
-        draw(ax)
-    return figure
-
-
-def _apart(drawings: dict[str, Callable[[Axes], Any]]) -> dict[str, Any]:
-    figures = {}
-    for key, draw in drawings.items():
-        figures[key], ax = panel()
-        draw(ax)
-    return figures
+    return together(drawings) if plot else apart(drawings) | data
 
 
 def _diagnosis(y: Any, rates: bool, options: dict[str, Any]) -> Diagnosis | None:
@@ -159,9 +143,10 @@ def _variable(y: Any, shape: Any, w: GraphLike | None) -> pd.Series:
     return pd.Series(values, index=index)
 
 
-def _weights(
+def diagnostic_weights(
     w: GraphLike | None, fitted: sparse.csr_array | None, shapes: Any, style: str | None, index: pd.Index
 ) -> sparse.csr_array:
+    """Return the weights of a Moran plot: `w`, or else a fit's graph, or else neighbours among the shapes."""
     if style is not None:
         check_choice(style, ["W", "B"], "style")
     if w is not None:

@@ -13,7 +13,7 @@ from .._errors import check_choice
 from .._types import Array
 from ..likelihood.spmodel import SpmodelFit
 from ..likelihood.spmodel.correlation import correlation, isotropic, range_power
-from .canvas import ACCENT, GUIDE, INK, literal, panel, panels
+from .canvas import ACCENT, GUIDE, INK, literal, panel, panel_grid
 
 _STANDARDISED = "Standardised residual"
 
@@ -24,7 +24,7 @@ def _scatter(ax: Axes, x: Any, y: Any, xlabel: str, ylabel: str) -> None:
 
 
 def _against_fitted(ax: Axes, fit: SpmodelFit, values: pd.Series, label: str) -> None:
-    scale = "Fitted trend" if fit.settings.gaussian else "Fitted linear predictor"
+    scale = "Fitted trend" if fit._settings.gaussian else "Fitted linear predictor"
     _scatter(ax, fit.fitted("link"), values, scale, label)
 
 
@@ -69,7 +69,7 @@ def _curves(fit: SpmodelFit, distance: Array) -> dict[str, Array]:
     """Return the fitted covariance at each distance, along both axes if it depends on direction."""
     values = fit.params.to_dict()
     stretches = {"Major axis": 1, "Minor axis": values["scale"]} if "scale" in values else {"Fitted": 1}
-    kind = fit.settings.spcov_type
+    kind = fit.spcov_type
     return {name: values["de"] * correlation(kind, distance / by, values) for name, by in stretches.items()}
 
 
@@ -81,18 +81,18 @@ def _lines(ax: Axes, distance: Array, curves: dict[str, Array]) -> None:
 
 
 def _covariance(ax: Axes, fit: SpmodelFit) -> None:
-    assert fit.coordinates is not None
-    distance = np.linspace(0, np.linalg.norm(np.ptp(fit.coordinates, axis=0)), 400)
+    assert fit._coordinates is not None
+    distance = np.linspace(0, np.linalg.norm(np.ptp(fit._coordinates, axis=0)), 400)
     ax.axhline(0, color=GUIDE, linewidth=0.8)
     _lines(ax, distance, _curves(fit, distance))
     ax.plot(0, fit.params["de"] + fit.params["ie"], "o", color=ACCENT, markersize=4)
     ax.locator_params(axis="x", nbins=4)
-    ax.set(xlabel="Distance", ylabel=f"Covariance ({fit.settings.spcov_type})")
+    ax.set(xlabel="Distance", ylabel=f"Covariance ({fit.spcov_type})")
 
 
 def _anisotropy(ax: Axes, fit: SpmodelFit) -> None:
     values, angle = fit.params.to_dict(), np.linspace(0, 2 * np.pi, 721)
-    length = values["range"] ** (1 / range_power(fit.settings.spcov_type, values))
+    length = values["range"] ** (1 / range_power(fit.spcov_type, values))
     ellipse = (
         length
         * np.c_[np.cos(angle), np.sin(angle)]
@@ -116,7 +116,7 @@ _PANELS: dict[str, Callable[[Axes, SpmodelFit], None]] = {
 
 def plot_fit(fit: SpmodelFit, which: str | Iterable[str] | None, ax: Axes | None) -> Figure:
     """Draw the panels of `SpmodelFit.plot`."""
-    points = fit.coordinates is not None
+    points = fit._coordinates is not None
     if which is None:
         which = ["residuals", "qq", "cooks", "covariance" if points else "leverage"]
     names = list(which) if isinstance(which, Iterable) and not isinstance(which, str) else [which]
@@ -129,11 +129,9 @@ def plot_fit(fit: SpmodelFit, which: str | Iterable[str] | None, ax: Axes | None
         axes = [ax]
     else:
         columns = 2 if len(names) in (2, 4) else 3
-        figure, axes = panels(-(-len(names) // columns), columns)
+        figure, axes = panel_grid(len(names), columns)
     for name, each in zip(names, axes, strict=False):
         _PANELS[name](each, fit)
-    for spare in axes[len(names) :]:
-        spare.remove()
     return figure
 
 
@@ -155,7 +153,7 @@ def plot_esv(table: pd.DataFrame, fit: SpmodelFit | None = None, *, ax: Axes | N
     if not isinstance(table, pd.DataFrame) or not {"dist", "gamma", "np"} <= set(table.columns):
         raise ValueError("`table` must be the result of esv().")
     if fit is not None and not (
-        isinstance(fit, SpmodelFit) and fit.settings.gaussian and fit.coordinates is not None
+        isinstance(fit, SpmodelFit) and fit._settings.gaussian and fit._coordinates is not None
     ):
         raise ValueError(
             "`fit` must come from splm with a spatial covariance, which is on the outcome's scale."

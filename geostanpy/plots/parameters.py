@@ -16,7 +16,7 @@ from ..bayes.results import parameters
 from ..bayes.results.convergence import ESS_PER_CHAIN, R_HAT_LIMIT
 from ..bayes.results.mixing import autocovariance
 from ..bayes.results.predictor import shape_of
-from .canvas import ACCENT, GUIDE, INK, literal, panel, panels
+from .canvas import ACCENT, GUIDE, INK, literal, panel, panel_grid
 
 _MOST_PANELS, _MOST_LABELS, _LAGS = 100, 40, 25
 _R_COLOURS = {"steelblue4": "#36648b"}  # geostan's default, which Matplotlib lacks
@@ -47,9 +47,7 @@ def plot_parameters(fit: Posterior, pars: Any, plotfun: str, fill: Any, ax: Axes
         axes = [only]
     else:
         columns = count if count <= 3 else math.ceil(math.sqrt(count))
-        figure, axes = panels(math.ceil(count / columns), columns, size=(2.6, 2.0))
-    for spare in axes[count:]:
-        spare.remove()
+        figure, axes = panel_grid(count, columns, size=(2.6, 2.0))
     draws = joined.block(slice(0, count)).reshape(count, *shape_of(fit))
     for own, chains, label in zip(axes, draws, parameters.labels_of(variables), strict=False):
         own.set_title(literal(label), fontsize="medium")

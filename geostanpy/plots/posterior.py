@@ -18,8 +18,8 @@ from ..bayes.results.prediction import posterior_predict
 from ..bayes.results.predictor import Predictor, spaced, stored
 from ..esda import moran_rows
 from ..esda.inputs import pair, without_islands
-from .canvas import ACCENT, GUIDE, INK, POINTS_PER_UNIT, literal, panel
-from .diagnostics import _apart, _together, _weights
+from .canvas import ACCENT, GUIDE, INK, POINTS_PER_UNIT, apart, literal, panel, together
+from .diagnostics import diagnostic_weights
 from .maps import align_shape, draw_map
 from .moran import BinWidth, draw_moran, draw_moran_histogram
 
@@ -30,7 +30,7 @@ def plot_map(
     """Draw what `StanFit.plot_map` describes."""
     if not isinstance(what, str) and (shape is None or isinstance(shape, str)):  # the shapes came first
         what, shape = shape or "fitted", what
-    check_choice(what, ["fitted", "spatial", "residuals", "uncertainty", "exceedance"], "`what`")
+    check_choice(what, ["fitted", "spatial", "residuals", "uncertainty", "exceedance"], "what")
     shapes = _shapes(fit, shape)
     if shapes is None:
         raise ValueError("The fit's data had no geometry. Pass the areas as `shape`.")
@@ -139,14 +139,14 @@ def me_diag(
     if not isinstance(fit, Posterior) or fit._regression.uncertain.columns.empty:
         raise ValueError("me_diag needs a model with measurement error. Fit one with ME=prep_me_data(...).")
     estimates, ends = fit._regression.uncertain, check_probs(probs)
-    check_choice(varname, estimates.columns, "`varname`")
+    check_choice(varname, estimates.columns, "varname")
     check_choice(mc_style, ["scatter", "hist"], "mc_style")
     if len(ends) != 2 or ends[0] >= ends[1]:
         raise ValueError(f"`probs` must be two probabilities, the lower first, not {probs!r}.")
     size, shapes = check_between(size, "size", 0), _shapes(fit, shape)
     if w is None and shapes is None and fit.C is None:
         raise ValueError("me_diag needs to know which areas are neighbours: pass `shape` or `w`.")
-    graph = _weights(w, fit.C if shapes is None else None, shapes, style, estimates.index)
+    graph = diagnostic_weights(w, fit.C if shapes is None else None, shapes, style, estimates.index)
 
     draws, estimate = (
         stored(fit, "x_true")[:, estimates.columns.get_loc(varname)],
@@ -171,7 +171,7 @@ def me_diag(
         drawings["moran"] = lambda ax: draw_moran(ax, used, "Delta (centred)")
     if shapes is not None:
         drawings["map"] = lambda ax: draw_map(ax, shapes, table["delta"], centre=0, label="Delta")
-    return _together(drawings) if plot else _apart(drawings) | {"data": table, "mc": coefficients}
+    return together(drawings) if plot else apart(drawings) | {"data": table, "mc": coefficients}
 
 
 def _draw_intervals(ax: Axes, table: pd.DataFrame, marked: pd.DataFrame, name: str, size: float) -> None:

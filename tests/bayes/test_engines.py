@@ -16,10 +16,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from stan_engines import ENGINES, needs_cmdstan
 
+from geostanpy._runtime import cache_directory
 from geostanpy.bayes.engines import (
     Samples,
     Settings,
-    cache_directory,
     choose_engine,
     cmdstan,
     compilation,

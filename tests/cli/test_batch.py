@@ -35,7 +35,8 @@ CASES = {
 def test_every_model_is_offered_and_none_clashes_with_a_file_option():
     functions = {name: getattr(gs, name) for name in gs.__all__ if inspect.isfunction(getattr(gs, name))}
     signatures = {name: list(inspect.signature(f).parameters) for name, f in functions.items()}
-    assert {name for name, names in signatures.items() if names[:2] == ["formula", "data"]} == set(MODELS)
+    takes_formula = {name for name, names in signatures.items() if names[:2] == ["formula", "data"]}
+    assert takes_formula == {*MODELS, "esv"}
     assert set(CASES) == set(MODELS)
     assert not {name for model in MODELS for name in signatures[model][2:]} & {*FILE_OPTIONS, "name", "by"}
 

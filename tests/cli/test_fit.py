@@ -43,6 +43,12 @@ def test_fit_writes_what_the_library_gives(folder, counties, succeeds):
     assert "income" in printed.out
 
 
+def test_a_spatial_filter_writes_its_spatial_term(folder, succeeds, no_figure):
+    succeeds("fit", "spatial_filter", RATES, "--family", "poisson", *FILES)
+    areas = geopandas.read_file("results/areas.gpkg")
+    np.testing.assert_allclose(areas["spatial"], gs.load("results/fit.gsfit").spatial())
+
+
 def test_resaved_tables_give_the_same_fit(folder, counties, succeeds, no_figure):
     results = {}
     for form, write in FORMS.items():

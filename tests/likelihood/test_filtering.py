@@ -107,7 +107,7 @@ def test_negative_binomial_matches_statsmodels(data):
     expected = sm.NegativeBinomial(data.spread.to_numpy(), X, exposure=data.E.to_numpy()).fit(
         method="newton", disp=0
     )
-    assert_allclose(np.r_[fit.estimates, 1 / fit.params["dispersion"]], expected.params, rtol=1e-4)
+    assert_allclose(np.r_[fit._estimates, 1 / fit.params["dispersion"]], expected.params, rtol=1e-4)
     assert (fit.summary(eigenvectors=True).p_value[2:] <= 0.2).all()
 
 

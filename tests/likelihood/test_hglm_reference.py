@@ -67,11 +67,11 @@ def test_matches_r(name):
     assert_allclose(fit.coef, list(expected["fixef"].values()), **close)
     assert_allclose(np.sqrt(np.diag(fit.vcov())), list(expected["se"].values()), **close)
     assert_allclose(fit.fitted(), expected["fitted"], **close)
-    effects = [fit.ranef(term.name) for term in fit.terms]
+    effects = [fit.ranef(term.name) for term in fit._terms]
     assert_allclose(np.concatenate([e.get("u", e["estimate"]) for e in effects]), expected["ranef"], **close)
     if "independent" in expected:
         assert_allclose(effects[0]["se"], expected["independent"]["ranef_se_by_district"], **close)
-    elif fit.terms[0].graph is None:
+    elif fit._terms[0].graph is None:
         assert_allclose(effects[0]["se"], expected["ranef_se"][: len(effects[0])], **close)
     models = [expected["disp_model"]] if "disp_model" in expected else []
     models += expected["rand_disp_model"]

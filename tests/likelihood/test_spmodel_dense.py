@@ -54,11 +54,11 @@ def fit_known(family, data, kind, values, estmethod="reml", partition=False, row
 def check_gradient(fit):
     objective, values = fit._state.objective, fit._state.values
     names = [name for name, value in values.items() if value != 0]
-    restricted = fit.settings.estmethod == "reml"
-    gradient = objective.evaluate(values, names, fit.eta, restricted).gradient
+    restricted = fit.estmethod == "reml"
+    gradient = objective.evaluate(values, names, fit._eta, restricted).gradient
     for name in names:
         up, down = (
-            objective.evaluate(values | {name: values[name] * (1 + h)}, [], fit.eta, restricted).value
+            objective.evaluate(values | {name: values[name] * (1 + h)}, [], fit._eta, restricted).value
             for h in (1e-5, -1e-5)
         )
         assert gradient[name] * values[name] == pytest.approx((up - down) / 2e-5, rel=1e-4, abs=2e-4), name

@@ -127,7 +127,7 @@ def test_too_many_points_are_refused_with_the_memory_they_need():
 def test_a_search_that_is_cut_short_says_so():
     with pytest.warns(gs.ConvergenceWarning, match="not converged.*maxit"):
         fit = dense.quietly(gs.spglm, "y ~ x", DATA, family="poisson", maxit=1, **XY)
-    assert not fit.converged and "NOT converged" in repr(fit)
+    assert not fit.converged and "NOT CONVERGED" in repr(fit)
 
 
 def test_a_boundary_says_so():

@@ -188,12 +188,12 @@ def test_likelihood_ratio(fit):
 def test_likelihood_ratio_of_areal_fits(areal):
     plain = areal.update(spcov_type="none")
     sar = plain.update(spcov_type="sar")
-    assert sar.graph.nnz == areal.graph.nnz
+    assert sar.C.nnz == areal.C.nnz
     assert_allclose(sar.anova(plain).iloc[0, :2], [2, 2 * (sar.loglik - plain.loglik)])
     with pytest.warns(gs.GeostanpyWarning, match="approximate"):
         areal.anova(plain)
     with pytest.raises(ValueError, match="special case"):
-        areal.anova(areal.update(C=2 * areal.graph, spcov_initial=gs.spcov_initial("car", ie=0.1)))
+        areal.anova(areal.update(C=2 * areal.C, spcov_initial=gs.spcov_initial("car", ie=0.1)))
 
 
 def test_ml_test_of_covariates_in_a_glm_warns_with_the_usual_statistic(data):

@@ -49,7 +49,7 @@ def check_diagnostics(fit, case, close):
     """Check what depends only on the mode."""
     assert fit.deviance == pytest.approx(case["deviance"], rel=close)
     assert fit.pseudo_r2 == pytest.approx(case["pseudoR2"], abs=close)
-    seen = fit.design.observed
+    seen = fit._design.observed
     # spmodel's spatial effect also holds the floor of the nugget, so its parts do not add up to the whole.
     parts = fit.fitted("spcov")
     floor = 1e-4 * fit.params["de"] / (fit.params["ie"] or np.inf)
@@ -82,10 +82,10 @@ def without_mixed_roots(fit, recorded):
 
     They whiten the residuals by the symmetric root of S but the cross-covariance by its Cholesky factor.
     """
-    rows = pd.DataFrame({"g": "a", "half": "a", "x": 0.0}, fit.design.index)
+    rows = pd.DataFrame({"g": "a", "half": "a", "x": 0.0}, fit._design.index)
     S, seen = (
-        spmodel_dense.covariance(fit.settings.spcov_type, rows, fit.params, fit.graph),
-        fit.design.observed,
+        spmodel_dense.covariance(fit.spcov_type, rows, fit.params, fit.C),
+        fit._design.observed,
     )
     within, cross, residuals = S[seen][:, seen], S[~seen][:, seen], fit.residuals()[seen]
     whitened = linalg.solve(linalg.sqrtm(within), residuals)
@@ -101,7 +101,7 @@ def test_known_parameters(name):
     assert (fit.nobs, len(fit.coef), fit.estimated) == (case["n"], case["p"], [])
     assert list(fit.coef.index[1:]) == list(case["coef"])[1:]
     assert_allclose(fit.coef, numbers(independent.get("coef", case["coef"])), rtol=1e-9, atol=1e-10)
-    check_inference(fit, independent if "se" in independent else case, fit.settings.gaussian)
+    check_inference(fit, independent if "se" in independent else case, fit._settings.gaussian)
     if "offset" in name:
         return
     close = 1e-4 if "beta" in name else 1e-8
@@ -109,7 +109,7 @@ def test_known_parameters(name):
     if "pred" in case:
         predicted = fit.predict(new_rows(case), se_fit=True)
         expected = case["pred"]["fit"]
-        if fit.settings.model == "spautor":
+        if fit._settings.model == "spautor":
             expected = without_mixed_roots(fit, expected)
         assert_allclose(predicted.fit, expected, rtol=close, atol=close)
         assert list(predicted.index) == case["pred"].get("rows", list(range(len(predicted))))

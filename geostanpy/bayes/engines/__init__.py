@@ -1,14 +1,13 @@
 """The boundary to Stan: the same programs run on CmdStan or on the embedded stanli."""
 
 from .dispatch import choose_engine, engine_versions, log_density, sample
-from .programs import cache_directory, stan_directory
+from .programs import stan_directory
 from .samples import Samples
 from .settings import Settings
 
 __all__ = [
     "Samples",
     "Settings",
-    "cache_directory",
     "choose_engine",
     "engine_versions",
     "log_density",

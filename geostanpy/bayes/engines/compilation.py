@@ -13,10 +13,11 @@ import time
 from pathlib import Path
 
 from filelock import FileLock
-from tqdm import tqdm
 
+from ..._files import replacing
+from ..._runtime import cache_directory, progress_bar
 from .installation import EXECUTABLE_SUFFIX, CmdStan
-from .programs import Program, cache_directory
+from .programs import Program
 
 # cmdstanpy runs in a child process: it changes the working directory, installs a log handler and keeps a
 # temporary folder until exit, and it offers no way to stop make and the compiler.
@@ -48,16 +49,13 @@ def executable(program: Program, cmdstan: CmdStan, quiet: bool) -> Path:
     notice = f"Compiling {program.path.name} for CmdStan {cmdstan.version} (first use only)"
     with lock:
         if not target.is_file():  # another process may have held the lock to compile it
-            with tqdm(total=1, desc=notice, disable=quiet, leave=False, bar_format="{desc}"):
+            with progress_bar(notice, quiet, delay=0, bar_format="{desc}"):
                 _build(program, cmdstan, target)
     return target
 
 
 def _build(program: Program, cmdstan: CmdStan, target: Path) -> None:
-    with (
-        tempfile.TemporaryDirectory(prefix="geostanpy-", dir=_folder_for_make(cmdstan)) as scratch,
-        tempfile.TemporaryDirectory(dir=target.parent) as landing,
-    ):
+    with tempfile.TemporaryDirectory(prefix="geostanpy-", dir=_folder_for_make(cmdstan)) as scratch:
         source = Path(scratch, f"{target.stem}.stan")
         source.write_text(program.source, encoding="utf-8")
         environment = os.environ | {
@@ -83,11 +81,9 @@ def _build(program: Program, cmdstan: CmdStan, target: Path) -> None:
             raise RuntimeError(
                 f"CmdStan cannot compile {program.path.name} (try engine='embedded'):\n{console}"
             )
-        for built in (
-            source,
-            source.with_name(target.name),
-        ):  # renamed into place, so never seen half-written
-            os.replace(shutil.copy(built, landing), target.with_name(built.name))
+        for built in (source, source.with_name(target.name)):
+            with replacing(target.with_name(built.name)) as partial:
+                shutil.copy(built, partial)
 
 
 def _folder_for_make(cmdstan: CmdStan) -> Path:

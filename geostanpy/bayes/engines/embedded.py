@@ -8,9 +8,7 @@ import contextlib
 import ctypes
 import functools
 import re
-import tempfile
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,8 +16,10 @@ import stanli
 from stanli import _dptr as pointer
 from stanli import _lib as library
 
+from ..._files import replacing
+from ..._runtime import cache_directory
 from ..._types import Array
-from .programs import Program, cache_directory, to_json
+from .programs import Program, to_json
 from .samples import Samples
 from .settings import Progress, Settings
 
@@ -89,10 +89,8 @@ def _compile(program: Program) -> str:
     mir = stanli.stan_to_mir(program.path.read_text(encoding="utf-8"), program.path.parent)
     with contextlib.suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-            whole = Path(folder, path.name)
-            whole.write_bytes(mir.encode())
-            whole.replace(path)
+        with replacing(path) as partial:
+            partial.write_bytes(mir.encode())
     return mir
 
 

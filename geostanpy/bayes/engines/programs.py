@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import platformdirs
 
 from ..._errors import check_choice
 
@@ -27,12 +25,6 @@ def stan_directory() -> Path:
     """Return the folder of Stan programs, which is also the root for their ``#include`` lines."""
     package = Path(__file__).resolve().parents[2]
     return package / "stan" if (package / "stan").is_dir() else package.parent / "stan"
-
-
-def cache_directory() -> Path:
-    """Return the per-user cache: ``GEOSTANPY_CACHE``, or else the platform's usual place."""
-    folder = os.environ.get("GEOSTANPY_CACHE") or platformdirs.user_cache_dir("geostanpy", appauthor=False)
-    return Path(folder).expanduser().absolute()
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,11 @@
 """The sampler's settings, and the progress bar they ask for."""
 
-import os
 import threading
 from dataclasses import dataclass
 from typing import Self
 
-from tqdm import tqdm
-
 from ..._errors import check_between, check_choice, check_integer
+from ..._runtime import core_count, progress_bar
 
 _MINIMA = {"chains": 1, "warmup": 0, "draws": 1, "thin": 1, "seed": 0, "max_treedepth": 1}
 _OPTIONAL_MINIMA = {"cores": 1, "refresh": 0}
@@ -68,7 +66,7 @@ class Settings:
     @property
     def workers(self) -> int:
         """Chains that run at once."""
-        return min(self.chains, self.cores or _available_cores())
+        return min(self.chains, core_count(self.cores))
 
     @property
     def report_every(self) -> int:
@@ -82,33 +80,23 @@ class Settings:
         return self.metric if self.adapt_metric or supplied else "unit_e"
 
 
-def _available_cores() -> int:
-    if limit := os.environ.get("GEOSTANPY_CORES", "").strip():
-        return check_integer(int(limit) if limit.isdecimal() else limit, "GEOSTANPY_CORES")
-    import joblib
-
-    return joblib.cpu_count()
-
-
 class Progress:
     """One bar for all chains, which may report from any thread."""
 
     def __init__(self, settings: Settings) -> None:
         total = settings.chains * (settings.warmup + settings.draws)
-        self._bar = tqdm(total=total, desc="Sampling") if settings.report_every else None
+        self._bar = progress_bar("Sampling", not settings.report_every, total=total, delay=0, leave=True)
         self._done = [0] * settings.chains
         self._lock = threading.Lock()
 
     def report(self, chain: int, iterations: int) -> None:
         """Record how many iterations a chain (counted from 0) has made so far."""
-        if self._bar is not None:
-            with self._lock:
-                self._bar.update(iterations - self._done[chain])
-                self._done[chain] = iterations
+        with self._lock:
+            self._bar.update(iterations - self._done[chain])
+            self._done[chain] = iterations
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._bar is not None:
-            self._bar.close()
+        self._bar.close()

@@ -14,12 +14,7 @@ from ..options import Sampling
 from ..pipeline import Request
 from ..prep import CarParts, Parts, SarParts, prep_car_data, prep_sar_data
 from ..priors import Prior, scale_prior, uniform
-from ..programs import (
-    AutoFieldProgram,
-    AutoNormalProgram,
-    Dependence,
-    Program,
-)
+from ..programs import AutoFieldProgram, AutoNormalProgram, Dependence, Program
 from ..results import StanFit
 from .shared import COUNTS, documented, read_request, shared_arguments
 
@@ -64,10 +59,7 @@ def stan_car(
         Any of "intercept" and "beta" (`normal`), "car_scale" and "tau" (`student_t`), "car_rho" (`uniform`)
         and "dispersion" (`gamma2`). The defaults are weak, and scaled to the data.
     {regression}
-    zmp : bool, optional
-        For counts: how the sampler holds the field, which does not change the model. True scales it by its
-        prior (for small counts) and False does not (for large ones). By default each area gets the blend
-        that suits its data, which is usually fastest.
+    {zmp}
     {method}
     {sampling}
 
@@ -138,10 +130,7 @@ def stan_sar(
         Any of "intercept" and "beta" (`normal`), "sar_scale" and "tau" (`student_t`), "sar_rho" (`uniform`)
         and "dispersion" (`gamma2`). The defaults are weak, and scaled to the data.
     {regression}
-    zmp : bool, optional
-        For counts: how the sampler holds the field, which does not change the model. True scales it by its
-        prior (for small counts) and False does not (for large ones). By default each area gets the blend
-        that suits its data, which is usually fastest.
+    {zmp}
     {method}
     {sampling}
 

@@ -10,18 +10,14 @@ from scipy import sparse
 from ..._errors import refuse_areas
 from ..._types import Array, GraphLike
 from ...esda import expected_mc, mc
-from ...graph.core import model_graph
+from ...graph.core import align_rows, model_graph
 from ...graph.moran import chun_count, make_EV, positive_count
 from ..measurement import MeasurementError
 from ..options import Sampling
 from ..priors import Prior, hs
-from ..programs import (
-    EsfProgram,
-    Model,
-)
-from ..regression import align_rows
+from ..programs import EsfProgram, Model
 from ..results import StanFit
-from .shared import COUNTS, documented, read_request, shared_arguments
+from .shared import REGRESSION_FAMILIES, documented, read_request, shared_arguments
 
 
 @documented
@@ -74,15 +70,8 @@ def stan_esf(
     Donegan, Chun and Hughes (2020). Bayesian estimation of spatial filters with Moran's eigenvectors and
     hierarchical shrinkage priors. Spatial Statistics, 100450.
     """
-    request = read_request(
-        "stan_esf",
-        formula,
-        data,
-        family,
-        ["gaussian", "student_t", *COUNTS],
-        sampling,
-        shared_arguments(locals()),
-    )
+    shared = shared_arguments(locals())
+    request = read_request("stan_esf", formula, data, family, REGRESSION_FAMILIES, sampling, shared)
     A = model_graph(C, request.data)
     model = request.model(A)
     basis = _patterns(make_EV(A, nsa, threshold).to_numpy() if EV is None else EV, request.design.index)

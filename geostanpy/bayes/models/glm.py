@@ -10,11 +10,9 @@ from ...graph.core import has_polygons, model_graph
 from ..measurement import MeasurementError
 from ..options import Sampling
 from ..priors import Prior
-from ..programs import (
-    LatentProgram,
-)
+from ..programs import LatentProgram
 from ..results import StanFit
-from .shared import COUNTS, documented, read_request, shared_arguments
+from .shared import REGRESSION_FAMILIES, documented, read_request, shared_arguments
 
 
 @documented
@@ -56,15 +54,8 @@ def stan_glm(
     --------
     >>> fit = stan_glm("CRIME ~ INC + HOVAL", datasets.columbus(), slx="~ INC", seed=1)  # doctest: +SKIP
     """
-    request = read_request(
-        "stan_glm",
-        formula,
-        data,
-        family,
-        ["gaussian", "student_t", *COUNTS],
-        sampling,
-        shared_arguments(locals()),
-    )
+    shared = shared_arguments(locals())
+    request = read_request("stan_glm", formula, data, family, REGRESSION_FAMILIES, sampling, shared)
     wanted = C is not None or (slx is not None and has_polygons(data))
     model = request.model(model_graph(C, request.data, style="W") if wanted else None)
     return request.fit(LatentProgram(request.with_priors(model, {})), "glm")

@@ -14,9 +14,7 @@ from ..measurement import MeasurementError
 from ..options import Sampling
 from ..prep import check_scale_factor, components
 from ..priors import Prior, normal
-from ..programs import (
-    IcarProgram,
-)
+from ..programs import IcarProgram
 from ..results import StanFit
 from .shared import COUNTS, documented, read_request, shared_arguments
 

@@ -12,9 +12,7 @@ from ...graph.core import model_graph, require_symmetric
 from ...graph.moran import moran_basis
 from ..options import Sampling
 from ..priors import Prior, gamma2, normal
-from ..programs import (
-    SglmmProgram,
-)
+from ..programs import SglmmProgram
 from ..results import StanFit
 from .shared import documented, read_request
 

@@ -3,16 +3,15 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
-import pandas as pd
-
 from ...families import FAMILIES, as_family
-from ...formula import build_design
+from ...formula import as_table, build_design
 from ..options import Options
 from ..pipeline import Request
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 COUNTS = ("poisson", "binomial", "negative_binomial")
+REGRESSION_FAMILIES = ("gaussian", "student_t", *COUNTS)
 
 _PARAMETERS = {
     "formula": """formula : str
@@ -36,6 +35,10 @@ _PARAMETERS = {
         Censored counts lie between 0 and this value, or within this range, ends included.
     censored : str or array of bool, optional
         The censored rows, or a column that marks them. By default every missing count is censored.""",
+    "zmp": """zmp : bool, optional
+        For counts: how the sampler holds the field, which does not change the model. True scales it by its
+        prior (for small counts) and False does not (for large ones). By default each area gets the blend
+        that suits its data, which is usually fastest.""",
     "method": """method : {"nuts", "laplace"}
         "laplace" gives approximate draws for counts, many times faster, with the same priors. It is poor
         where most counts are 0 or 1, and does not serve `ME`, censoring or `prior_only`.""",
@@ -88,5 +91,5 @@ def read_request(
     options, chosen = Options.read(sampling), as_family(family, allowed, model)
     if "auto_gaussian" in allowed and chosen.name == "gaussian":
         chosen = FAMILIES["auto_gaussian"]
-    table = pd.DataFrame(data) if isinstance(data, dict) else data
+    table = as_table(data)
     return Request(build_design(formula, table, chosen), table, chosen, options, **shared)

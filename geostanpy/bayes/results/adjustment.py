@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from ..._runtime import generator
 from ..._types import Array, Seed
 from ...graph.cholesky import factorize
 from ..posterior import Posterior
@@ -43,7 +44,7 @@ def adjusted_coef(fit: Posterior, summary: bool = True, seed: Seed = None) -> An
     coef = stored(fit, "coef")
     covariance = _field_covariance(graph_of(fit), np.linalg.pinv(fit._regression.X).T)
     values, vectors = np.linalg.eigh(covariance)
-    noise = np.random.default_rng(seed).standard_normal(coef.shape) * np.sqrt(np.maximum(values, 0))
+    noise = generator(seed).standard_normal(coef.shape) * np.sqrt(np.maximum(values, 0))
     draws = coef + noise @ vectors.T / np.sqrt(stored(fit, "tau_s"))[:, None]
     return Quantity.of(pd.Index(fit._regression.names), draws).result(summary)
 

@@ -7,11 +7,10 @@ import pandas as pd
 
 from ..._errors import check_between, check_choice
 from ..._types import Array
+from ...likelihood.glm import glm_residuals
 from ..posterior import Posterior
 from .blocks import Quantity
 from .predictor import Predictor, is_auto
-
-_SATURATED = 60.0  # a linear predictor that stands for infinity
 
 
 def fitted(fit: Posterior, summary: bool = True, rates: bool = True, trend: bool = True) -> Any:
@@ -71,14 +70,7 @@ def residual_draws(
 
     def scaled(eta: Array, rows: slice) -> Array:
         y, trials = parts.regression.y[rows, None], parts.trials(rows)
-        size = 1 if trials is None else trials
-        raw = y - size * family.inverse_link(eta)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            if kind == "pearson":
-                return raw / np.sqrt(family.variance(eta, trials, dispersion))
-            best = np.clip(family.apply_link(y / size), -_SATURATED, _SATURATED)
-            saturated, actual = (family.log_density(y, at, trials, dispersion) for at in (best, eta))
-        return np.sign(raw) * np.sqrt(2 * np.maximum(saturated - actual, 0))
+        return glm_residuals(family, y, eta, trials, dispersion, kind)
 
     return parts.quantity(parts.eta().block).map(scaled)
 

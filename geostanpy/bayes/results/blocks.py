@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import check_memory
+from ..._runtime import progress_bar
 from ..._types import Array
 
 PROBS = (0.025, 0.2, 0.5, 0.8, 0.975)
@@ -79,11 +80,7 @@ def check_probs(probs: Any) -> list[float]:
 
 def progress(steps: Sequence[Any]) -> Iterable[Any]:
     """Show a progress bar on a terminal or in a notebook, once a loop has run for a few seconds."""
-    if len(steps) < 50:
-        return steps
-    from tqdm.auto import tqdm
-
-    return tqdm(steps, delay=3, leave=False, disable=None)
+    return steps if len(steps) < 50 else progress_bar(None, None, iterable=steps)
 
 
 def _describe(block: Array, probs: Array) -> Array:

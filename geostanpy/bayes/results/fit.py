@@ -16,6 +16,7 @@ from ...families import Family
 from ..posterior import Posterior
 from . import adjustment, areas, convergence, criteria, export, parameters, prediction, spillover
 from .blocks import PROBS, check_probs
+from .density import informative
 from .predictor import NotStored, Predictor, shape_of, spaced, stored
 
 if TYPE_CHECKING:
@@ -247,6 +248,11 @@ class StanFit(Posterior, Fit):
     def N(self) -> int:
         """The number of areas."""
         return len(self._regression.y)
+
+    @property
+    def nobs(self) -> int:
+        """The number of outcomes fitted: those observed or censored."""
+        return int(informative(Predictor(self)).sum())
 
     @property
     def sar_type(self) -> str | None:

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev, polynomial
-from scipy import fft, sparse, special
+from scipy import sparse, special
 
 from ..._errors import check_integer, check_memory, warn
 from ..._types import Array
+from ...graph.chebyshev import refinements
 from ...graph.cholesky import Cholesky
 from ...graph.logdet import eigenvalues, log_determinant, rho_at
 from ...graph.spectrum import eigen_range, symmetric_form
@@ -114,22 +115,18 @@ class Multiplier:
 
     def _series(self, function: Callable[[float], Any], size: float | None = None) -> Array:
         """Return a function's Chebyshev coefficients, doubling the nodes until the last are negligible."""
-        (middle, half, _), known = self._window, {}
-        for degree in 2 ** np.arange(2, 11):
-            angles = np.arange(degree + 1) / degree
-            for angle in angles:
-                if angle not in known:
-                    known[angle] = function(
-                        float(rho_at(middle + half * np.cos(np.pi * angle), *self.limits))
-                    )
-                    check_memory(
-                        3 * len(angles) * np.size(known[0]), "The multiplier", "Use fewer covariates."
-                    )
-            series = fft.dct(np.array([known[angle] for angle in angles]), type=1, axis=0, overwrite_x=True)
-            series /= degree
-            series[[0, -1]] /= 2
+        middle, half, _ = self._window
+        sizes = {}
+
+        def at(x: float) -> Any:
+            value = function(float(rho_at(middle + half * x, *self.limits)))
+            sizes[x] = np.abs(value).max()
+            check_memory(3 * len(sizes) * np.size(value), "The multiplier", "Use fewer covariates.")
+            return value
+
+        for series in refinements(at, 2 ** np.arange(2, 11)):
             # Against the value at the lowest rho, as those near the upper limit can be far larger.
-            if np.abs(series[-2:]).max() <= _TOLERANCE * (size or np.abs(known[1]).max()):
+            if np.abs(series[-2:]).max() <= _TOLERANCE * (size or sizes[min(sizes)]):
                 return series
         raise ValueError(
             f"inv(I - rho W) is nearly singular for rho between {self.rho.min():.6g} and "

@@ -7,9 +7,11 @@ import pandas as pd
 from scipy import sparse
 
 from ..._errors import check_between, check_choice, check_integer, listing
+from ..._runtime import generator
 from ..._types import Array, Seed
+from ...formula import as_table
 from ...graph.cholesky import Cholesky
-from ...graph.core import match_ids
+from ...graph.core import align_rows
 from ..posterior import Posterior
 from .areas import fitted
 from .blocks import Quantity, check_draws, progress
@@ -70,8 +72,8 @@ def predict(
             raise ValueError("`alpha` and `center` need `newdata`. Pass the data to predict for.")
         return fitted(fit, summary)
     regression, lag_model = fit._regression, fit.type in LAG_MODELS
+    newdata = as_table(newdata, "newdata")
     X, offset = regression.design.new_matrix(newdata), regression.design.new_offset(newdata)
-    newdata = pd.DataFrame(newdata) if isinstance(newdata, dict) else newdata
     head, coef = int(regression.design.intercept), stored(fit, "coef")
     with_lags = regression.slx is not None and (add_slx or lag_model)
     W = _weights_for(fit, newdata.index) if lag_model or with_lags else None
@@ -111,10 +113,8 @@ def _weights_for(fit: Posterior, index: pd.Index) -> sparse.csr_array:
             f"Spatial lags need `newdata` to have one row for each of the {len(areas)} areas, but it has "
             f"{len(index)}. Change the covariates in a copy of the data."
         )
-    if index.equals(areas) or (index.equals(pd.RangeIndex(len(index))) and not areas.isin(index).all()):
-        return W
-    position = np.argsort(match_ids(index, areas, "newdata"))
-    return W[position][:, position]
+    position = np.argsort(align_rows(pd.Series(np.arange(len(index)), index), areas, "newdata").to_numpy())
+    return W if (np.diff(position) == 1).all() else W[position][:, position]
 
 
 def _center(fit: Posterior, center: Any, X: Array) -> Array:
@@ -194,7 +194,7 @@ def posterior_predict(
     S = total if S is None else check_integer(S, "S")
     if total < S:
         raise ValueError(f"`S` is {S}, but the fit has only {total} draws. Lower `S`, or raise `iter`.")
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     parts = Predictor(fit, slice(S) if preserve_order else rng.permutation(total)[:S])
     outcomes = _correlated(parts, rng, approx, K) if is_auto(fit) else _independent(parts, rng)
     if not summary:

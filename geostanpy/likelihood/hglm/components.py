@@ -3,26 +3,19 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, sparse, special
+from scipy import sparse, special
 
 from ..._types import Array
 from ...families import Family
 from ...graph.cholesky import Cholesky, Factor
 from ...graph.spectrum import eigen_range
-from ..glm import expected_weights, unit_deviance
+from ..glm import expected_weights, unit_deviance, whiten
 from .terms import Term
 
 #: How far a log dispersion may move from its start before it counts as zero or infinite.
 _REACH = 15.0
 #: The limit of logit rho. A SAR precision has the square of a CAR's condition number.
 _RHO_REACH = {"CAR": 16.0, "SAR": 11.0}
-
-
-def whiten(X: Array) -> tuple[Array, Array]:
-    """Return ``X @ M``, whose columns are orthogonal with mean square one, and M."""
-    root = np.linalg.qr(X, mode="r") / np.sqrt(len(X))
-    transform = linalg.solve_triangular(root * np.sign(np.diag(root))[:, None], np.eye(X.shape[1]))
-    return X @ transform, transform
 
 
 class Rows:

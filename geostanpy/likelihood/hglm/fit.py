@@ -7,14 +7,14 @@ import pandas as pd
 from scipy import sparse, special
 
 from ..._errors import check_choice
-from ..._fit import Diagnosis, Fit, wald_table
+from ..._fit import Diagnosis, wald_table
 from ..._saveable import saveable
 from ..._types import Array
-from ...families import FAMILIES
-from ...formula.design import Design
+from ...formula.design import Design, as_table
 from ...graph.cholesky import Cholesky
-from ..glm import unit_deviance
-from .system import pair_map
+from ..fit import FullLikelihoodFit
+from ..glm import glm_residuals
+from ..laplace import outer_products
 from .terms import CONJUGATE, Term, find_term, incidence, spans
 
 _INTERVAL = ["estimate", "se", "lower", "upper"]
@@ -23,12 +23,14 @@ _MOST_LINKS = 10**7  # between rows, in the graph that diagnostics use
 
 @saveable("hglm")
 @dataclass(repr=False, eq=False)
-class HGLMFit(Fit):
+class HGLMFit(FullLikelihoodFit):
     """A fitted hierarchical generalised linear model.
+
+    `aic` and `bic` count the coefficients and the estimated dispersion parameters.
 
     Attributes
     ----------
-    family, method : str
+    method : {"EQL", "EQL1"}
     params : Series
         The dispersion parameters: ``tau`` and ``rho`` of a spatial term (``tau.NAME`` if there are
         several), ``lambda.NAME`` of an independent one, and the residual ``dispersion``. One with a linear
@@ -50,20 +52,20 @@ class HGLMFit(Fit):
         What is degenerate about the fit, such as a parameter on its boundary.
     """
 
-    design: Design
-    family: str
+    _design: Design
+    _family: str
     method: str
-    terms: list[Term]
-    weights: Array
-    beta: Array
-    beta_vcov: Array
-    effects: Array
-    effect_variance: Array
-    effect_precision: sparse.csr_array  # given beta
-    effect_slopes: Array  # minus the derivative of the effects by beta
-    leverage: Array
+    _terms: list[Term]
+    _weights: Array
+    _beta: Array
+    _beta_vcov: Array
+    _effects: Array
+    _effect_variance: Array
+    _effect_precision: sparse.csr_array  # given beta
+    _effect_slopes: Array  # minus the derivative of the effects by beta
+    _leverage: Array
     params: pd.Series
-    search_scale: pd.DataFrame  # each estimated parameter's limits, and its estimate and se on an open scale
+    _search_scale: pd.DataFrame  # each estimated parameter's limits, estimate and se on an open scale
     dispersion_model: pd.DataFrame
     likelihood: pd.Series
     df: int
@@ -74,12 +76,7 @@ class HGLMFit(Fit):
     @property
     def coef(self) -> pd.Series:
         """Regression coefficients."""
-        return pd.Series(self.beta, self.design.names, float, copy=True)
-
-    @property
-    def nobs(self) -> int:
-        """The number of outcomes fitted."""
-        return int(np.isfinite(self.leverage).sum())
+        return pd.Series(self._beta, self._design.names, float, "coef", copy=True)
 
     @property
     def loglik(self) -> float:
@@ -87,18 +84,12 @@ class HGLMFit(Fit):
         return float(self.likelihood["pvh"])
 
     @property
-    def aic(self) -> float:
-        """Akaike's criterion from `loglik`, counting coefficients and estimated dispersion parameters."""
-        return -2 * self.loglik + 2 * (len(self.beta) + len(self.search_scale))
-
-    @property
-    def bic(self) -> float:
-        """The Bayesian information criterion, counted like `aic`."""
-        return float(-2 * self.loglik + np.log(self.nobs) * (len(self.beta) + len(self.search_scale)))
+    def _count(self) -> int:
+        return len(self._beta) + len(self._search_scale)
 
     def vcov(self) -> pd.DataFrame:
         """Return the covariance matrix of the regression coefficients, given the dispersions."""
-        return pd.DataFrame(self.beta_vcov, self.design.names, self.design.names, copy=True)
+        return pd.DataFrame(self._beta_vcov, self._design.names, self._design.names, copy=True)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the coefficients, with t tests on `df` degrees of freedom, and the estimated `params`.
@@ -111,9 +102,9 @@ class HGLMFit(Fit):
         level : float
             The confidence level.
         """
-        fixed = wald_table(self.coef, np.sqrt(np.diag(self.beta_vcov)), level=level, df=max(self.df, 1))
-        table = wald_table(self.search_scale["estimate"], self.search_scale["se"], level=level)
-        for name, (low, high) in self.search_scale[["low", "high"]].iterrows():
+        fixed = wald_table(self.coef, np.sqrt(np.diag(self._beta_vcov)), level=level, df=max(self.df, 1))
+        table = wald_table(self._search_scale["estimate"], self._search_scale["se"], level=level)
+        for name, (low, high) in self._search_scale[["low", "high"]].iterrows():
             if np.isfinite(low):
                 ends = table.loc[name, ["lower", "upper"]].to_numpy()
                 estimate = self.params[name]
@@ -141,21 +132,21 @@ class HGLMFit(Fit):
             ``estimate``, ``se``, ``lower`` and ``upper`` on the scale of the linear predictor. Gamma and
             beta effects also have ``u``, the estimate on their own scale.
         """
-        k = find_term(self.terms, term)
-        at, chosen = spans(self.terms)[k], self.terms[k]
-        estimate = pd.Series(self.effects[at], chosen.levels, copy=True)
-        table = wald_table(estimate, np.sqrt(self.effect_variance[at]), level=level)[_INTERVAL]
+        k = find_term(self._terms, term)
+        at, chosen = spans(self._terms)[k], self._terms[k]
+        estimate = pd.Series(self._effects[at], chosen.levels, copy=True)
+        table = wald_table(estimate, np.sqrt(self._effect_variance[at]), level=level)[_INTERVAL]
         if chosen.kind in ("Gamma", "beta"):
-            return table.assign(u=CONJUGATE[chosen.kind][0].inverse_link(self.effects[at]))
+            return table.assign(u=CONJUGATE[chosen.kind][0].inverse_link(self._effects[at]))
         return table
 
     def fitted(self) -> pd.Series:
         """Return each row's mean given its effects (its probability, for binomial data)."""
-        return pd.Series(FAMILIES[self.family].inverse_link(self._eta()), self.design.index, name="fitted")
+        return self._by_area(self.family.inverse_link(self._eta()), "fitted")
 
     def hatvalues(self) -> pd.Series:
         """Return each row's leverage in the augmented model; NaN where it has no outcome."""
-        return pd.Series(self.leverage, self.design.index, name="leverage", copy=True)
+        return self._by_area(self._leverage, "hat")
 
     def residuals(self, type: str = "deviance") -> pd.Series:
         """Return the residuals, given the effects.
@@ -166,17 +157,9 @@ class HGLMFit(Fit):
             The first two include the prior weights, and are not divided by the dispersion. Response
             residuals of binomial data are proportions.
         """
-        check_choice(type, ["deviance", "pearson", "response"], "residual type")
-        family, eta, y = FAMILIES[self.family], self._eta(), self.design.y
-        trials = self._trials()
-        values = y / trials - family.inverse_link(eta)
-        if type == "deviance":
-            values = np.sign(values) * np.sqrt(
-                self.weights * np.abs(unit_deviance(family, y, eta, trials, 1.0))
-            )
-        elif type == "pearson":
-            values = values * trials * np.sqrt(self.weights / family.variance(eta, trials, 1.0))
-        return pd.Series(values, self.design.index, name="residual")
+        design = self._design
+        values = glm_residuals(self.family, design.y, self._eta(), design.trials, 1.0, type)
+        return self._by_area(values if type == "response" else values * np.sqrt(self._weights), "residual")
 
     def predict(
         self,
@@ -205,17 +188,21 @@ class HGLMFit(Fit):
             ``estimate``, ``se``, ``lower`` and ``upper``, given the dispersions.
         """
         check_choice(type, ["response", "link"], "type")
-        design, family = self.design, FAMILIES[self.family]
+        design, family = self._design, self.family
         X, offset, index = design.X, design.offset, design.index
         if newdata is not None:
+            newdata = as_table(newdata, "newdata")
             X, offset, index = design.new_matrix(newdata), design.new_offset(newdata), newdata.index
-        eta, variance = X @ self.beta + offset, np.zeros(len(X))
+        eta, variance = X @ self._beta + offset, np.zeros(len(X))
         if random:
-            Z = incidence(self.terms, [t.codes if newdata is None else t.locate(newdata) for t in self.terms])
-            analysis = Cholesky(abs(self.effect_precision) + Z.T @ Z)
-            variance = analysis.factor(self.effect_precision).inverse_values() @ pair_map(analysis, Z)
-            eta, X = eta + Z @ self.effects, X - Z @ self.effect_slopes
-        se = np.sqrt(variance + np.sum(X @ self.beta_vcov * X, axis=1))
+            Z = incidence(
+                self._terms, [t.codes if newdata is None else t.locate(newdata) for t in self._terms]
+            )
+            analysis = Cholesky(abs(self._effect_precision) + Z.T @ Z)
+            inverse = analysis.factor(self._effect_precision).inverse_values()
+            variance = outer_products(Z, analysis.pattern) @ inverse
+            eta, X = eta + Z @ self._effects, X - Z @ self._effect_slopes
+        se = np.sqrt(variance + np.sum(X @ self._beta_vcov * X, axis=1))
         table = wald_table(pd.Series(eta, index), se, level=level)[_INTERVAL]
         if type == "link" or family.link == "identity":
             return table
@@ -223,20 +210,16 @@ class HGLMFit(Fit):
         ends = {name: family.inverse_link(table[name].to_numpy()) for name in ("lower", "upper")}
         return table.assign(estimate=mean, se=se * mean * (1 - mean if family.has_trials else 1), **ends)
 
-    def _trials(self) -> Array:
-        trials = self.design.trials
-        return np.ones(len(self.weights)) if trials is None else np.where(trials > 0, trials, np.nan)
-
     def _eta(self) -> Array:
-        Z = incidence(self.terms, [term.codes for term in self.terms])
-        return self.design.X @ self.beta + self.design.offset + Z @ self.effects
+        Z = incidence(self._terms, [term.codes for term in self._terms])
+        return self._design.X @ self._beta + self._design.offset + Z @ self._effects
 
     def _heading(self) -> list[str]:
-        terms = ", ".join(f"{term.name} ({term.kind}, {len(term.levels):,} levels)" for term in self.terms)
+        terms = ", ".join(f"{term.name} ({term.kind}, {len(term.levels):,} levels)" for term in self._terms)
         state = "Converged" if self.converged else "NOT CONVERGED"
         return [
-            f"Hierarchical GLM, {self.family} family, fitted by {self.method}",
-            f"Formula: {self.design.formula}",
+            f"Hierarchical GLM, {self._family} family, fitted by {self.method}",
+            f"Formula: {self._design.formula}",
             f"Random: {terms}",
             f"{self.nobs:,} outcomes, {self.df:,} residual degrees of freedom",
             f"{state} after {self.iterations} iterations",
@@ -244,21 +227,12 @@ class HGLMFit(Fit):
         ]
 
     def _diagnosis(self, rates: bool = True) -> Diagnosis:
-        trials = self._trials()
-        unit = np.ones(len(trials)) if rates else trials
-        if rates and self.family == "poisson":
-            unit = np.exp(-self.design.offset)
-        observed = pd.Series(self.design.y / trials * unit, self.design.index)
-        fitted = self.predict()[["estimate", "lower", "upper"]].mul(unit, axis=0)
-        fitted.columns = ["mean", "2.5%", "97.5%"]
-        residuals = (
-            fitted.iloc[:, [0, 2, 1]].rsub(observed.to_numpy(), axis=0).set_axis(fitted.columns, axis=1)
-        )
-        return Diagnosis(observed, fitted, residuals, self._row_graph())
+        means, trials = self.predict()[["estimate", "lower", "upper"]].to_numpy(), self._design.trials
+        return self._compared(means if trials is None else means * trials[:, None], self._row_graph(), rates)
 
     def _row_graph(self) -> sparse.csr_array | None:
         """Link the rows that lie in neighbouring areas of the first spatial term."""
-        for term in self.terms:
+        for term in self._terms:
             counts = np.bincount(term.codes, minlength=len(term.levels))
             if term.graph is not None and counts @ (term.graph.sign() @ counts) <= max(
                 _MOST_LINKS, term.graph.nnz

@@ -10,14 +10,15 @@ from ..._errors import (
     ConvergenceWarning,
     check_between,
     check_choice,
+    check_column,
     check_integer,
     refuse_areas,
-    suggestion,
     warn,
 )
 from ..._types import Array
 from ...families import Family, as_family
-from ...formula.design import Design, build_design, check_rank
+from ...formula.design import Design, as_table, build_design, check_rank
+from ...graph.core import align_rows
 from ..glm import expected_weights, fit_glm, unit_deviance
 from .components import Field, Rows
 from .fit import HGLMFit
@@ -100,9 +101,10 @@ def hglm(
         fix_disp = check_between(fix_disp, "fix_disp", 0)
         if disp is not None:
             raise ValueError("`fix_disp` fixes the dispersion that `disp` models. Give only one of them.")
-    design, data = build_design(formula, data, family), pd.DataFrame(data) if isinstance(data, dict) else data
+    data = as_table(data)
+    design = build_design(formula, data, family)
     trials = np.ones(len(data)) if design.trials is None else design.trials
-    used, weights = design.observed & (trials > 0), _weights(weights, data)
+    used, weights = design.informative, _weights(weights, data)
     if used.sum() <= max(len(design.names), 1):
         raise ValueError(f"Only {used.sum()} rows have an outcome, too few for this model.")
     check_rank(design.X[used], design.names, " with an outcome")
@@ -148,20 +150,20 @@ def hglm(
     leverage[used] = normal.leverage[: len(y)]
     through_beta = np.sum(normal.G @ normal.vcov * normal.G, axis=1)
     return HGLMFit(
-        design=design,
-        family=family.name,
+        _design=design,
+        _family=family.name,
         method=method,
-        terms=terms,
-        weights=weights,
-        beta=model.transform @ state.beta,
-        beta_vcov=model.transform @ normal.vcov @ model.transform.T,
-        effects=state.v,
-        effect_variance=normal.inverse[model.analysis.diagonal_positions] + through_beta,
-        effect_precision=model.analysis.matrix(normal.values),
-        effect_slopes=np.linalg.solve(model.transform.T, normal.G.T).T,
-        leverage=leverage,
+        _terms=terms,
+        _weights=weights,
+        _beta=model.transform @ state.beta,
+        _beta_vcov=model.transform @ normal.vcov @ model.transform.T,
+        _effects=state.v,
+        _effect_variance=normal.inverse[model.analysis.diagonal_positions] + through_beta,
+        _effect_precision=model.analysis.matrix(normal.values),
+        _effect_slopes=np.linalg.solve(model.transform.T, normal.G.T).T,
+        _leverage=leverage,
         params=params,
-        search_scale=table,
+        _search_scale=table,
         dispersion_model=dispersion_table(model, state, covariance, names, labels),
         likelihood=likelihoods(model, state),
         df=round(state.freedom[0]),
@@ -175,11 +177,9 @@ def _weights(weights: Any, data: pd.DataFrame) -> Array:
     if weights is None:
         return np.ones(len(data))
     if isinstance(weights, str):
-        if weights not in data.columns:
-            raise ValueError(f"`weights` names no column: {weights!r}. {suggestion(weights, data.columns)}")
-        weights = data[weights]
-    elif isinstance(weights, pd.Series) and not weights.index.equals(data.index):
-        weights = weights.reindex(data.index)
+        weights = check_column(data, weights, "weights")
+    elif isinstance(weights, pd.Series):
+        weights = align_rows(weights, data.index, "weights")
     if np.shape(weights) != (len(data),):
         raise ValueError(f"`weights` must have one value for each of the {len(data)} rows.")
     values = np.array(pd.to_numeric(pd.Series(weights), errors="coerce"), float)

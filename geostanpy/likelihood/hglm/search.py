@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import optimize
-from tqdm import tqdm
 
+from ..._runtime import progress_bar
 from ..._types import Array
 from .system import Model, State, evaluate
 
@@ -37,7 +37,7 @@ def solve(model: Model, beta: Array, conv: float, maxit: int, quiet: bool) -> So
     )
     state = evaluate(model, start, beta, np.zeros(model.Z.shape[1]))
     radius, jacobian, iterations = np.full(len(start), _LONGEST_STEP), state.information, 0
-    with tqdm(desc="hglm", unit=" steps", delay=2, leave=False, disable=quiet) as bar:
+    with progress_bar("hglm", quiet, unit=" steps") as bar:
         while True:
             room = lower - state.psi, upper - state.psi
             step = _step(state.score, jacobian, room, radius)

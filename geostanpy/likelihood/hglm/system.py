@@ -13,20 +13,12 @@ from scipy import sparse
 
 from ..._types import Array
 from ...graph.cholesky import Cholesky
-from .components import Field, Precision, Rows, whiten
+from ..glm import whiten
+from ..laplace import outer_products
+from .components import Field, Precision, Rows
 from .terms import consecutive
 
 _MOST_STEPS = 100
-
-
-def pair_map(analysis: Cholesky, Z: sparse.csr_array) -> sparse.csr_array:
-    """Return M such that ``M @ w`` holds ``Z' diag(w) Z`` on the pattern, for a Z of zeros and ones."""
-    counts = np.diff(Z.indptr)
-    rows = np.repeat(np.arange(len(counts)), counts**2)
-    within = np.arange(len(rows)) - (np.cumsum(counts**2) - counts**2)[rows]
-    left, right = (Z.indices[Z.indptr[rows] + k] for k in np.divmod(within, counts[rows]))
-    places = analysis.matrix(np.arange(analysis.pattern.nnz))[left, right]
-    return sparse.csr_array((np.ones(len(rows)), (places, rows)), shape=(analysis.pattern.nnz, len(counts)))
 
 
 class Model:
@@ -73,7 +65,7 @@ class Model:
         bases = {k: [designs[k].T @ M @ designs[k] for M in f.basis] for k, f in self.fields.items()}
         self.analysis = Cholesky(sum((abs(M) for basis in bases.values() for M in basis), self.Zt @ self.Z))
         self.bases = {k: np.array([self.analysis.values(M) for M in basis]) for k, basis in bases.items()}
-        self.pairs = pair_map(self.analysis, self.Z)
+        self.pairs = sparse.csr_array(outer_products(self.Z, self.analysis.pattern).T)
 
     def expand(self, beta: Array, v: Array) -> tuple[Array, Array]:
         """Return the linear predictor of every augmented row, and the result of `Rows.expand` there."""

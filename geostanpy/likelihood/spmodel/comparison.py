@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..._errors import check_choice, warn
+from ..._errors import as_list, check_choice, warn
 from ..._types import Array
 from ...graph.core import fingerprint
 from .correlation import INDEPENDENT
@@ -61,23 +61,23 @@ def anova(
         raise ValueError("Give anova() only one of a second fit, `terms` and `L`.")
     if other is not None:
         return _likelihood_ratio(*sorted([fit, other], key=_size, reverse=True))
-    owners, identity = np.array(fit.design.terms), np.eye(len(fit.design.terms))
-    tests = {term: identity[owners == term] for term in fit.design.terms}
+    owners, identity = np.array(fit._design.terms), np.eye(len(fit._design.terms))
+    tests = {term: identity[owners == term] for term in fit._design.terms}
     if terms is not None:
-        terms = [check_choice(term, tests, "term") for term in ([terms] if isinstance(terms, str) else terms)]
+        terms = [check_choice(term, tests, "term") for term in as_list(terms)]
         tests = {", ".join(terms): identity[np.isin(owners, terms)]}
     elif L is not None:
-        tests = {"contrast": contrast_matrix(L, fit.design.names).to_numpy()}
+        tests = {"contrast": contrast_matrix(L, fit._design.names).to_numpy()}
     return _table({name: _wald(fit, rows) for name, rows in tests.items()}, "term")
 
 
 def _wald(fit: SpmodelFit, L: Array) -> tuple[int, float]:
-    covariance = L @ fit.covariance @ L.T
+    covariance = L @ fit._covariance @ L.T
     se = np.sqrt(covariance.diagonal())
     eigenvalues, vectors = np.linalg.eigh(covariance / np.outer(se, se))
     kept = eigenvalues > 1e-13 * len(L)  # a contrast that repeats others adds nothing
     return int(kept.sum()), float(
-        np.sum((L @ fit.coefficients / se @ vectors)[kept] ** 2 / eigenvalues[kept])
+        np.sum((L @ fit._coefficients / se @ vectors)[kept] ** 2 / eigenvalues[kept])
     )
 
 
@@ -89,35 +89,35 @@ def _table(tests: Mapping[str, tuple[int, float]], label: str) -> pd.DataFrame:
 
 
 def _size(fit: SpmodelFit) -> int:
-    return len(fit.estimated) + len(fit.coefficients)
+    return len(fit.estimated) + len(fit._coefficients)
 
 
 def _same_covariates(a: SpmodelFit, b: SpmodelFit) -> bool:
     """Tell whether two designs span the same space with the same volume, as REML needs."""
-    if len(a.coefficients) != len(b.coefficients) or not _spans(a, b):
+    if len(a._coefficients) != len(b._coefficients) or not _spans(a, b):
         return False
-    volumes = [np.linalg.slogdet(np.linalg.qr(fit.design.X[fit.design.observed], "r"))[1] for fit in (a, b)]
+    volumes = [np.linalg.slogdet(np.linalg.qr(fit._design.X[fit._design.observed], "r"))[1] for fit in (a, b)]
     return bool(abs(volumes[0] - volumes[1]) < 1e-6)
 
 
 def _spans(full: SpmodelFit, reduced: SpmodelFit) -> bool:
-    rows = full.design.observed
-    basis = np.linalg.qr(full.design.X[rows])[0]
-    X = np.c_[reduced.design.X, reduced.design.offset - full.design.offset][rows]
+    rows = full._design.observed
+    basis = np.linalg.qr(full._design.X[rows])[0]
+    X = np.c_[reduced._design.X, reduced._design.offset - full._design.offset][rows]
     return bool(np.all(np.abs(X - basis @ (basis.T @ X)) <= 1e-8 * np.abs(X).max(axis=0) + 1e-12))
 
 
 def _incomparable(a: SpmodelFit, b: SpmodelFit) -> str | None:
     """Say why two likelihoods cannot be compared, if they cannot."""
-    outcomes = [(fit.design.y, fit.design.trials) for fit in (a, b)]
+    outcomes = [(fit._design.y, fit._design.trials) for fit in (a, b)]
     pairs = [pair for pair in zip(*outcomes, strict=True) if pair[0] is not None and pair[1] is not None]
     if not all(np.array_equal(first, second, equal_nan=True) for first, second in pairs):
         return "The fits have different outcomes. Fit both to the same rows."
-    if a.settings.estmethod != b.settings.estmethod:
+    if a.estmethod != b.estmethod:
         return "One fit is by REML and another by ML. Use the same `estmethod`."
-    if a.settings.gaussian != b.settings.gaussian:
+    if a._settings.gaussian != b._settings.gaussian:
         return "The likelihoods of Gaussian and other fits have different constants."
-    if a.settings.estmethod == "reml" and not _same_covariates(a, b):
+    if a.estmethod == "reml" and not _same_covariates(a, b):
         return (
             "REML likelihoods of fits with different fixed effects cannot be compared. "
             "Use the Wald tests of anova(fit), or refit with estmethod='ml'."
@@ -126,22 +126,22 @@ def _incomparable(a: SpmodelFit, b: SpmodelFit) -> str | None:
 
 
 def _same_weights(a: SpmodelFit, b: SpmodelFit) -> bool:
-    assert a.graph is not None and b.graph is not None
-    return fingerprint(a.graph) == fingerprint(b.graph) and a.settings.row_st == b.settings.row_st
+    assert a.C is not None and b.C is not None
+    return fingerprint(a.C) == fingerprint(b.C) and a._settings.row_st == b._settings.row_st
 
 
 def _nested(full: SpmodelFit, reduced: SpmodelFit) -> bool:
-    large, small = full.settings, reduced.settings
+    large, small = full._settings, reduced._settings
     kinds = [large.spcov_type, *INDEPENDENT, *_SPECIAL_CASES.get(large.spcov_type, [])]
     families = [large.family] + ["poisson"] * (large.family == "negative_binomial")
     # An autoregression with no dependence stands in for a nugget.
-    spare = {"ie"} if full.graph is not None and reduced.graph is None else set()
+    spare = {"ie"} if full.C is not None and reduced.C is None else set()
     return (
         small.spcov_type in kinds
         and small.family in families
         and set(reduced.estimated) - spare <= set(full.estimated)
         and set(reduced.params.index) <= set(full.params.index)
-        and (reduced.graph is None or _same_weights(full, reduced))
+        and (reduced.C is None or _same_weights(full, reduced))
         and (small.partition_factor == large.partition_factor or small.spcov_type in INDEPENDENT)
         and _spans(full, reduced)
         and _size(full) > _size(reduced)
@@ -154,7 +154,7 @@ def _likelihood_ratio(full: SpmodelFit, reduced: SpmodelFit) -> pd.DataFrame:
     if not _nested(full, reduced):
         raise ValueError("Neither fit is a special case of the other. Compare their AIC with glances().")
     df, statistic = _size(full) - _size(reduced), 2 * (full.loglik - reduced.loglik)
-    weighted = full.settings.spcov_type == "car" and full.settings.row_st and "ie" not in full.estimated
+    weighted = full.spcov_type == "car" and full._settings.row_st and "ie" not in full.estimated
     if weighted and "ie" in reduced.estimated:
         warn(
             "The test is approximate: with no dependence, a CAR variance still falls with the number of "
@@ -162,7 +162,7 @@ def _likelihood_ratio(full: SpmodelFit, reduced: SpmodelFit) -> pd.DataFrame:
         )
     elif statistic < -1e-3:
         warn("The larger model has the lower likelihood. Refit it from the smaller model's estimates.")
-    if not full.settings.gaussian and len(full.coefficients) > len(reduced.coefficients):
+    if not full._settings.gaussian and len(full._coefficients) > len(reduced._coefficients):
         corrected = max(statistic - _ml_bonus(full) + _ml_bonus(reduced), 0)
         warn(
             "The ML objective of a spatial GLM rewards every added coefficient, so this test rejects too "
@@ -179,7 +179,7 @@ def _ml_bonus(fit: SpmodelFit) -> float:
 
 
 def _label(fit: SpmodelFit) -> str:
-    return f"{fit.design.formula} ({fit.settings.spcov_type})"
+    return f"{fit._design.formula} ({fit.spcov_type})"
 
 
 def glances(*fits: Any, sort_by: str | None = "AICc", **named: SpmodelFit) -> pd.DataFrame:
@@ -209,7 +209,11 @@ def glances(*fits: Any, sort_by: str | None = "AICc", **named: SpmodelFit) -> pd
     if not models:
         raise ValueError("glances() needs at least one fit.")
     reasons = [reason for other in models[1:] if (reason := _incomparable(models[0], other))]
-    if not reasons and not models[0].settings.gaussian and len({len(fit.coefficients) for fit in models}) > 1:
+    if (
+        not reasons
+        and not models[0]._settings.gaussian
+        and len({len(fit._coefficients) for fit in models}) > 1
+    ):
         reasons = ["The ML objective of a spatial GLM favours more covariates. Check with anova(fit)."]
     if reasons:
         warn(f"These information criteria may mislead. {reasons[0]}")

@@ -8,7 +8,7 @@ import pandas as pd
 from ..._errors import ConvergenceWarning, listing, warn
 from ..._types import Array, GraphLike
 from ...families import FAMILIES
-from ...formula.design import Design, build_design, check_rank
+from ...formula.design import Design, as_table, build_design, check_rank
 from .correlation import AREAL, KERNELS
 from .dense import check_size
 from .field import Field, areal_graph
@@ -23,7 +23,7 @@ from .space import residual_spread
 
 def estimate(formula: str, data: Any, settings: Settings, C: GraphLike | None, quiet: bool) -> SpmodelFit:
     """Check the data, maximise the likelihood, and warn if the result needs care."""
-    data = pd.DataFrame(data) if isinstance(data, dict) else data
+    data = as_table(data)
     design, kind = build_design(formula, data, FAMILIES[settings.family]), settings.spcov_type
     _check_outcomes(design, kind)
     coordinates, crs = _coordinates(data, settings)
@@ -51,20 +51,20 @@ def estimate(formula: str, data: Any, settings: Settings, C: GraphLike | None, q
     solution, basis = found.solution, objective.basis
     read = [*design.data.columns, *groups.columns, *(settings.xcoord, settings.ycoord)]
     fit = SpmodelFit(
-        design=design,
-        settings=settings,
-        table=pd.DataFrame(data[[name for name in dict.fromkeys(read) if name in data.columns]]).copy(),
-        coordinates=coordinates,
-        crs=crs,
-        graph=graph,
+        _design=design,
+        _settings=settings,
+        _table=pd.DataFrame(data[[name for name in dict.fromkeys(read) if name in data.columns]]).copy(),
+        _coordinates=coordinates,
+        _crs=crs,
+        C=graph,
         params=pd.Series({name: (values | fixed)[name] for name in names}, dtype=float),
         estimated=free,
         boundary=best.boundary,
         converged=bool(best.converged and solution.converged and not objective.separated),
         loglik=-found.value / 2,
-        coefficients=basis @ solution.coef,
-        covariance=basis @ solution.coef_covariance @ basis.T,
-        eta=objective.y if settings.gaussian else solution.eta,
+        _coefficients=basis @ solution.coef,
+        _covariance=basis @ solution.coef_covariance @ basis.T,
+        _eta=objective.y if settings.gaussian else solution.eta,
     )
     # For update(), which may need other columns, or a graph that this covariance type did not use.
     vars(fit).update(_data=data.copy(), _unused_graph=C if graph is None else None)
@@ -73,14 +73,12 @@ def estimate(formula: str, data: Any, settings: Settings, C: GraphLike | None, q
 
 
 def _check_outcomes(design: Design, kind: str) -> None:
-    rows = design.observed
-    n, p = int(rows.sum()), len(design.names)
+    rows = design.informative
+    n, p = int(design.observed.sum()), len(design.names)
     if n <= max(p, 1):
         raise ValueError(f"The model has {p} coefficients but only {n} rows with an outcome. It needs more.")
     if kind in KERNELS:
         check_size(n)
-    if design.trials is not None:
-        rows = rows & (design.trials > 0)
     if not rows.all():
         check_rank(design.X[rows], design.names, " among the rows with an outcome")
 
@@ -130,8 +128,8 @@ def _parameters(
 def _report(fit: SpmodelFit, objective: Objective) -> None:
     """Warn of separation, of a search that did not converge, or of an estimate on a boundary."""
     if objective.separated:
-        scaled = np.sqrt(fit.covariance.diagonal()) * np.abs(fit.design.X).max(axis=0)
-        culprits = listing(np.array(fit.design.names)[scaled >= 0.1 * scaled.max()])
+        scaled = np.sqrt(fit._covariance.diagonal()) * np.abs(fit._design.X).max(axis=0)
+        culprits = listing(np.array(fit._design.names)[scaled >= 0.1 * scaled.max()])
         warn(
             f"The fit has not converged: the coefficients {culprits} have no finite estimate, because they "
             "separate the zeros (or the successes) from the other outcomes. Merge or drop these covariates.",
@@ -145,6 +143,6 @@ def _report(fit: SpmodelFit, objective: Objective) -> None:
         )
     if fit.boundary:
         remedy = "A simpler covariance, or fixing the value in `spcov_initial`, may fit as well."
-        if fit.settings.estmethod == "ml" and not fit.settings.gaussian and fit.boundary.get("de") == "lower":
+        if fit.estmethod == "ml" and not fit._settings.gaussian and fit.boundary.get("de") == "lower":
             remedy = "The ML objective of a GLM favours vanishing variances: use estmethod='reml'."
         warn(f"The estimate is on a boundary: {fit._boundary_text()}. {remedy}", ConvergenceWarning)

@@ -10,11 +10,12 @@ import pandas as pd
 from scipy import sparse
 
 from ..._errors import check_choice
-from ..._fit import Diagnosis, Fit, wald_table
+from ..._fit import Diagnosis, wald_table
 from ..._saveable import saveable
 from ..._types import Array
-from ...families import FAMILIES
+from ...families import FAMILIES, Family
 from ...formula.design import Design
+from ..fit import FullLikelihoodFit
 from . import means, prediction, tables
 from .field import Field
 from .objective import Objective
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 
 @saveable("spmodel_fit")
 @dataclass(repr=False, eq=False)
-class SpmodelFit(Fit):
+class SpmodelFit(FullLikelihoodFit):
     """A spatial linear or generalised linear model, fitted by likelihood.
 
     Results for each row carry the data's index, and are NaN where they need an outcome that is missing.
@@ -44,78 +45,86 @@ class SpmodelFit(Fit):
         The estimates that lie at a limit, and whether it is the ``"lower"`` or the ``"upper"`` one.
     converged : bool
     loglik : float
-        The log likelihood, or the restricted one.
+        The log likelihood, or the restricted one. Under REML, `aic` and `bic` count only the covariance and
+        dispersion parameters.
+    C : csr_array or None
+        The graph of a CAR or SAR model, in the order of the data.
     """
 
-    design: Design
-    settings: Settings
-    table: pd.DataFrame
-    coordinates: Array | None
-    crs: str | None
-    graph: sparse.csr_array | None
+    _design: Design
+    _settings: Settings
+    _table: pd.DataFrame
+    _coordinates: Array | None
+    _crs: str | None
+    C: sparse.csr_array | None
     params: pd.Series
     estimated: list[str]
     boundary: dict[str, str]
     converged: bool
     loglik: float
-    coefficients: Array
-    covariance: Array
-    eta: Array
+    _coefficients: Array
+    _covariance: Array
+    _eta: Array
 
     @cached_property
     def _data(self) -> pd.DataFrame:
         """The data: all of it, as set by the fitting function, or in a saved fit what the model reads."""
-        if self.coordinates is None or self.settings.xcoord is not None:
-            return self.table
+        if self._coordinates is None or self._settings.xcoord is not None:
+            return self._table
         import geopandas
 
         return geopandas.GeoDataFrame(
-            self.table, geometry=geopandas.points_from_xy(*self.coordinates.T, crs=self.crs)
+            self._table, geometry=geopandas.points_from_xy(*self._coordinates.T, crs=self._crs)
         )
 
     @cached_property
     def _state(self) -> State:
-        settings = self.settings
-        groups = Groups(self.table, settings.random, settings.partition_factor)
-        sites = groups.sites(self.table, self.coordinates)
-        field = None if self.graph is None else Field(settings.spcov_type, self.graph, settings.row_st)
-        objective = Objective(self.design, settings, sites, field, bool(self.params["ie"] > 0))
-        return State(self.design, objective, groups, sites, self.params.to_dict(), self.eta)
+        settings = self._settings
+        groups = Groups(self._table, settings.random, settings.partition_factor)
+        sites = groups.sites(self._table, self._coordinates)
+        field = None if self.C is None else Field(settings.spcov_type, self.C, settings.row_st)
+        objective = Objective(self._design, settings, sites, field, bool(self.params["ie"] > 0))
+        return State(self._design, objective, groups, sites, self.params.to_dict(), self._eta)
 
     def _by_row(self, values: Array, name: str) -> pd.Series:
-        result = np.full(len(self.design.y), np.nan)
-        result[self.design.observed] = values
-        return pd.Series(result, self.design.index, name=name)
+        result = np.full(len(self._design.y), np.nan)
+        result[self._design.observed] = values
+        return self._by_area(result, name)
 
     @property
     def coef(self) -> pd.Series:
         """Regression coefficients."""
-        return pd.Series(self.coefficients, self.design.names, name="estimate", copy=True)
+        return pd.Series(self._coefficients, self._design.names, name="coef", copy=True)
+
+    @property
+    def family(self) -> Family:
+        """The outcome distribution."""
+        return FAMILIES[self._settings.family]
+
+    @property
+    def spcov_type(self) -> str:
+        """The covariance type."""
+        return self._settings.spcov_type
+
+    @property
+    def estmethod(self) -> str:
+        """``"reml"`` or ``"ml"``."""
+        return self._settings.estmethod
 
     @property
     def nobs(self) -> int:
         """The number of rows with an outcome."""
-        return len(self.eta)
+        return len(self._eta)
 
     @property
     def _count(self) -> int:
-        return len(self.estimated) + len(self.coefficients) * (self.settings.estmethod == "ml")
-
-    @property
-    def aic(self) -> float:
-        """Akaike's criterion. Under REML only the covariance and dispersion parameters are counted."""
-        return -2 * self.loglik + 2 * self._count
+        return len(self.estimated) + len(self._coefficients) * (self._settings.estmethod == "ml")
 
     @property
     def aicc(self) -> float:
         """Akaike's criterion, corrected for the size of the sample."""
         spare = self.nobs - self._count - 1
         return -2 * self.loglik + 2 * self.nobs * self._count / spare if spare > 0 else np.inf
-
-    @property
-    def bic(self) -> float:
-        """Schwarz's criterion."""
-        return float(-2 * self.loglik + self._count * np.log(self.nobs))
 
     @property
     def deviance(self) -> float:
@@ -136,19 +145,15 @@ class SpmodelFit(Fit):
         var_correct : bool
             If False, a GLM's linear predictor is taken as observed, which understates the covariance.
         """
-        covariance = self.covariance
+        covariance = self._covariance
         if not var_correct:
             basis = self._state.objective.basis
             covariance = basis @ self._state.regression.coef_covariance @ basis.T
-        return pd.DataFrame(covariance, self.design.names, self.design.names, copy=True)
+        return pd.DataFrame(covariance, self._design.names, self._design.names, copy=True)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the coefficients with normal intervals at the given `level`, and Wald tests."""
-        return wald_table(self.coef, np.sqrt(self.covariance.diagonal()), level=level)
-
-    def confint(self, level: float = 0.95) -> pd.DataFrame:
-        """Return normal intervals for the coefficients."""
-        return self.summary(level)[["lower", "upper"]]
+        return wald_table(self.coef, np.sqrt(self._covariance.diagonal()), level=level)
 
     def tidy(
         self, effects: str = "fixed", *, conf_int: bool = False, conf_level: float = 0.95
@@ -186,7 +191,7 @@ class SpmodelFit(Fit):
 
     def covmatrix(self) -> pd.DataFrame:
         """Return the dense covariance of the linear predictor, for the rows with an outcome."""
-        index = self.design.index[self.design.observed]
+        index = self._design.index[self._design.observed]
         return pd.DataFrame(self._state.objective.covariance.matrix(self._state.values), index, index)
 
     def fitted(self, type: str = "response") -> Any:
@@ -211,7 +216,7 @@ class SpmodelFit(Fit):
             The default is deviance residuals for a GLM, and response residuals for Gaussian data, whose
             Pearson and deviance residuals are both decorrelated by the inverse square root of the covariance.
         """
-        kind = type if type is not None else "response" if self.settings.gaussian else "deviance"
+        kind = type if type is not None else "response" if self._settings.gaussian else "deviance"
         check_choice(kind, ["deviance", "response", "pearson", "standardized"], "type")
         return self._by_row(self._state.residuals(kind), "residual")
 
@@ -305,7 +310,7 @@ class SpmodelFit(Fit):
             weights for each contrast.
         level : float
         """
-        return means.contrast(self, means.contrast_matrix(L, self.design.names), level)
+        return means.contrast(self, means.contrast_matrix(L, self._design.names), level)
 
     def emmeans(
         self,
@@ -390,30 +395,22 @@ class SpmodelFit(Fit):
         return ", ".join(f"`{name}` is at its {side} limit" for name, side in self.boundary.items())
 
     def _heading(self) -> list[str]:
-        settings, missing = self.settings, len(self.design.y) - self.nobs
+        settings, missing = self._settings, len(self._design.y) - self.nobs
         values = [
             f"{name} = {value:.5g}" + " (known)" * (name not in self.estimated)
             for name, value in self.params.items()
             if value != 0 or name in self.estimated
         ]
         return [
-            f"{settings.model}: {self.design.formula}",
-            f"Family: {FAMILIES[settings.family]!r}. Rows: {self.nobs}"
-            + f", and {missing} to predict" * (missing > 0),
+            f"{settings.model}: {self._design.formula}",
+            f"Family: {self.family!r}. Rows: {self.nobs}" + f", and {missing} to predict" * (missing > 0),
             f"Covariance: {settings.spcov_type}" + "".join(f", {text}" for text in values),
             f"{settings.estmethod.upper()} log likelihood: {self.loglik:.2f}. AIC: {self.aic:.2f}",
-            *["The fit has NOT converged."] * (not self.converged),
+            *["NOT CONVERGED"] * (not self.converged),
             *[f"On a boundary: {self._boundary_text()}."] * bool(self.boundary),
         ]
 
     def _diagnosis(self, rates: bool = True) -> Diagnosis:
-        design = self.design
-        observed, fitted = pd.Series(design.y, design.index), self.fitted()
-        if self.settings.gaussian:  # residuals from the trend alone would keep the modelled dependence
-            fitted = self.loocv(cv_predict=True)["fit"]
-        elif rates and FAMILIES[self.settings.family].is_count:
-            size = np.exp(design.offset) if design.trials is None else design.trials
-            size = np.where(size > 0, size, np.nan)
-            observed, fitted = observed / size, fitted / size
-        residuals = pd.Series(observed.to_numpy() - fitted.to_numpy(), design.index)
-        return Diagnosis(observed, fitted.to_frame("mean"), residuals.to_frame("mean"), self.graph)
+        # Gaussian residuals from the trend alone would keep the modelled dependence.
+        expected = self.loocv(cv_predict=True)["fit"] if self._settings.gaussian else self.fitted()
+        return self._compared(expected.to_numpy(), self.C, rates)

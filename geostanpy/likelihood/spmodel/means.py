@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..._errors import check_choice, check_memory, listing
+from ..._errors import as_list, check_choice, check_memory, listing
 from ..._fit import wald_table
 from ..._types import Array
 from ...formula.expressions import column
@@ -42,14 +42,10 @@ def contrast(fit: "SpmodelFit", L: pd.DataFrame, level: float) -> pd.DataFrame:
     return wald_table(pd.Series(estimate, index=L.index), se, level=level)
 
 
-def _names(value: Any) -> list[Any]:
-    return [] if value is None else [value] if isinstance(value, str) else list(value)
-
-
 def mean_rows(fit: "SpmodelFit", specs: list[str], at: Mapping[str, Any] | None) -> pd.DataFrame:
     """Return the weights on the coefficients of each marginal mean, indexed by the levels of `specs`."""
-    data = fit.design.data
-    terms, seen = Terms(fit.design.formula, data), data[fit.design.observed]
+    data = fit._design.data
+    terms, seen = Terms(fit._design.formula, data), data[fit._design.observed]
     levels: dict[str, Any] = {}
     for variable in terms.variables:
         is_factor = isinstance(variable(data), pd.Categorical)
@@ -68,16 +64,16 @@ def mean_rows(fit: "SpmodelFit", specs: list[str], at: Mapping[str, Any] | None)
     }
     cells = float(np.prod([float(len(values)) for values in levels.values()]))
     check_memory(
-        4 * cells * len(fit.design.names), "The grid of factor levels", "Fix some factors with `at`."
+        4 * cells * len(fit._design.names), "The grid of factor levels", "Fix some factors with `at`."
     )
     grid = pd.MultiIndex.from_product(list(levels.values()), names=list(levels)).to_frame(index=False)
-    X = pd.DataFrame(fit.design.new_matrix(grid), columns=fit.design.names)
+    X = pd.DataFrame(fit._design.new_matrix(grid), columns=fit._design.names)
     return X.groupby([grid[name] for name in specs], sort=False, observed=True).mean()
 
 
 def emmeans(fit: "SpmodelFit", specs: Any, at: Any, scale: str, level: float) -> pd.DataFrame:
     """Tabulate marginal means."""
-    L = mean_rows(fit, _names(specs), at)
+    L = mean_rows(fit, as_list(specs), at)
     table = on_scale(fit, *linear_estimates(fit, L.to_numpy()), scale, level)
     return table.rename(columns={"fit": "estimate"}).set_axis(L.index)
 
@@ -89,8 +85,8 @@ def _label(levels: Any) -> str:
 def pairs(fit: "SpmodelFit", specs: Any, by: Any, at: Any, adjust: str, level: float) -> pd.DataFrame:
     """Compare marginal means in pairs, within each level of `by`."""
     check_choice(adjust, ["tukey", "bonferroni", "none"], "adjust")
-    by = _names(by)
-    L = mean_rows(fit, [*by, *(name for name in _names(specs) if name not in by)], at)
+    by = as_list(by)
+    L = mean_rows(fit, [*by, *(name for name in as_list(specs) if name not in by)], at)
     if L.index.nlevels == len(by):
         raise ValueError("`specs` must name a covariate that is not in `by`.")
     tables = {}

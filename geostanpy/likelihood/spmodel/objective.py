@@ -10,7 +10,7 @@ from scipy import special
 from ..._types import Array
 from ...families import FAMILIES
 from ...formula.design import Design
-from ..glm import GLMResult, fit_glm
+from ..glm import GLMResult, fit_glm, whiten
 from ..laplace import Outcome
 from .correlation import KERNELS, Values
 from .dense import DenseCovariance
@@ -47,9 +47,8 @@ class Objective:
         self.nugget = nugget or self.floor(de=1.0) > 0
         self.y, self.offset = design.y[rows], design.offset[rows]
         self.trials = None if design.trials is None else design.trials[rows]
-        q, r = np.linalg.qr(design.X[rows])
-        self.n, self.p = q.shape
-        self.X, self.basis = q * np.sqrt(self.n), np.linalg.inv(r) * np.sqrt(self.n)
+        self.X, self.basis = whiten(design.X[rows])
+        self.n, self.p = self.X.shape
         self.covariance = self._covariance(self.nugget)
 
     def _covariance(self, nugget: bool) -> DenseCovariance | SparseCovariance:
@@ -95,10 +94,7 @@ class Objective:
         if self.settings.gaussian:
             return self.regress(values, self.y)
         if start is None:
-            mean = self.y
-            if self.family.is_count:
-                mean = (self.y + 0.5) / (1 if self.trials is None else self.trials + 1)
-            start = self.family.apply_link(mean)
+            start = self.family.rough_link(self.y, self.trials)
         return self.covariance.laplace(
             values, self.outcome(values), self.offset, start, _RIDGE * self.separated
         )

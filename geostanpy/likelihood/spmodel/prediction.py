@@ -8,7 +8,7 @@ from scipy import special
 
 from ..._errors import check_between, check_choice
 from ..._types import Array
-from ...families import FAMILIES
+from ...formula.design import as_table
 from ...formula.expressions import column
 from .sites import Sites, locate_new
 
@@ -18,22 +18,22 @@ if TYPE_CHECKING:
 
 def _rows(fit: "SpmodelFit", newdata: Any, allow_new_levels: bool) -> tuple[pd.Index, Array, Array, Sites]:
     """Return the index, covariates, offset and sites of the rows to predict."""
-    design, state = fit.design, fit._state
+    design, state = fit._design, fit._state
     if newdata is None:
         rows = ~design.observed
         if not rows.any():
             remedy = "Add the areas to the data and the graph with a missing outcome"
-            remedy = remedy if fit.graph is not None else "Pass `newdata`"
+            remedy = remedy if fit.C is not None else "Pass `newdata`"
             raise ValueError(
                 f"No outcome is missing, so there is nothing to predict. {remedy}, or use fitted()."
             )
         return design.index[rows], design.X[rows], design.offset[rows], state.sites[rows]
-    newdata = pd.DataFrame(newdata) if isinstance(newdata, dict) else newdata
+    newdata = as_table(newdata, "newdata")
     X, offset, coordinates = design.new_matrix(newdata), design.new_offset(newdata), None
-    if fit.coordinates is not None:
-        coordinates = locate_new(newdata, fit.settings.xcoord, fit.settings.ycoord, fit.crs)
-    sites = state.groups.sites(newdata, coordinates, allow_new_levels and fit.graph is None)
-    if fit.graph is not None:
+    if fit._coordinates is not None:
+        coordinates = locate_new(newdata, fit._settings.xcoord, fit._settings.ycoord, fit._crs)
+    sites = state.groups.sites(newdata, coordinates, allow_new_levels and fit.C is None)
+    if fit.C is not None:
         missing = np.flatnonzero(~design.observed)
         places = (
             design.index[missing].get_indexer(newdata.index) if design.index.is_unique else np.array([-1])
@@ -70,7 +70,7 @@ def predict(
     if size is not None:
         size = column(newdata, size) if isinstance(size, str) and newdata is not None else size
         size = np.asarray(size.reindex(index) if isinstance(size, pd.Series) else size)
-        if not FAMILIES[fit.settings.family].has_trials or scale != "response":
+        if not fit.family.has_trials or scale != "response":
             raise ValueError("`newdata_size` applies only to the binomial family with type='response'.")
         if size.dtype.kind not in "iuf" or size.shape not in ((), (len(index),)) or not np.all(size >= 0):
             raise ValueError("`newdata_size` must be a number of trials, or one for each predicted row.")
@@ -80,15 +80,15 @@ def predict(
 
 def linear_estimates(fit: "SpmodelFit", L: Array) -> tuple[Array, Array]:
     """Return linear combinations of the coefficients, and their standard errors."""
-    return L @ fit.coefficients, np.sqrt(np.maximum(np.sum(L @ fit.covariance * L, axis=1), 0))
+    return L @ fit._coefficients, np.sqrt(np.maximum(np.sum(L @ fit._covariance * L, axis=1), 0))
 
 
 def on_scale(fit: "SpmodelFit", link: Array, se: Array, scale: str, level: float) -> pd.DataFrame:
     """Tabulate estimates and normal intervals made on the link scale, transforming them if asked."""
     check_choice(scale, ["link", "response"], "type")
     half = special.ndtri((1 + check_between(level, "level", 0, 1)) / 2) * se
-    transformed = scale == "response" and not fit.settings.gaussian
-    inverse = FAMILIES[fit.settings.family].inverse_link if transformed else np.asarray
+    transformed = scale == "response" and not fit._settings.gaussian
+    inverse = fit.family.inverse_link if transformed else np.asarray
     with np.errstate(over="ignore"):
         columns = {"fit": inverse(link), "se_link" if transformed else "se": se}
         return pd.DataFrame(columns | {"lower": inverse(link - half), "upper": inverse(link + half)})

@@ -44,23 +44,23 @@ def update(
     fit: SpmodelFit, formula: str | None, data: pd.DataFrame | None, changes: dict[str, Any]
 ) -> SpmodelFit:
     """Call the fit's model function again."""
-    model = getattr(models, fit.settings.model)
+    model = getattr(models, fit._settings.model)
     accepted = list(inspect.signature(model).parameters)
     for name in changes:
-        check_choice(name, accepted, f"argument of {fit.settings.model}")
-    options = {f.name: getattr(fit.settings, f.name) for f in fields(fit.settings) if f.name in accepted}
+        check_choice(name, accepted, f"argument of {fit._settings.model}")
+    options = {f.name: getattr(fit._settings, f.name) for f in fields(fit._settings) if f.name in accepted}
     for changed, stale in _STALE.items():
         if changed in changes and changes[changed] not in (None, options[changed]):
             options[stale] = None
     if changes.get("random", "") is None:
         options["randcov_initial"] = None
     data = fit._data if data is None else data
-    graph = vars(fit).get("_unused_graph") if fit.graph is None else fit.graph
-    if graph is not None and isinstance(data, pd.DataFrame) and data.index.equals(fit.design.index):
+    graph = vars(fit).get("_unused_graph") if fit.C is None else fit.C
+    if graph is not None and isinstance(data, pd.DataFrame) and data.index.equals(fit._design.index):
         options["C"] = graph
     elif graph is not None and "C" not in changes:
         raise ValueError(
             "The new data has other areas than the fit's graph. Pass `C` too (None for contiguity)."
         )
-    formula = fit.design.formula if formula is None else updated_formula(fit.design.formula, formula)
+    formula = fit._design.formula if formula is None else updated_formula(fit._design.formula, formula)
     return model(formula, data, **(options | changes))

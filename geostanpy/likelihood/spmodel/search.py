@@ -6,8 +6,9 @@ from operator import itemgetter
 
 import numpy as np
 from scipy import optimize
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
+from ..._runtime import progress_bar
 from ..._types import Array
 from .correlation import KERNELS
 from .objective import Evaluation, Objective
@@ -136,7 +137,7 @@ def maximise(objective: Objective, fixed: dict[str, float], free: list[str], qui
     # The ML objective of a GLM rises without limit as its variances vanish. The peak that means something
     # is the one near the REML estimate.
     restricted = settings.estmethod == "reml" or not settings.gaussian
-    with tqdm(desc=settings.model, unit=" evaluations", disable=quiet, delay=2, leave=False) as bar:
+    with progress_bar(settings.model, quiet, unit=" evaluations") as bar:
         best = _highest_peak(space, restricted, bar)
         if not np.isfinite(best.value):
             raise ValueError(

@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 from ..._errors import check_between, check_integer
 from ...families import FAMILIES
-from ...formula.design import build_design
+from ...formula.design import as_table, build_design
 from .sites import Groups, locate
 
 
@@ -48,7 +48,7 @@ def esv(
         pairs ``np``. `plot_esv` draws it.
     """
     design, bins = build_design(formula, data, FAMILIES["gaussian"]), check_integer(bins, "bins")
-    data, rows = pd.DataFrame(data) if isinstance(data, dict) else data, design.observed
+    data, rows = as_table(data), design.observed
     points = locate(data, xcoord, ycoord)[0][rows]
     if len(points) < 2 or not np.ptp(points, axis=0).any():
         raise ValueError("A semivariogram needs outcomes at two or more different places.")

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import check_between, check_integer, check_memory
+from ..._runtime import generator
 from ..._types import Array, GraphLike, Seed
 from ...families import FAMILIES
+from ...graph.core import align_rows
 from .correlation import AREAL, KERNELS
 from .dense import DenseCovariance, check_size
 from .field import Field, areal_graph
@@ -85,13 +87,12 @@ def sprnorm(
         covariance = SparseCovariance(
             field, sites, np.empty((n, 0)), values["ie"] > 0, sites.partition.max() + 1
         )
-    draws = mean + covariance.sample(values, np.random.default_rng(seed), size)
+    draws = mean + covariance.sample(values, generator(seed), size)
     return draws[0] if samples is None else draws
 
 
 def _each_row(value: Any, data: pd.DataFrame, argument: str) -> Array:
-    aligned = not isinstance(value, pd.Series) or value.index.equals(data.index)
-    values = np.asarray(value if aligned else value.reindex(data.index))
+    values = np.asarray(align_rows(value, data.index, argument) if isinstance(value, pd.Series) else value)
     if (
         values.dtype.kind not in "iuf"
         or values.shape not in ((), (len(data),))
@@ -109,7 +110,7 @@ def _draw(
     dispersion: float = 1.0,
     size: Any = None,
 ) -> Array:
-    rng, f = np.random.default_rng(options.get("seed")), check_between(dispersion, "dispersion", 0)
+    rng, f = generator(options.get("seed")), check_between(dispersion, "dispersion", 0)
     eta = sprnorm(params, data, **(options | {"seed": rng}))
     if size is not None:
         size = _each_row(size, data, "size")

@@ -13,6 +13,7 @@ from ..._types import Array
 from ...formula.design import Design, build_design, grouping
 from ...formula.expressions import column
 from ...formula.syntax import NAME, Node, parse
+from ...graph.core import has_geometry
 from .initial import effect_name
 
 
@@ -44,11 +45,6 @@ class Sites:
         coordinates = None if self.coordinates is None else self.coordinates[rows]
         effects = {name: Z[rows] for name, Z in self.effects.items()}
         return Sites(coordinates, self.areas[rows], self.partition[rows], effects)
-
-
-def has_geometry(data: pd.DataFrame) -> bool:
-    """Tell whether `data` is a GeoDataFrame with shapes."""
-    return isinstance(getattr(data, "active_geometry_name", None), str)
 
 
 def locate(data: pd.DataFrame, xcoord: str | None, ycoord: str | None) -> tuple[Array, str | None]:

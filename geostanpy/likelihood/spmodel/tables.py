@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import check_choice
-from ...families import FAMILIES
+from ...formula.design import as_table
 
 if TYPE_CHECKING:
     from .fit import SpmodelFit
@@ -30,7 +30,7 @@ def tidy(fit: "SpmodelFit", effects: str, conf_int: bool, level: float) -> pd.Da
 
 def glance(fit: "SpmodelFit") -> pd.DataFrame:
     """Tabulate the fit statistics."""
-    sizes = {"n": fit.nobs, "p": len(fit.coefficients), "npar": len(fit.estimated), "value": -2 * fit.loglik}
+    sizes = {"n": fit.nobs, "p": len(fit._coefficients), "npar": len(fit.estimated), "value": -2 * fit.loglik}
     criteria = {"AIC": fit.aic, "AICc": fit.aicc, "BIC": fit.bic, "logLik": fit.loglik}
     return pd.DataFrame([sizes | criteria | {"deviance": fit.deviance, "pseudo_r_squared": fit.pseudo_r2}])
 
@@ -45,7 +45,7 @@ def augment(fit: "SpmodelFit", newdata: pd.DataFrame | None, options: dict[str, 
         added = {"fitted": fit.fitted(scale), "resid": fit.residuals(), "hat": fit.hatvalues()}
         added |= {"cooksd": fit.cooks_distance(), "std_resid": fit.residuals("standardized")}
     else:
-        table = pd.DataFrame(newdata) if isinstance(newdata, dict) else newdata
+        table = as_table(newdata, "newdata")
         predicted = pd.DataFrame(fit.predict(table, **options, block=False))
         table, added = table.copy(), dict(predicted.rename(columns={"fit": "fitted"}).items())
     for name, values in added.items():
@@ -57,7 +57,7 @@ def augment(fit: "SpmodelFit", newdata: pd.DataFrame | None, options: dict[str, 
 
 def varcomp(fit: "SpmodelFit") -> pd.Series:
     """Tabulate the shares of variability."""
-    if fit.graph is not None:
+    if fit.C is not None:
         raise ValueError(
             "The variance of a CAR or SAR effect differs by area, so varcomp() is only for points."
         )
@@ -71,7 +71,7 @@ def varcomp(fit: "SpmodelFit") -> pd.Series:
 
 def fitted(fit: "SpmodelFit", kind: str) -> Any:
     """Return fitted values or effects."""
-    design = fit.design
+    design = fit._design
     if kind == "spcov":
         parts = {name: fit._by_row(part, name).to_numpy() for name, part in fit._state.components().items()}
         return pd.DataFrame(parts, design.index)
@@ -81,15 +81,13 @@ def fitted(fit: "SpmodelFit", kind: str) -> Any:
             name: index if index.nlevels > 1 else index.get_level_values(0) for name, index in levels.items()
         }
         return {name: pd.Series(b, labels[name], name=name) for name, b in fit._state.effects().items()}
-    eta = design.X @ fit.coefficients + design.offset
-    if not fit.settings.gaussian:
-        eta[design.observed] = fit.eta
+    eta = design.X @ fit._coefficients + design.offset
+    if not fit._settings.gaussian:
+        eta[design.observed] = fit._eta
         if not design.observed.all():
             eta[~design.observed] = fit.predict().to_numpy()
     if kind == "response":
-        eta = FAMILIES[fit.settings.family].inverse_link(eta) * (
-            1 if design.trials is None else design.trials
-        )
+        eta = fit.family.inverse_link(eta) * (1 if design.trials is None else design.trials)
     return pd.Series(eta, design.index, name="fitted")
 
 
@@ -101,7 +99,7 @@ def loocv(fit: "SpmodelFit", each_row: bool, holdout: bool) -> Any:
     if each_row:
         columns = {"fit": link, "se": se, "error": error}
         return pd.DataFrame(
-            {name: fit._by_row(v, name).to_numpy() for name, v in columns.items()}, fit.design.index
+            {name: fit._by_row(v, name).to_numpy() for name, v in columns.items()}, fit._design.index
         )
     known = ~np.isnan(error)
     mspe = np.mean(error[known] ** 2)
