@@ -34,6 +34,7 @@ class MeasurementError:
     prior: dict[str, Prior]
     logit: Array
     bounds: tuple[float, float]
+    _labelled: bool = True
 
     def __getitem__(self, name: str) -> Any:
         return vars(self)[name]
@@ -41,7 +42,8 @@ class MeasurementError:
     def _aligned(self, index: pd.Index) -> "MeasurementError":
         """Put the standard errors and the graph in the data's order."""
         parts = None if self.car_parts is None else self.car_parts._aligned(index, "car_parts of ME")
-        return replace(self, se=align_rows(self.se, index, "se"), car_parts=parts)
+        se = self.se if self._labelled or len(self.se) != len(index) else self.se.set_axis(index)
+        return replace(self, se=align_rows(se, index, "se"), car_parts=parts, _labelled=True)
 
 
 def prep_me_data(
@@ -61,7 +63,8 @@ def prep_me_data(
     ----------
     se : DataFrame or dict
         Standard errors, with columns named as the covariates are in the formula. Zero means exact. Rows are
-        matched to the data by index, or by position if `se` has a default index and the data does not.
+        matched to the data by index; by position if `se` holds plain arrays, or has a default index while the
+        data has other ids.
     car_parts : Mapping, optional
         From `prep_car_data`.
     prior : dict, optional
@@ -105,7 +108,10 @@ def prep_me_data(
         defaults["car_rho"] = uniform(car_parts["rho_min"] * ones, car_parts["rho_max"] * ones)
     priors = resolve_priors(prior, defaults, dict.fromkeys(defaults, names))
     limits = float(bounds[0]), float(bounds[1])
-    return MeasurementError(table, car_parts, priors, np.full(len(names), logit, dtype=bool), limits)
+    labelled = not isinstance(se, Mapping) or any(isinstance(x, pd.Series | Mapping) for x in se.values())
+    return MeasurementError(
+        table, car_parts, priors, np.full(len(names), logit, dtype=bool), limits, labelled
+    )
 
 
 def se_log(

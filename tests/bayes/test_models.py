@@ -274,3 +274,17 @@ def test_bad_input_is_refused_before_sampling(arguments, message, monkeypatch):
 def test_sar_types_refuse_what_they_cannot_do(options, message):
     with pytest.raises(ValueError, match=message):
         gs.stan_sar("y ~ x", areas(), C=A, **options)
+
+
+def test_unlabelled_rows_are_not_matched_to_the_numbers_of_a_sorted_table():
+    data = areas().reset_index(drop=True).sort_values("x")
+    se, EV, quick = data["E"] / 100, gs.make_EV(A), SHORT | {"iter": 20}
+    by_position, by_id = (
+        gs.stan_glm("z ~ x", data, ME=gs.prep_me_data({"x": given}), **quick).summary()
+        for given in (se.to_numpy(), se.sort_index())
+    )
+    pd.testing.assert_frame_equal(by_position, by_id)
+    with pytest.raises(ValueError, match="can be matched in two ways"):
+        gs.stan_esf("z ~ x", data, C=A, EV=EV, **quick)
+    for given in (EV.to_numpy(), EV.set_axis(data.index).iloc[::-1]):
+        np.testing.assert_array_equal(gs.stan_esf("z ~ x", data, C=A, EV=given, **quick).EV, EV)

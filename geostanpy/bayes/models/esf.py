@@ -53,7 +53,7 @@ def stan_esf(
         use it as given.
     EV : DataFrame or ndarray, optional
         Your own patterns, one in each column; by default from `make_EV`. A DataFrame is matched to the data
-        by index, or by position if it has a default index and the data does not.
+        by index, or by position if it has a default index and the data has other ids.
     nsa : bool
         Whether to include patterns of negative autocorrelation.
     threshold : float
@@ -81,6 +81,17 @@ def stan_esf(
 
 def _patterns(EV: Any, index: pd.Index) -> Array:
     if isinstance(EV, pd.DataFrame):
+        # make_EV numbers the rows of a plain graph, and these numbers need not be the data's ids.
+        if (
+            EV.index.equals(pd.RangeIndex(len(index)))
+            and not index.equals(EV.index)
+            and index.isin(EV.index).all()
+        ):
+            raise ValueError(
+                "`EV` has a default index and the data has the same numbers in another order, so their rows "
+                "can be matched in two ways. Pass `EV.to_numpy()` if the graph was built from the data as it "
+                "is now, or `EV.loc[data.index]` if the data was reordered afterwards."
+            )
         EV = align_rows(EV, index, "EV")
     basis = np.array(EV, dtype=float)
     if basis.ndim != 2 or len(basis) != len(index) or basis.shape[1] == 0:
