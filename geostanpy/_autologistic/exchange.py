@@ -4,9 +4,10 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .._errors import ConvergenceWarning, check_between, check_integer, listing, warn
+from .._runtime import progress_bar
 from .._types import Array
 from ..formula import Design
 from ..native import autologistic as native
@@ -75,7 +76,7 @@ class Chain:
         covariance[:-1, :-1] = np.linalg.inv(X.T @ X / 4 + np.eye(X.shape[1]) / settings.sigma**2)
         covariance[-1, -1] = min(4 / len(X), (settings.eta_max / 20) ** 2)
         start, covariance = self._train(start, covariance)
-        with self._bar("Sampling", settings.minit) as bar:
+        with progress_bar("Sampling", self.quiet, total=settings.minit) as bar:
             chain = self._advance(start, covariance, settings.minit, bar)
             while len(chain) < settings.maxit and (gap := batch_means_mcse(chain).max() / settings.tol) >= 1:
                 bar.total = int(min(settings.maxit, len(chain) * max(gap**2, 1.1)))
@@ -86,7 +87,7 @@ class Chain:
     def _train(self, start: Array, covariance: Array) -> tuple[Array, Array]:
         """Learn the posterior's covariance in rounds of doubling length, forgetting the early ones."""
         left, length, trust = self.settings.trainit, 100, 3 * len(start)
-        with self._bar("Training", left) as bar:
+        with progress_bar("Training", self.quiet, total=left) as bar:
             while left:
                 length = left if left < 3 * length else length
                 chain = self._advance(start, covariance, length, bar)
@@ -117,9 +118,6 @@ class Chain:
             theta = chain[first + count - 1]
             bar.update(count)
         return chain
-
-    def _bar(self, label: str, total: int) -> tqdm:
-        return tqdm(total=total, desc=label, disable=self.quiet, delay=1, leave=False)
 
 
 def check_chain(chain: Array, names: list[str], settings: Settings) -> bool:

@@ -9,7 +9,7 @@ from scipy import special
 from .._errors import check_between
 from .._saveable import saveable
 from .._types import Array
-from ..likelihood.copcar.composite import CompositeFit
+from ..likelihood.composite import CompositeFit
 from .exchange import batch_means_mcse, effective_size, shortest_intervals
 
 
@@ -23,7 +23,9 @@ class AutologisticFit(CompositeFit):
     coef, params : Series
         The regression coefficients, and ``eta``. For a Bayesian fit they are posterior means.
     method : {"PL", "Bayes"}
-    confint : {"sandwich", "bootstrap", "none", "HPD"}
+    C : csr_array
+        The graph, in the order of the data.
+    interval_type : {"sandwich", "bootstrap", "none", "HPD"}
         The intervals that the fit holds.
     sample : DataFrame or None
         The bootstrap or posterior sample.
@@ -44,8 +46,8 @@ class AutologisticFit(CompositeFit):
             return super().summary(level)
         chain = self.sample.to_numpy()
         lower, upper = shortest_intervals(chain, check_between(level, "level", 0, 1))
-        return self.estimate.to_frame("estimate").assign(
-            se=np.sqrt(np.diag(self.covariance)),
+        return self._estimate.to_frame("estimate").assign(
+            se=np.sqrt(np.diag(self._covariance)),
             lower=lower,
             upper=upper,
             mcse=batch_means_mcse(chain),
@@ -53,8 +55,8 @@ class AutologisticFit(CompositeFit):
         )
 
     def _linear_predictor(self) -> Array:
-        linear = self.design.X @ self.coef.to_numpy() + self.design.offset
-        return linear + self.params["eta"] * (self.graph @ (self.design.y - special.expit(linear)))
+        linear = self._design.X @ self.coef.to_numpy() + self._design.offset
+        return linear + self.params["eta"] * (self.C @ (self._design.y - special.expit(linear)))
 
     def _heading(self) -> list[str]:
         if self.method == "PL":

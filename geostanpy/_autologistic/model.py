@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from .._errors import ConvergenceWarning, check_choice, check_integer, listing, refuse_areas, warn
+from .._runtime import generator
 from .._types import Array, GraphLike, Seed
 from ..families import FAMILIES
-from ..formula import Design, build_design
+from ..formula import Design, as_table, build_design
 from ..graph.core import model_graph
-from ..likelihood.copcar.composite import MIN_BOOTIT, check_model, flat_parameters
+from ..likelihood.composite import MIN_BOOTIT, check_model, flat_parameters
 from .exchange import Chain, Settings, check_chain
 from .fit import AutologisticFit
 from .pseudolikelihood import Optimum, Pseudolikelihood
@@ -73,7 +74,7 @@ def autologistic(
     seed : int or Generator, optional
         The result does not depend on `cores`.
     cores : int, optional
-        The number of threads for the intervals of "PL"; all cores by default.
+        The number of threads for the intervals of "PL"; by default ``GEOSTANPY_CORES``, or else all cores.
     quiet : bool
         Whether to hide progress bars.
 
@@ -101,13 +102,14 @@ def autologistic(
     check_choice(confint, ["sandwich", "bootstrap", "none"], "confint")
     bootit = check_integer(bootit, "bootit", MIN_BOOTIT)
     settings = Settings(trainit, tol, minit, maxit, sigma, eta_max)
+    data = as_table(data)
     design = build_design(formula, data, FAMILIES["binomial"])
     remedy = "The autologistic model needs every outcome: remove these areas from the data and from `C`."
     refuse_areas(~design.observed, design.index, "The outcome is missing", remedy)
     graph = model_graph(C, data)
     sampler = Sampler(graph, design.index, max_sweeps, cores)
     check_model(design, graph, ["eta"])
-    rng, names, z = np.random.default_rng(seed), [*design.names, "eta"], design.y.astype(np.uint8)
+    rng, names, z = generator(seed), [*design.names, "eta"], design.y.astype(np.uint8)
 
     problem = Pseudolikelihood(design, graph, sampler)
     best, *others = problem.minima(z)
@@ -123,13 +125,13 @@ def autologistic(
         estimate, covariance = sample.mean(axis=0), np.atleast_2d(np.cov(sample.T))
         objective = float(problem.evaluate(z[None], np.linalg.solve(problem.unwhiten, estimate))[0][0])
     return AutologisticFit(
-        design=design,
-        graph=graph,
-        family="binomial",
+        _design=design,
+        C=graph,
+        _family="binomial",
         method=method,
-        confint=confint,
-        estimate=pd.Series(estimate, names),
-        covariance=covariance,
+        interval_type=confint,
+        _estimate=pd.Series(estimate, names),
+        _covariance=covariance,
         sample=None if sample is None else pd.DataFrame(sample, columns=names),
         objective=objective,
         iterations=iterations,

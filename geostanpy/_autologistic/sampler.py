@@ -9,9 +9,10 @@ import pandas as pd
 from scipy import sparse
 
 from .._errors import check_integer, check_memory, refuse_areas
+from .._runtime import core_count, generator
 from .._types import Array, GraphLike, Seed
 from ..graph.core import require_symmetric
-from ..likelihood.copcar.composite import blocks, check_cores, numbers, simulation_inputs
+from ..likelihood.composite import blocks, finite_numbers, simulation_inputs
 from ..native import autologistic as native
 
 
@@ -38,7 +39,7 @@ class Sampler:
         if max_sweeps is None:
             max_sweeps = min(max(500_000_000 // self.n, 1000), 1_000_000)
         self.max_sweeps = min(check_integer(max_sweeps, "max_sweeps"), 2**60)
-        self.threads = check_cores(cores)
+        self.threads = core_count(cores)
 
     @contextmanager
     def explained(self, remedy: str) -> Iterator[None]:
@@ -99,7 +100,7 @@ def rautologistic(
     seed : int or Generator, optional
         The draws do not depend on `cores` or `max_sweeps`.
     cores : int, optional
-        The number of threads; all cores by default.
+        The number of threads; by default ``GEOSTANPY_CORES``, or else all cores.
     quiet : bool
         Whether to hide the progress bar.
 
@@ -122,7 +123,7 @@ def rautologistic(
     Hughes, J. (2014). ngspatial: a package for fitting the centered autologistic and sparse spatial
     generalized linear mixed models for areal data. *The R Journal*, 6(2), 81-95.
     """
-    theta = np.atleast_1d(numbers(theta, "theta"))
+    theta = np.atleast_1d(finite_numbers(theta, "theta"))
     if theta.ndim != 1 or not theta.size:
         raise ValueError("`theta` must be a vector: the regression coefficients, then eta.")
     linear, graph, index = simulation_inputs(X, C, theta[:-1], offset, "theta[:-1]")
@@ -130,6 +131,6 @@ def rautologistic(
     check_memory(count * len(linear), f"{count:,} draws", "Use a smaller `size`.")
     sampler = Sampler(graph, index, max_sweeps, 1 if size is None and cores is None else cores)
     result = np.empty((count, len(linear)), dtype=np.int64)
-    for block, Z in sampler.draws(linear, theta[-1], count, np.random.default_rng(seed), "Drawing", quiet):
+    for block, Z in sampler.draws(linear, theta[-1], count, generator(seed), "Drawing", quiet):
         result[block] = Z
     return result[0] if size is None else result

@@ -83,6 +83,7 @@ class Request:
         settings = options.settings()
         if not options.quiet:
             self._print_priors(model)
+        stats: dict[str, Array]
         if check_choice(method, ["nuts", "laplace"], "method") == "laplace":
             engine, version, stats = "laplace", "", {}
             draws = self._approximate(program, settings)
@@ -121,7 +122,7 @@ class Request:
                 f'method="laplace" is for counts, not for `family` {self.family.name!r}. Use "nuts".'
             )
         options = self.options
-        asked = {
+        asked: dict[str, Any] = {
             "ME": self.ME,
             "prior_only": self.prior_only,
             "zmp": getattr(program, "zmp", None) is not None,

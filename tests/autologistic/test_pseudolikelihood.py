@@ -52,13 +52,13 @@ def test_value_and_gradient_match_numpy(seed):
 @pytest.mark.parametrize("side", [20, 50])
 def test_estimates_match_ngspatial(side):
     fit, expected = paper_fit(side, confint="none"), case(f"{side}_pl")
-    assert_allclose(fit.estimate, list(expected["coef_tight"].values()), atol=1e-5)
+    assert_allclose(fit._estimate, list(expected["coef_tight"].values()), atol=1e-5)
     assert fit.objective == pytest.approx(expected["neg_log_pl_tight"], abs=1e-8)
     assert_allclose(fit.fitted()[:20], expected["first20"]["fitted"], atol=1e-4)
     for type in ["deviance", "pearson"]:
         assert_allclose(fit.residuals(type)[:20], expected["first20"][type], atol=1e-3)
-    fixed, design = expected["at_fixed"], fit.design
-    value, gradient = evaluate(fit.graph, design.X, design.offset, design.y, [*fixed["theta"].values()])
+    fixed, design = expected["at_fixed"], fit._design
+    value, gradient = evaluate(fit.C, design.X, design.offset, design.y, [*fixed["theta"].values()])
     assert_allclose([value, *gradient], [fixed["neg_log_pl"], *fixed["gradient"].values()], rtol=1e-10)
     assert fit.converged and fit.summary()[["se", "lower", "upper"]].isna().all(axis=None)
 
@@ -85,7 +85,7 @@ def test_sandwich_matches_enumeration():
     X, offset = x[:, None], np.linspace(-0.3, 0.3, 14)
     data = pd.DataFrame({"x": x, "Z": z, "o": offset})
     fit = gs.autologistic("Z ~ x - 1 + offset(o)", data, C=A, bootit=100_000, seed=1)
-    theta, Z = fit.estimate.to_numpy(), states(14)
+    theta, Z = fit._estimate.to_numpy(), states(14)
     assert_allclose(theta, optimize.minimize(neg_log_pl, [0, 0], (X, A, z, offset)).x, atol=1e-4)
 
     def objectives(at):
@@ -103,8 +103,10 @@ def test_sandwich_matches_enumeration():
 def test_bootstrap_estimates_are_those_of_the_same_draws():
     data, A = example(10)
     fit = gs.autologistic("Z ~ x", data, C=A, confint="bootstrap", bootit=40, seed=2)
-    X = fit.design.X
-    for z, ours in zip(gs.rautologistic(X, A, fit.estimate, size=40, seed=2), fit.sample.values, strict=True):
+    X = fit._design.X
+    for z, ours in zip(
+        gs.rautologistic(X, A, fit._estimate, size=40, seed=2), fit.sample.values, strict=True
+    ):
         best = optimize.minimize(neg_log_pl, ours, (X, A.toarray(), z))
         assert np.abs((best.x - ours) / fit.sample.std().values).max() < 0.01
 
@@ -146,14 +148,14 @@ def test_complete_separation():
     data, A = example()
     with pytest.warns(gs.ConvergenceWarning, match="Separation.*'x'"):
         fit = gs.autologistic("Z ~ x", data.assign(Z=data.x > 0), C=A, seed=1)
-    assert fit.confint == "none" and not fit.converged
+    assert fit.interval_type == "none" and not fit.converged
     assert_allclose(fit.fitted(), data.x > 0, atol=1e-4)
 
 
 def test_separation_by_the_neighbours():
     data = pd.DataFrame({"Z": np.arange(100) < 50})
     with pytest.warns(gs.ConvergenceWarning, match="Separation.*'eta'"):
-        assert gs.autologistic("Z ~ 1", data, C=support.lattice(10)).confint == "none"
+        assert gs.autologistic("Z ~ 1", data, C=support.lattice(10)).interval_type == "none"
 
 
 def test_the_highest_of_several_maxima_is_found_and_a_rival_is_reported():
@@ -169,7 +171,7 @@ def test_estimates_survive_draws_that_do_not_coalesce():
     data, A = example()
     with pytest.warns(gs.ConvergenceWarning, match="estimates but no intervals.*2 sweeps"):
         fit = gs.autologistic("Z ~ x", data, C=A, max_sweeps=2, seed=1)
-    assert fit.confint == "none" and fit.converged and fit.estimate.notna().all()
+    assert fit.interval_type == "none" and fit.converged and fit._estimate.notna().all()
 
 
 def test_the_fit_is_labelled_and_can_be_saved_and_plotted(tmp_path, capsys):

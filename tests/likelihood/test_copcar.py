@@ -44,7 +44,7 @@ def ours(values):
 )
 def test_estimates_match_copcar(name):
     fit, case = reference_fit(name, confint="none")
-    assert_allclose(fit.estimate, ours(case["coef"])[fit.estimate.index], atol=3e-4)
+    assert_allclose(fit._estimate, ours(case["coef"])[fit._estimate.index], atol=3e-4)
     assert fit.converged and fit.objective == pytest.approx(case["objective"], abs=1e-6)
 
 
@@ -67,7 +67,7 @@ def test_known_parameters_are_recovered(family, method):
     intercept = 0.2 if family == "binomial" else 2.5
     options = {"family": family, "method": method, "confint": "none", "m": 100, "seed": 1}
     examples = [example(family, 20, intercept=intercept, seed=seed) for seed in range(12)]
-    estimates = pd.DataFrame([gs.copcar(FORMULA, data, C=A, **options).estimate for data, A in examples])
+    estimates = pd.DataFrame([gs.copcar(FORMULA, data, C=A, **options)._estimate for data, A in examples])
     truth = [intercept, 0.4, 0.85, 3.0][: estimates.shape[1]]
     assert (abs(estimates.mean() - truth) < 3.5 * estimates.sem()).all()
     assert estimates["rho"].std() < 0.12
@@ -78,15 +78,15 @@ def test_bootstrap_refits_the_draws_and_agrees_with_the_sandwich():
     options = {"C": A, "family": "poisson", "method": "DT", "seed": 1}
     fit = gs.copcar(FORMULA, data, confint="bootstrap", bootit=150, **options)
     assert_allclose(fit.summary().se, gs.copcar(FORMULA, data, **options).summary().se, rtol=0.3)
-    z = gs.rcopcar(fit.params["rho"], fit.coef, fit.design.X, A, "poisson", offset=np.log(data.E), seed=1)
+    z = gs.rcopcar(fit.params["rho"], fit.coef, fit._design.X, A, "poisson", offset=np.log(data.E), seed=1)
     refit = gs.copcar(FORMULA, data.assign(z=z), confint="none", **options)
-    assert_allclose(fit.sample.iloc[0], refit.estimate, atol=1e-3)
+    assert_allclose(fit.sample.iloc[0], refit._estimate, atol=1e-3)
 
 
 def test_intervals_allow_for_the_error_in_rho():
     data, A = example()
     fit = gs.copcar(FORMULA, data, C=A, family="poisson", method="DT", bootit=50, seed=1)
-    table, root = fit.summary(), np.sqrt(fit.fitted().values)[:, None] * fit.design.X
+    table, root = fit.summary(), np.sqrt(fit.fitted().values)[:, None] * fit._design.X
     influence = root @ np.linalg.inv(root.T @ root)
 
     def log_variance(rho):
@@ -114,7 +114,7 @@ def test_repulsive_data_give_the_ordinary_glm():
     data["z"] = stats.poisson.ppf(u, data.E * np.exp(2 + 0.4 * data.x))
     with pytest.warns(gs.ConvergenceWarning, match="rho is on its bound of 0:"):
         fit = gs.copcar(FORMULA, data, C=A, family="poisson", method="DT", seed=1)
-    glm = sm.GLM(data.z, fit.design.X, sm.families.Poisson(), exposure=data.E).fit()
+    glm = sm.GLM(data.z, fit._design.X, sm.families.Poisson(), exposure=data.E).fit()
     assert_allclose(fit.coef, glm.params, atol=1e-6)
     assert_allclose([fit.loglik, fit.aic - 2, fit.bic - np.log(144)], [glm.llf, glm.aic, glm.bic_llf])
     assert_allclose(fit.fitted(), glm.fittedvalues, rtol=1e-5)
@@ -129,7 +129,7 @@ def test_counts_without_overdispersion_fix_the_dispersion():
     with pytest.warns(gs.ConvergenceWarning, match='use family="poisson"'):
         fit = gs.copcar(FORMULA, data, C=A, family="negative_binomial", bootit=30, seed=1)
     poisson = gs.copcar(FORMULA, data, C=A, family="poisson", confint="none")
-    assert_allclose(fit.estimate[:3], poisson.estimate, atol=1e-3)
+    assert_allclose(fit._estimate[:3], poisson._estimate, atol=1e-3)
     assert list(fit.summary().se.isna()) == [False, False, False, True]
 
 

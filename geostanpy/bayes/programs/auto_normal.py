@@ -1,5 +1,7 @@
 """Gaussian CAR and SAR models: ``auto_normal_fast.stan`` and ``auto_normal.stan``."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -81,7 +83,7 @@ class AutoNormalProgram(Program):
     def conditional(self, t: Array, *, mean: bool = False) -> Conditional:
         """Return the exact posterior given hyperparameters, taking uncertain covariates as exact."""
         weights, p = self.dependence.multipliers(t), self.p
-        log_density = self.dependence.log_normaliser(t) * self.used
+        log_density: Any = self.dependence.log_normaliser(t) * self.used
         center = self.least_squares + self.dependence.rho(t) * self.coef_per_rho
         prior = np.column_stack([self.from_basis, center - self.prior_mean]) / self.prior_sd[:, None]
         gram = np.tensordot(weights, self.dense_gram, 1) + prior.T @ prior

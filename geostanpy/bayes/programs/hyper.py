@@ -104,6 +104,7 @@ class Dependence:
     def log_normaliser(self, t: Array) -> float:
         """Return half the log-determinant of the precision, up to a constant."""
         low, high = self.window
+        logdet: Any
         if self._series is not None and low < (at := to_logit(t[1])) < high:
             logdet = np.polynomial.chebyshev.chebval((2 * at - low - high) / (high - low), self._series)
         else:

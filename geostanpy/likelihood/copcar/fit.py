@@ -8,7 +8,8 @@ from scipy import special
 
 from ..._saveable import saveable
 from ..._types import Array
-from .composite import CompositeFit
+from ..composite import CompositeFit
+from ..fit import FullLikelihoodFit
 from .copula import MAX_RHO
 from .intervals import MAX_DF
 from .margins import log_normal_density
@@ -22,7 +23,7 @@ METHODS = {
 
 @saveable("copcar")
 @dataclass(repr=False, eq=False)
-class CopcarFit(CompositeFit):
+class CopcarFit(CompositeFit, FullLikelihoodFit):
     """A fitted copCAR model. Fitted values are marginal means, with the offset.
 
     Attributes
@@ -32,7 +33,9 @@ class CopcarFit(CompositeFit):
     params : Series
         ``rho``, and ``dispersion`` for the negative binomial family.
     method : {"CML", "DT", "CE"}
-    confint : {"sandwich", "bootstrap", "hessian", "none"}
+    C : csr_array
+        The graph, in the order of the data.
+    interval_type : {"sandwich", "bootstrap", "hessian", "none"}
         The intervals that the fit holds.
     sample : DataFrame or None
         The bootstrap sample.
@@ -55,14 +58,8 @@ class CopcarFit(CompositeFit):
         return -self.objective
 
     @property
-    def aic(self) -> float:
-        """Akaike's information criterion, from `loglik`."""
-        return 2 * len(self.estimate) - 2 * self.loglik
-
-    @property
-    def bic(self) -> float:
-        """The Bayesian information criterion, from `loglik`."""
-        return float(np.log(len(self.design.y))) * len(self.estimate) - 2 * self.loglik
+    def _count(self) -> int:
+        return len(self._estimate)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Tabulate estimates, standard errors, intervals at the given `level`, and Wald tests.
@@ -92,8 +89,8 @@ class CopcarFit(CompositeFit):
         return np.r_[self.df, np.full(len(self.params), MAX_DF)]
 
     def _linear_predictor(self) -> Array:
-        return self.design.X @ self.coef.to_numpy() + self.design.offset
+        return self._design.X @ self.coef.to_numpy() + self._design.offset
 
     def _heading(self) -> list[str]:
-        model = f"copCAR model with {self.family} margins, by {METHODS[self.method]}"
+        model = f"copCAR model with {self._family} margins, by {METHODS[self.method]}"
         return self._describe(model, self._inference())

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from ..._errors import ConvergenceWarning, warn
+from ..._runtime import progress_bar
 from ..._types import Array
 from ..glm import expected_weights
 from .estimation import minimise
@@ -58,7 +58,7 @@ class Replicator:
         results = []
         with (
             joblib.Parallel(threads, backend="threading", return_as="generator") as pool,
-            tqdm(total=self.bootit, desc=label, disable=self.quiet, delay=1, leave=False) as bar,
+            progress_bar(label, self.quiet, total=self.bootit) as bar,
         ):
             for block in draws(*model, self.bootit, self.rng):
                 for result in pool(joblib.delayed(function)(z) for z in block):

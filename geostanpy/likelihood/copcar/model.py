@@ -15,12 +15,13 @@ from ..._errors import (
     refuse_areas,
     warn,
 )
+from ..._runtime import core_count, generator
 from ..._types import Array, GraphLike, Seed
 from ...families import Family
-from ...formula import Design, build_design, check_rank
+from ...formula import Design, as_table, build_design, check_rank
 from ...graph.core import model_graph, require_symmetric
-from ..glm import expected_weights, fit_glm
-from .composite import MIN_BOOTIT, check_cores, check_model, flat_parameters, sandwich, whiten
+from ..composite import MIN_BOOTIT, check_model, flat_parameters, sandwich
+from ..glm import expected_weights, fit_glm, whiten
 from .copula import MAX_RHO, copula_curve
 from .estimation import Optimum, hessian, invert, minimise
 from .fit import METHODS, CopcarFit
@@ -76,7 +77,7 @@ def copcar(
     seed : int or Generator, optional
         The result does not depend on `cores`.
     cores : int, optional
-        The number of threads for the intervals; all cores by default.
+        The number of threads for the intervals; by default ``GEOSTANPY_CORES``, or else all cores.
     quiet : bool
         Whether to hide the progress bar.
 
@@ -102,13 +103,14 @@ def copcar(
     family = copcar_family(family)
     check_choice(method, METHODS, "method")
     check_choice(confint, ["sandwich", "asymptotic", "bootstrap", "none"], "confint")
-    bootit, m, cores = check_integer(bootit, "bootit", MIN_BOOTIT), check_integer(m, "m"), check_cores(cores)
+    bootit, m, cores = check_integer(bootit, "bootit", MIN_BOOTIT), check_integer(m, "m"), core_count(cores)
+    data = as_table(data)
     design, graph = build_design(formula, data, family), model_graph(C, data)
     require_symmetric(graph, "copCAR", design.index)
     names = [*design.names, "rho", *["dispersion"] * family.has_dispersion]
     check_model(design, graph, names[len(design.names) :])
     _check_method(design, family, method, m)
-    rng, z, p = np.random.default_rng(seed), np.nan_to_num(design.y), len(design.names)
+    rng, z, p = generator(seed), np.nan_to_num(design.y), len(design.names)
 
     X, back = whiten(design.X)
     common = X, design.offset, family, copula_curve(graph)
@@ -142,13 +144,13 @@ def copcar(
         covariance[held | unbounded] = covariance[:, held | unbounded] = np.nan
     df = degrees_of_freedom(objective, best.x, back, design.observed, np.sqrt(covariance[p, p]))
     fit = CopcarFit(
-        design=design,
-        graph=graph,
-        family=family.name,
+        _design=design,
+        C=graph,
+        _family=family.name,
         method=method,
-        confint=confint,
-        estimate=pd.Series(estimate, names),
-        covariance=covariance,
+        interval_type=confint,
+        _estimate=pd.Series(estimate, names),
+        _covariance=covariance,
         sample=sample,
         objective=best.value,
         iterations=bootit if confint in ("sandwich", "bootstrap") else 0,
@@ -178,7 +180,7 @@ def _start(objective: Objective, design: Design) -> tuple[Array, Array]:
     glm = fit_glm(X, design.y, family, offset=design.offset)
     coef = glm.coef
     if not glm.converged:  # separated data send it so far out that nothing is left to steer the search
-        level = family.apply_link((design.y + 0.5) / (2 if family.has_trials else 1)) - design.offset
+        level = family.rough_link(design.y, 1) - design.offset
         coef = np.linalg.lstsq(X[observed], level[observed])[0]
     rest = [2.0] if glm.dispersion is None else [2.0, np.log(np.clip(glm.dispersion, 0.01, 100))]
     weights = expected_weights(family, X @ coef + design.offset, 1, glm.dispersion) * observed

@@ -8,10 +8,11 @@ import numpy as np
 from scipy import special
 
 from ..._errors import check_between, check_integer, check_memory, refuse_areas
+from ..._runtime import generator
 from ..._types import Array, GraphLike, Seed
 from ...families import Family, as_family
 from ...graph.core import require_symmetric
-from .composite import blocks, numbers, simulation_inputs
+from ..composite import blocks, finite_numbers, simulation_inputs
 from .copula import Copula
 
 
@@ -106,13 +107,15 @@ def rcopcar(
         dispersion = check_between(dispersion, "dispersion", 0)
     elif dispersion is not None:
         raise ValueError(f"The {family.name} family has no `dispersion`. Leave it out.")
-    linear, graph, index = simulation_inputs(X, C, np.atleast_1d(numbers(beta, "beta")), offset, "beta")
+    linear, graph, index = simulation_inputs(
+        X, C, np.atleast_1d(finite_numbers(beta, "beta")), offset, "beta"
+    )
     require_symmetric(graph, "copCAR", index)
     if not family.has_trials:
         remedy = "Check `beta`, and give `offset` on the log scale."
         refuse_areas(linear > np.log(1e10), index, "The mean count is above 1e10", remedy)
     count = 1 if size is None else check_integer(size, "size")
     check_memory(2 * count * len(linear), f"{count:,} draws", "Use a smaller `size`.")
-    parts = draws(Copula(graph), rho, family, linear, dispersion, count, np.random.default_rng(seed))
+    parts = draws(Copula(graph), rho, family, linear, dispersion, count, generator(seed))
     result = np.concatenate([part.astype(np.int64) for part in parts])
     return result[0] if size is None else result

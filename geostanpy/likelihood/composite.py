@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from tqdm.auto import tqdm
 
-from ..._errors import check_between, check_choice, check_integer, listing, refuse_areas
-from ..._fit import Diagnosis, Fit, wald_table
-from ..._types import Array, GraphLike
-from ...families import FAMILIES
-from ...formula import Design
-from ...graph.core import as_graph, split_labels
-from ..glm import unit_deviance
+from .._errors import check_between, listing, refuse_areas
+from .._fit import Diagnosis, wald_table
+from .._runtime import progress_bar
+from .._types import Array, GraphLike
+from ..esda.inputs import numbers
+from ..formula import Design
+from ..graph.core import align_rows, as_graph, split_labels
+from .fit import LikelihoodFit
+from .glm import glm_residuals
 
 #: The fewest simulated data sets that an interval may rest on.
 MIN_BOOTIT = 10
@@ -26,16 +27,16 @@ _BLOCK_NUMBERS = 2**21
 
 
 @dataclass(repr=False, eq=False)
-class CompositeFit(Fit):
+class CompositeFit(LikelihoodFit):
     """A regression for discrete areal data, with one or two further parameters."""
 
-    design: Design
-    graph: sparse.csr_array
-    family: str
+    _design: Design
+    C: sparse.csr_array
+    _family: str
     method: str
-    confint: str
-    estimate: pd.Series
-    covariance: Array
+    interval_type: str
+    _estimate: pd.Series
+    _covariance: Array
     sample: pd.DataFrame | None
     objective: float
     iterations: int
@@ -44,24 +45,24 @@ class CompositeFit(Fit):
     @property
     def coef(self) -> pd.Series:
         """Regression coefficients."""
-        return self.estimate.iloc[: len(self.design.names)]
+        return self._estimate.iloc[: len(self._design.names)].copy().rename("coef")
 
     @property
     def params(self) -> pd.Series:
         """The dependence parameter, and the dispersion where there is one."""
-        return self.estimate.iloc[len(self.design.names) :]
+        return self._estimate.iloc[len(self._design.names) :].copy()
 
     def vcov(self, *, full: bool = False) -> pd.DataFrame:
         """Return the covariance matrix of `coef`, or of `coef` and `params` together if `full`."""
-        names = self.estimate.index if full else self.coef.index
-        return pd.DataFrame(self.covariance[: len(names), : len(names)], names, names, copy=True)
+        names = self._estimate.index if full else self.coef.index
+        return pd.DataFrame(self._covariance[: len(names), : len(names)], names, names, copy=True)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Tabulate estimates, standard errors, intervals at the given `level`, and Wald tests.
 
         A bootstrap gives percentile intervals, and the Monte Carlo error of its mean as ``mcse``.
         """
-        table = wald_table(self.estimate, np.sqrt(np.diag(self.covariance)), level=level, df=self._df())
+        table = wald_table(self._estimate, np.sqrt(np.diag(self._covariance)), level=level, df=self._df())
         if self.sample is not None:
             tail = (1 - check_between(level, "level", 0, 1)) / 2
             # These quantiles cover `level` on average, however small the sample.
@@ -80,39 +81,28 @@ class CompositeFit(Fit):
 
     def fitted(self) -> pd.Series:
         """Return the fitted mean or probability of each area."""
-        mean = FAMILIES[self.family].inverse_link(self._linear_predictor())
-        return pd.Series(mean, self.design.index, name="fitted")
+        return self._by_area(self.family.inverse_link(self._linear_predictor()), "fitted")
 
     def residuals(self, type: str = "deviance") -> pd.Series:
         """Return the ``"deviance"``, ``"pearson"`` or ``"response"`` residual of each area."""
-        check_choice(type, ["deviance", "pearson", "response"], "type")
-        family, y = FAMILIES[self.family], self.design.y
-        at = self._linear_predictor(), self.design.trials, self.params.get("dispersion")
-        values = y - family.inverse_link(at[0])
-        if type == "pearson":
-            values = values / np.sqrt(np.maximum(family.variance(*at), np.finfo(float).tiny))
-        elif type == "deviance":
-            values = np.sign(values) * np.sqrt(np.maximum(unit_deviance(family, y, *at), 0))
-        return pd.Series(values, self.design.index, name="residual")
+        at = self._linear_predictor(), self._design.trials, self.params.get("dispersion")
+        return self._by_area(glm_residuals(self.family, self._design.y, *at, type), "residual")
 
     def _describe(self, model: str, inference: str) -> list[str]:
         return [
             model,
-            f"Formula: {self.design.formula}",
-            f"Areas: {len(self.design.y):,}; pairs of neighbours: {self.graph.nnz // 2:,}",
+            f"Formula: {self._design.formula}",
+            f"Areas: {len(self._design.y):,}; pairs of neighbours: {self.C.nnz // 2:,}",
             f"Intervals: {inference}",
-            f"Converged: {'yes' if self.converged else 'NO'}",
+            "Converged" if self.converged else "NOT CONVERGED",
         ]
 
     def _inference(self) -> str:
         simulated = f", from {self.iterations:,} simulated data sets" if self.iterations else ""
-        return self.confint + simulated
+        return self.interval_type + simulated
 
     def _diagnosis(self, rates: bool = True) -> Diagnosis:
-        exposure = np.exp(self.design.offset) if rates and self.family != "binomial" else 1.0
-        observed = pd.Series(self.design.y / exposure, self.design.index)
-        fitted = self.fitted() / exposure
-        return Diagnosis(observed, fitted.to_frame("mean"), (observed - fitted).to_frame("mean"), self.graph)
+        return self._compared(self.fitted().to_numpy(), self.C, rates)
 
 
 def check_model(design: Design, graph: sparse.csr_array, reserved: list[str]) -> None:
@@ -130,12 +120,9 @@ def check_model(design: Design, graph: sparse.csr_array, reserved: list[str]) ->
         raise ValueError(f"The outcome is {y[0]:g} in every area, so there is nothing to estimate.")
 
 
-def numbers(values: Any, argument: str) -> Array:
+def finite_numbers(values: Any, argument: str) -> Array:
     """Return `values` as an array of finite floats."""
-    try:
-        array = np.asarray(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"`{argument}` must hold numbers only.") from error
+    array = numbers(values, argument)
     if not np.isfinite(array).all():
         raise ValueError(f"`{argument}` has missing or infinite values. Fill them in.")
     return array
@@ -145,7 +132,7 @@ def simulation_inputs(
     X: Any, C: GraphLike, coefficients: Array, offset: Any, argument: str
 ) -> tuple[Array, sparse.csr_array, pd.Index]:
     """Check a simulator's arguments, and return the linear predictor, the graph and the areas."""
-    matrix = numbers(X, "X")
+    matrix = finite_numbers(X, "X")
     matrix = matrix[:, None] if matrix.ndim == 1 else matrix
     if matrix.ndim != 2 or not len(matrix):
         raise ValueError(f"`X` must be a matrix with one row for each area, but has shape {matrix.shape}.")
@@ -157,21 +144,12 @@ def simulation_inputs(
     labelled = isinstance(X, pd.DataFrame | pd.Series)
     index = X.index if labelled else pd.RangeIndex(len(matrix))
     graph = as_graph(C if labelled or sparse.issparse(C) else split_labels(C)[0], index)
-    if labelled and isinstance(offset, pd.Series) and not offset.index.equals(index):
-        raise ValueError("`offset` and `X` have different indexes. Put them in the same order.")
-    shift = numbers(0.0 if offset is None else offset, "offset")
+    if labelled and isinstance(offset, pd.Series):
+        offset = align_rows(offset, index, "offset")
+    shift = finite_numbers(0.0 if offset is None else offset, "offset")
     if shift.shape not in [(), (len(matrix),)]:
         raise ValueError(f"`offset` must have one value for each of the {len(matrix)} areas.")
     return matrix @ coefficients + shift, graph, index
-
-
-def check_cores(cores: int | None) -> int:
-    """Return the number of threads to use: all available if `cores` is None."""
-    if cores is not None:
-        return check_integer(cores, "cores")
-    import joblib
-
-    return joblib.cpu_count()
 
 
 def blocks(total: int, numbers_each: int, least: int, label: str, quiet: bool) -> Iterator[slice]:
@@ -180,7 +158,7 @@ def blocks(total: int, numbers_each: int, least: int, label: str, quiet: bool) -
     if total <= size:
         yield slice(0, total)
         return
-    with tqdm(total=total, desc=label, disable=quiet, delay=1, leave=False) as bar:
+    with progress_bar(label, quiet, total=total) as bar:
         for start in range(0, total, size):
             stop = min(start + size, total)
             yield slice(start, stop)
@@ -191,12 +169,6 @@ def sandwich(bread: Array, scores: Array) -> Array:
     """Return Godambe's covariance from an inverse Hessian and the scores of simulated data, one a row."""
     influence = scores @ bread
     return influence.T @ influence / len(scores)
-
-
-def whiten(X: Array) -> tuple[Array, Array]:
-    """Return ``X @ T``, whose columns are orthogonal with a mean square of one, and ``T``."""
-    Q, R = np.linalg.qr(X)
-    return np.ascontiguousarray(Q * np.sqrt(len(X))), np.linalg.inv(R) * np.sqrt(len(X))
 
 
 def flat_parameters(directions: Array, X: Array) -> Array:
