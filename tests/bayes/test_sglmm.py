@@ -226,7 +226,10 @@ def test_infant_mortality_agrees_with_ngspatial(infant, infant_fit):
     case = ngspatial("infant_paper_basis")
     np.testing.assert_allclose(moran_eigenvalues(infant_fit, infant[1]), case["moran_eigenvalues"][:-1], 1e-8)
     assert_coefficients(infant_fit, case)
-    assert_means(infant_fit.summary().loc[["tau_s"]], case["tau_s"], case["tau_s_mcse"])
+    # ngspatial's tau_s has an ESS of 26, at which batch means understate its Monte Carlo error.
+    tau_s = infant_fit.summary().loc[["tau_s"]]
+    their_mcse = tau_s["sd"] / np.sqrt(case["after_dropping_first_tenth"]["tau_s_ess"])
+    assert_means(tau_s, case["tau_s"], their_mcse)
     # ngspatial's DIC counts its burn-in, so it falls as the chain grows to the paper's million draws.
     assert case["paper"]["dic"] < infant_fit.dic()["DIC"] < case["dic"]
 
