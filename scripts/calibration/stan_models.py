@@ -62,7 +62,7 @@ CASES = {
 WRONG = {
     "wrong-determinant": (
         "sar-gaussian-sem",
-        ("functions/spatial.stan", "return dot_product(series,", "return 0.5 * dot_product(series,"),
+        ("functions/spatial.stan", "return dot_product(series,", "return 0 * dot_product(series,"),
     ),
     "wrong-icar": (
         "icar-negbin",
