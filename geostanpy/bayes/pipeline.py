@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._errors import check_choice, check_memory
+from .._errors import check_choice, check_memory, warn
 from .._types import Array
 from ..families import Family
 from ..formula import Design
+from ..graph.core import has_geometry
 from ..graph.logdet import WHOLE_WINDOW
 from . import engines
 from .grid import laplace_draws
@@ -101,13 +102,15 @@ class Request:
             seed=settings.seed,
             prior_only=model.prior_only,
             _regression=model.regression,
-            _geometry=self.data.geometry.copy() if getattr(self.data, "active_geometry_name", None) else None,
+            _geometry=self.data.geometry.copy() if has_geometry(self.data) else None,
             _draws={name: values for name, values in draws.items() if name not in dropped},
             _dropped=dropped,
             _stats=stats,
             _max_treedepth=settings.max_treedepth,
             **fields,
         )
+        if self.design.intercept and not self.prior_only and "intercept" not in (self.prior or {}):
+            _warn_if_intercept_prior_binds(model, draws["coef"])
         fit._warn_if_unconverged()
         return fit
 
@@ -159,6 +162,21 @@ class Request:
         raw = {name: samples.draws[name].copy() for name in keep}
         draws = program.natural(samples.draws, overwrite=not self.options.dropped())
         return draws | raw, samples.stats, samples.version
+
+
+def _warn_if_intercept_prior_binds(model: Model, coef: Array) -> None:
+    """Covariates far from zero tie their slopes to the intercept, whose default prior is then not weak."""
+    prior, means = model.priors["intercept"], model.regression.X[:, 1:].mean(axis=0)
+    shifts = coef[..., 1:] * means
+    tie = shifts.sum(axis=-1).std() / prior.scale
+    pull = abs(coef[..., 0].mean() - prior.location) / prior.scale
+    # The prior narrows the slopes by the square of `tie`, and moves them by `tie * pull` of their sd.
+    if tie * max(pull, 1) > 0.5:
+        name = model.regression.names[1 + shifts.std(axis=(0, 1)).argmax()]
+        warn(
+            f"The default prior of the intercept is holding back the coefficient of {name!r}, whose values "
+            "lie far from zero. Set centerx=True, or give the intercept a wider prior."
+        )
 
 
 def _me_priors(ME: MeasurementError) -> dict[str, Prior]:

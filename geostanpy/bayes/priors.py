@@ -150,13 +150,13 @@ def hs(
 
 
 def link_scale(family: Family, y: Array, trials: Array | None, offset: Array) -> tuple[float, float]:
-    """Return the mean and standard deviation (at least 0.1) of the observed outcomes on the link scale."""
+    """Return the mean and sd (at least 0.1) of the observed outcomes on the link scale, less the offset."""
     with np.errstate(divide="ignore", invalid="ignore"):
         if family.has_trials:
             values = family.apply_link(y / trials)
         else:
-            values = np.log(np.maximum(y, 1)) - offset if family.is_count else y
-    values = values[np.isfinite(values)]
+            values = np.log(np.maximum(y, 1)) if family.is_count else y
+    values = (values - offset)[np.isfinite(values)]
     mean = float(values.mean()) if len(values) else 0.0
     return mean, max(float(values.std(ddof=1)) if len(values) > 1 else 0.0, 0.1)
 

@@ -161,6 +161,23 @@ def test_units_do_not_matter():
     assert fit.diagnostic["divergences"] == 0
 
 
+def test_a_gaussian_offset_equals_subtracting_it():
+    data = areas().assign(o=lambda d: 1000 + 50 * d.E, total=lambda d: d.z + d.o)
+    plain, offset = (
+        gs.stan_glm(formula, data, **SHORT).summary() for formula in ("z ~ x", "total ~ x + offset(o)")
+    )
+    assert_close(offset, plain)
+
+
+def test_a_covariate_far_from_zero_warns_unless_centred():
+    data = areas().assign(year=lambda d: 2000 + d.x)
+    with pytest.warns(gs.GeostanpyWarning, match="'year'.*centerx"):
+        gs.stan_glm("z ~ year", data, **SHORT)
+    with warnings.catch_warnings(action="error"):
+        fit = gs.stan_glm("z ~ year", data, centerx=True, **SHORT)
+    assert fit.coef["year"] == pytest.approx(np.polyfit(data.x, data.z, 1)[0], abs=0.03)
+
+
 def test_seed_decides_the_draws_and_quiet_the_output(capsys):
     def draws(**options):
         return gs.stan_glm(

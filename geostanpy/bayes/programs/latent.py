@@ -114,14 +114,10 @@ class LatentProgram(Program):
 
     def _first_guess(self) -> Array:
         regression = self.regression
-        y = regression.y if regression.censor_range is None else np.where(
-            regression.censored, np.mean(regression.censor_range), regression.y
-        )  # fmt: skip
+        y = np.where(regression.censored, np.mean(regression.censor_range or 0), regression.y)
         if regression.trials is not None:
-            y = (np.minimum(y, regression.trials) + 0.5) / (regression.trials + 1)
-        elif regression.family.is_count:
-            y = y + 0.5
-        return np.nan_to_num(regression.family.apply_link(y))
+            y = np.minimum(y, regression.trials)
+        return np.nan_to_num(regression.family.rough_link(y, regression.trials))
 
     def mode(self, t: Array, start: Array | None = None) -> tuple[Mode, float]:
         """Return the mode given hyperparameters, and the Laplace approximation to their likelihood."""
