@@ -48,7 +48,6 @@ gs.sp_diag(ordinary, columbus).savefig(chosen.output / "econometrics_residuals.p
 # outlying area, for which the comparison's approximation is unreliable.
 
 # %%
-model["control"] = {"adapt_delta": 0.99}  # small steps keep the lag models' draws from diverging
 fits = {kind: gs.stan_sar(formula, columbus, type=kind, **model) for kind in ("SEM", "SDEM", "SLM", "SDLM")}
 print(pd.DataFrame({kind: fit.summary()["mean"] for kind, fit in fits.items()}).round(2))
 print(gs.compare(ordinary=ordinary, **fits)[["elpd_loo", "elpd_diff", "se_diff", "high_k"]].round(1))

@@ -217,6 +217,11 @@ def test_short_chains_warn():
         gs.stan_glm("z ~ x", areas(), **SHORT | {"iter": 40})
 
 
+@pytest.mark.parametrize("kind", ["SEM", "SDEM", "SLM", "SDLM"])
+def test_a_small_map_converges_at_default_settings(kind):
+    assert gs.stan_sar("CRIME ~ INC + HOVAL", gs.datasets.columbus(), type=kind, seed=1, quiet=True).converged
+
+
 def test_polygons_need_no_graph():
     columbus = gs.datasets.columbus()
     fit = gs.stan_sar("CRIME ~ INC", columbus, **SHORT)

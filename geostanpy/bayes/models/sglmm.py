@@ -85,7 +85,7 @@ def sparse_sglmm(
     require_symmetric(A, "The sparse SGLMM", request.design.index)
     model = request.model(A)
     model.priors.pop("sigma", None)
-    defaults = {name: normal(0 * p.location, 0 * p.scale + 1000) for name, p in model.priors.items()}
+    defaults = {name: normal(0 * p.scale, 0 * p.scale + 1000) for name, p in model.priors.items()}
     defaults["tau_s"] = gamma2(0.5, 1 / 2000)
     if gaussian or heterogeneity:
         defaults["tau_h"] = gamma2(0.01, 1 / 100)
@@ -93,7 +93,7 @@ def sparse_sglmm(
 
     M = moran_basis(A, request.design.X if method == "RSR" else np.ones(A.shape[0]), attractive, repulsive)[0]
     penalty = M.T @ (A.sum(axis=1)[:, None] * M - A @ M)
-    if np.linalg.eigvalsh(penalty)[0] < 1e-9 * np.trace(penalty):
+    if np.linalg.eigvalsh(penalty)[0] < 1e-9 * A.sum(axis=1).max():
         raise ValueError(
             "A pattern of the basis is constant on each connected part of `C`, so its prior is improper. "
             "Link the parts, or add an indicator of each part to the formula and use method='RSR'."

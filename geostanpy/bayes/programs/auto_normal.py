@@ -41,6 +41,7 @@ class AutoNormalProgram(Program):
         self.coef_per_rho = np.zeros(self.p)
         dense, thin = np.column_stack([-basis, residuals]), self._sparse_block(groups=True)
         if lagged_outcome:
+            dependence.level_precision = np.array([self.n, 0.0, 0.0])  # the noise itself is independent
             lag = W @ self.y
             self.coef_per_rho = -self.from_basis @ (basis.T @ lag) * self.used
             last = np.column_stack([np.zeros_like(basis), lag + self.X @ self.coef_per_rho])
