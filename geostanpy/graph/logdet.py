@@ -91,7 +91,8 @@ class LogDeterminant:
         for coefficients in refinements(
             lambda x: self(float(rho_at(middle + half * x, lower, upper))), degrees
         ):
-            if np.abs(coefficients[-2:]).max() < _TOLERANCE:
+            # A long series decays slowly, so the terms left out add up to several times the last.
+            if np.abs(coefficients[-2:]).max() < _TOLERANCE / (4 if 32 < len(coefficients) < 256 else 1):
                 tail = np.cumsum(np.abs(coefficients[::-1]))[::-1]
                 return coefficients[: max(2, int((tail > _TOLERANCE / 10).sum()))]
         raise ValueError(
