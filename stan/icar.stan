@@ -15,6 +15,8 @@ data {
   vector[2] spatial_scale_prior;
   vector[2] theta_scale_prior;
   real<lower=0> shear;
+  int<lower=0, upper=1> anchored;
+  vector[anchored * n] anchor;  // a fixed part of phi, which sums to zero on each component
   int<lower=0> n_edges;
   array[n_edges] int node1;
   array[n_edges] int node2;
@@ -80,6 +82,9 @@ model {
   vector[n_component] means_precision = (field_precision' * member)';
   target += 0.5 * sum(log(means_precision)) - 0.5 * dot_product(means_precision, square(means));
   vector[n] phi = field - member * means;
+  if (anchored) {
+    phi += anchor;
+  }
   target += phi_precision * icar_normal_lpdf(phi | node1, node2, weight) - (n - n_component) * log_phi_scale;
   if (n_island > 0) {
     target += -0.5 * phi_precision * dot_product(island_weight, square(phi[island]));

@@ -111,6 +111,16 @@ def test_density_and_gradient_match_the_dense_model(name, engine):
     assert slope < 1
 
 
+@pytest.mark.parametrize("engine", ENGINES)
+def test_an_anchor_leaves_the_icar_density_right(engine, monkeypatch):
+    """Only large maps with large counts get one by themselves."""
+    anchor = property(lambda self: self._centre(np.sin(np.arange(self.n)) / 5))
+    monkeypatch.setattr("geostanpy.bayes.programs.IcarProgram._anchor", anchor)
+    comparison = Comparison("bym2-poisson-groups", engine)
+    assert comparison.program.data["anchored"]
+    assert max(discrepancies(comparison)) < 1
+
+
 @pytest.mark.parametrize("family", COUNTS)
 @pytest.mark.parametrize("engine", ENGINES)
 def test_censoring_cannot_overflow_far_from_the_posterior(family, engine):

@@ -79,6 +79,11 @@ class FieldProgram(LatentProgram):
         weights = self._field_weights(self.peak.center, self.at_peak.weights)
         return np.maximum(np.bincount(self.group, weights * (1 - self._absorbed), self.n_group), 0)
 
+    @cached_property
+    def _anchor(self) -> Array:
+        """A fixed part of the field, which the map leaves out."""
+        return np.zeros(self.n)
+
     def _level_taken(self, t: Array) -> Array:
         """Return the multiple of `level_shift` that the field gives back."""
         return self.field_level(t)
@@ -106,7 +111,7 @@ class FieldProgram(LatentProgram):
             )
 
         response = self._level_taken(t) * self.level_response - self.at_peak.shift[:n] @ self.coef_response
-        mean = self.smooth(lambda t, found: standardise(t, found.latent[:n]))
+        mean = self.smooth(lambda t, found: standardise(t, found.latent[:n] - self._anchor))
         self.data["field_shift"] = np.hstack([mean, standardise(t, response.T).T])
         self.data["field_per_group"] = -self._absorbed / self._field_sd(t) if self.n_group else np.empty(0)
         self.shapes["field_raw"] = (n,)

@@ -93,6 +93,16 @@ class IcarProgram(FieldProgram):
         """Return the prior variance of the mean of theta; that of phi is zero."""
         return self._noise_variance(t) / self.n
 
+    @cached_property
+    def _anchor(self) -> Array:
+        """The field's mean at the peak, if the data pins the field down; else zero.
+
+        As theta then vanishes the field's sd falls fast, and a mean in units of it would be far from smooth.
+        """
+        resolved = np.median(self.at_peak.weights) * self._noise_variance(self.peak.center) > 1
+        sure = self.peak.sd[0] < 0.1 and self.peak.sd.max() < 0.45
+        return self._centre(self.at_peak.latent[: self.n]) * (resolved and sure)
+
     def _level_taken(self, t: Array) -> Array:
         return np.zeros(())
 
@@ -151,6 +161,8 @@ class IcarProgram(FieldProgram):
             "spatial_scale_prior": self.priors["spatial_scale"]._rows(),
             "theta_scale_prior": self.priors.get("theta_scale", self.priors["spatial_scale"])._rows(),
             "shear": self.convolution.shear,
+            "anchored": int(self._anchor.any()),
+            "anchor": self._anchor[: self.n * self._anchor.any()],
             "n_island": int(self.island.sum()),
             "island": np.flatnonzero(self.island) + 1,
             "island_weight": self.scale[self.island],
@@ -164,7 +176,7 @@ class IcarProgram(FieldProgram):
     def _map_rest(self, draws: Mapped) -> None:
         super()._map_rest(draws)
         values = draws.values
-        values["phi"] = self._centre(self._map_field(draws))
+        values["phi"] = self._centre(self._map_field(draws)) + self._anchor
         if self.noisy:
             eta = self.regression.design.offset + values["coef"] @ self.X.T + values["phi"]
             eta += self.uncertain.change(values)
