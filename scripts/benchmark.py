@@ -1,7 +1,7 @@
 """Run speed benchmarks: ``python scripts/benchmark.py [topic ...] [--quick]``.
 
 Each topic is a script in ``benchmarks/``, run in a process of its own with one thread for linear algebra.
-With no topic, all run, which takes about an hour and a half.
+With no topic, all run, which takes well over an hour.
 """
 
 import argparse

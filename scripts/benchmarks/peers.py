@@ -1,8 +1,8 @@
 """The Poisson CAR and BYM2 against PyMC with nutpie (``pip install ".[benchmark]"``).
 
 The PyMC models follow its examples on these two models: ``pm.CAR`` with a positive rho, and ``pm.ICAR`` with
-a scale factor. They get centred, orthogonal covariates, and their compilation is timed apart. Name maps as
-arguments to run only those.
+a scale factor. They get centred, orthogonal covariates, and their compilation is timed apart. Name a map or
+a model as arguments to run only those; nutpie takes very long over the counties' CAR.
 """
 
 import importlib.util
@@ -58,9 +58,11 @@ def main(quick: bool = False, only: tuple[str, ...] = ()) -> None:
     if not (importlib.util.find_spec("pymc") and importlib.util.find_spec("nutpie")):
         print('PyMC or nutpie is not installed; run `pip install ".[benchmark]"`.')
         return
-    for place in only or (("georgia",) if quick else ("georgia", "counties")):
+    for place in ("georgia",) if quick else ("georgia", "counties"):
         case, chains = baselines().case(place), 4 if place != "counties" else 1
         for model in ("car", "bym2"):
+            if not set(only) <= {model, place}:
+                continue
             measure(model_call(model, baselines().case("florida")), iter=100)  # imports, and stanc
             ours = measure(model_call(model, case), seed=1, chains=chains)[0]
             show(f"{model}, {place}: ours", ours)
