@@ -79,7 +79,7 @@ class Request:
         return replace(model, priors=resolve_priors(self.prior, model.priors | defaults, labels))
 
     def fit(self, program: Program, kind: str, *, method: str = "nuts", **stored: Any) -> StanFit:
-        """Sample, and build the fit. `stored` overrides the fields ``type``, ``C``, ``EV`` and ``_M_inv``."""
+        """Sample, and build the fit. `stored` gives any of the fields ``type``, ``EV`` and ``_M_inv``."""
         options, model = self.options, program.model
         settings = options.settings()
         if not options.quiet:
@@ -92,9 +92,10 @@ class Request:
             engine = engines.choose_engine(options.engine)
             draws, stats, version = self._sample(program, settings, engine)
         dropped = [name for name in options.dropped() if name in draws]
-        fields = {"type": None, "C": model.lag_weights, "EV": None, "_M_inv": None} | stored
+        fields = {"type": None, "EV": None, "_M_inv": None} | stored
         fit = StanFit(
             model=kind,
+            C=model.lag_weights,
             priors=model.priors | ({} if model.ME is None else _me_priors(model.ME)),
             engine=engine,
             engine_version=version,
@@ -134,7 +135,7 @@ class Request:
         asked["censor_point"] = program.regression.censored.any()  # a one-sided likelihood is far from normal
         for name in (name for name, value in asked.items() if value):
             raise ValueError(f'method="laplace" cannot serve `{name}`. Leave it out, or use method="nuts".')
-        _check_room(len(program.fields) * program.n + program.n_group, settings)
+        _check_room(program.size, settings)
         return laplace_draws(program, settings.chains, settings.kept, settings.seed)
 
     def _sample(

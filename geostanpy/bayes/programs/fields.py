@@ -48,12 +48,8 @@ class FieldProgram(LatentProgram):
 
     def _prior_precision(self, t: Array) -> sparse.csr_array:
         """Return the prior precision of the first field."""
-        total = sum(w * term for w, term in zip(self._field_prior(t)[0], self._terms, strict=True))
+        total = sum(w * term for w, term in zip(self._field_prior(t)[0], self._field_terms, strict=True))
         return sparse.csr_array(total)[: self.n, : self.n]
-
-    @cached_property
-    def _terms(self) -> list[sparse.csr_array]:
-        return self._field_terms()
 
     def _field_weights(self, t: Array, weights: Array) -> Array:
         """Return the precision that the data gives to the field."""
@@ -213,11 +209,12 @@ class AutoFieldProgram(FieldProgram):
     def _log_scale(self, t: Array) -> Array:
         return t[..., 0]
 
+    @cached_property
     def _field_terms(self) -> list[sparse.csr_array]:
         return self.dependence.precision_terms()
 
     def _field_prior(self, t: Array) -> tuple[Array, float]:
-        return self.dependence.multipliers(t)[: len(self._terms)], self.dependence.log_normaliser(t)
+        return self.dependence.multipliers(t)[: len(self._field_terms)], self.dependence.log_normaliser(t)
 
     def _smoothest_point(self) -> Array:
         covariance = self.peak.root @ self.peak.root[1]
@@ -229,7 +226,7 @@ class AutoFieldProgram(FieldProgram):
         fields = self._field_sd(self._smoothest_point())[:, None] * modes
         exact = np.zeros((modes.shape[1], 4))
         exact[:, 0] = self.at_peak.weights @ fields**2
-        for k, term in enumerate(self._terms):
+        for k, term in enumerate(self._field_terms):
             exact[:, k + 1] = np.einsum("ij,ij->j", fields, term @ fields)
         scaled = np.array([self.data["data_precision"], self.data["prior_precision"]]) @ fields**2
         return {"mode_exact": exact, "mode_scaled": scaled.T}

@@ -106,6 +106,7 @@ class IcarProgram(FieldProgram):
     def _level_taken(self, t: Array) -> Array:
         return np.zeros(())
 
+    @cached_property
     def _field_terms(self) -> list[sparse.csr_array]:
         diagonal = np.where(self.island, self.scale, self.A.sum(axis=1) * (1 + _RIDGE))
         Q = sparse.csr_array(sparse.diags_array(diagonal) - self.A)

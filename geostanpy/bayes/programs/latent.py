@@ -68,8 +68,9 @@ class LatentProgram(Program):
         values = self.hyperparameters(t)
         return values.get("sigma", values.get("dispersion"))  # type: ignore[return-value]
 
+    @cached_property
     def _field_terms(self) -> list[sparse.csr_array]:
-        """Return matrices over all `fields`, whose weighted sum is their prior precision."""
+        """Matrices over all `fields`, whose weighted sum is their prior precision."""
         return []
 
     def _field_prior(self, t: Array) -> tuple[Array, float]:
@@ -92,7 +93,7 @@ class LatentProgram(Program):
         rows = np.arange(len(self.group))
         blocks.append(sparse.csr_array((np.ones(len(rows)), (rows, self.group)), shape=(n, extra)))
         none, size = sparse.csr_array((extra, extra)), n * len(self.fields)
-        terms = [sparse.block_diag([term, none], format="csr") for term in self._field_terms()]
+        terms = [sparse.block_diag([term, none], format="csr") for term in self._field_terms]
         terms.append(sparse.diags_array(np.r_[np.zeros(size), np.ones(extra)], format="csr"))
         constraints = self._constraints()
         if constraints is not None:
