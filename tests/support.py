@@ -19,6 +19,11 @@ def shared(path):
     return SHARED / path
 
 
+def fixed_rng(seed):
+    """A generator that SEED_SHIFT leaves alone: only for a data set whose known answer the test states."""
+    return np.random.Generator(np.random.PCG64(seed))
+
+
 def reference(name):
     return json.loads(shared(f"reference/{name}.json").read_text())
 

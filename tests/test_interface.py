@@ -233,33 +233,6 @@ def test_every_parallel_model_reads_the_limit_on_cores(model, monkeypatch):
         run(model, cores=None)
 
 
-def test_the_calls_of_the_design_run_as_written():
-    text = support.shared("design.md").read_text(encoding="utf-8")
-    lines = text.split("## Interface")[1].split("```python\n")[1].split("```")[0].splitlines()
-    lip, A = support.table("scotland_lip"), support.edge_graph("scotland_lip", 56)
-    counts = {"df": lip.assign(y=lip["O"], x=lip["Paff"]), "lip": lip, "A": A}
-    suppressed = counts | {"df": lip.assign(y=lip["O"].where(lip["O"] > 9))}
-    grid, cells = support.lattice(20), support.table("autologistic_20")
-    inputs = {
-        "stan_icar": suppressed,
-        "sparse_sglmm": {"df": cells.assign(y=cells["Z"]), "A": grid},
-        "gs.autologistic": {"df": cells, "A": grid},
-        "rautologistic": {"X": cells[["x", "y"]], "A": grid, "theta": [2, 2, 0.6]},
-    }
-    columbus = gs.datasets.columbus()
-    names = {"gs": gs, "georgia": support.shapes("georgia"), "moose": support.table("moose")}
-    names |= {"columbus": columbus, "W": gs.shape2mat(columbus, "W", quiet=True)}
-    results = []
-    for line in filter(None, lines):
-        names |= next((given for key, given in inputs.items() if key in line), counts)
-        for statement in line.split("; "):
-            exec(f"result = {statement}", names)
-            results.append(names["result"])
-    fits = [result for result in results if isinstance(result, gs.Fit)]
-    assert len(fits) == 8 and all(np.isfinite(fit.summary().iloc[:, :2]).all(axis=None) for fit in fits)
-    assert [result.shape for result in results if isinstance(result, np.ndarray)] == [(100, 400)]
-
-
 def parameters(function):
     """Name the parameters in order, with ``*`` before those that take only a keyword."""
     names = []

@@ -6,7 +6,7 @@ from collections import deque
 import numpy as np
 
 from .._types import Array
-from ..likelihood.laplace import Mode
+from ..latent.mode import Mode
 from .programs import IcarProgram, LatentProgram
 
 _SPACING = 1.0  # in posterior standard deviations

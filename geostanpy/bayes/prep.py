@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from .._errors import check_between, check_choice, check_integer, check_memory, suggestion
 from .._types import Array, GraphLike
 from ..graph.build import adjacency_matrix
 from ..graph.core import as_graph, graph_order, require_symmetric, row_standardize, split_labels
 from ..graph.logdet import WHOLE_WINDOW, eigenvalues, log_determinant, rho_limits
-from ..graph.spectrum import icar_scale, symmetric_form
+from ..graph.spectrum import components, icar_scale, symmetric_form
 
 _EIGENVALUE_LIMIT = 5000
 
@@ -306,12 +305,6 @@ def eigen_grid(row: int = 5, col: int = 5) -> Array:
         np.cos(np.linspace(0, np.pi, check_integer(k, name, 2))) for name, k in (("row", row), ("col", col))
     ]
     return np.sort(np.add.outer(*waves).ravel() / 2)
-
-
-def components(C: sparse.csr_array) -> Array:
-    """Label connected components from 0, in order of decreasing size and then of first appearance."""
-    labels = connected_components(C, directed=False)[1]
-    return np.argsort(np.argsort(-np.bincount(labels), kind="stable"))[labels]
 
 
 def check_scale_factor(scale_factor: Any, k: int) -> Array:

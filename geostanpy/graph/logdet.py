@@ -49,17 +49,20 @@ def _least_real_part(W: sparse.csr_array) -> float:
 
 
 class LogDeterminant:
-    """The function log|I - rho W|: from eigenvalues on small maps, else from sparse factorisations."""
+    """The function log|I - rho W|: from eigenvalues on small maps, else from sparse factorisations.
 
-    def __init__(self, W: sparse.csr_array) -> None:
+    A `symmetric` W may have entries of either sign.
+    """
+
+    def __init__(self, W: sparse.csr_array, symmetric: bool = False) -> None:
         self._W, self._known = W, {0.0: 0.0}
-        self._eigenvalues = eigenvalues(W) if W.shape[0] <= _DENSE_LIMIT else None
-        form = symmetric_form(W) if self._eigenvalues is None else None
-        self._cholesky = None
-        if form is not None:
+        self._eigenvalues, self._cholesky = None, None
+        if W.shape[0] <= _DENSE_LIMIT:
+            self._eigenvalues = np.linalg.eigvalsh(W.toarray()) if symmetric else eigenvalues(W)
+        elif (form := (W,) if symmetric else symmetric_form(W)) is not None:
             scaled = form[0]
             identity = sparse.eye_array(W.shape[0], format="csr")
-            self._cholesky = Cholesky(identity + scaled)
+            self._cholesky = Cholesky(identity + abs(scaled))
             self._values = self._cholesky.values(identity), self._cholesky.values(scaled)
 
     def __call__(self, rho: float) -> float:
@@ -102,9 +105,9 @@ class LogDeterminant:
 
 
 @per_graph
-def log_determinant(W: sparse.csr_array) -> LogDeterminant:
+def log_determinant(W: sparse.csr_array, symmetric: bool = False) -> LogDeterminant:
     """Return the function log|I - rho W|, shared by all fits on this graph."""
-    return LogDeterminant(W)
+    return LogDeterminant(W, symmetric)
 
 
 def eigenvalues(W: sparse.csr_array) -> Array:

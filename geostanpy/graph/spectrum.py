@@ -92,6 +92,12 @@ def icar_scale(A: sparse.csr_array) -> Array:
     return scale
 
 
+def components(C: sparse.csr_array) -> Array:
+    """Label connected components from 0, in order of decreasing size and then of first appearance."""
+    labels = csgraph.connected_components(C, directed=False)[1]
+    return np.argsort(np.argsort(-np.bincount(labels), kind="stable"))[labels]
+
+
 def _canonical(W: sparse.csr_array) -> sparse.csr_array:
     W = sparse.csr_array(W, dtype=float, copy=True)
     W.sum_duplicates()

@@ -10,10 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from ..._types import Array
+from ...latent.search import Peak, find_peak
 from ..measurement import MeasurementError
 from ..priors import Prior
 from ..regression import Regression
-from .hyper import Dependence, Features, Peak, Positive, Term, find_peak
+from .hyper import Dependence, Features, Positive, Term
 from .uncertain import UncertainCovariates
 
 _BLOCK = 2**20  # numbers that are mapped at once

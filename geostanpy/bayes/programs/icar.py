@@ -6,11 +6,12 @@ import numpy as np
 from scipy import sparse, special
 
 from ..._types import Array
+from ...latent.search import Peak
 from ..prep import components, edge_data
 from ..priors import Prior
 from .base import Mapped, Model
 from .fields import FieldProgram
-from .hyper import Peak, Positive, Term, log_positive, probit_uniform
+from .hyper import Positive, Term, log_positive, probit_uniform
 
 _TYPES = {"icar": 1, "bym": 2, "bym2": 3}
 _RIDGE = 1e-8  # lets the approximation factorise a component that has no data

@@ -9,7 +9,7 @@ from scipy import sparse, special
 
 from ..._types import Array
 from ...families import FAMILIES
-from ...likelihood.laplace import LatentModel, Mode, Outcome
+from ...latent.mode import LatentModel, Mode, Outcome
 from ..regression import Regression
 from .base import Conditional, Model, Program
 from .hyper import Positive, Term

@@ -12,9 +12,9 @@ from ..._saveable import saveable
 from ..._types import Array
 from ...formula.design import Design, as_table
 from ...graph.cholesky import Cholesky
+from ...latent.mode import outer_products
 from ..fit import FullLikelihoodFit
 from ..glm import glm_residuals
-from ..laplace import outer_products
 from .terms import CONJUGATE, Term, find_term, incidence, spans
 
 _INTERVAL = ["estimate", "se", "lower", "upper"]

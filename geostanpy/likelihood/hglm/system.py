@@ -13,8 +13,8 @@ from scipy import sparse
 
 from ..._types import Array
 from ...graph.cholesky import Cholesky
+from ...latent.mode import outer_products
 from ..glm import whiten
-from ..laplace import outer_products
 from .components import Field, Precision, Rows
 from .terms import consecutive
 

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist, pdist, squareform
 
 from ..._errors import check_memory
 from ..._types import Array
-from ..laplace import Likelihood, find_mode
+from ...latent.mode import Likelihood, find_mode
 from .correlation import Values, correlation, isotropic, range_power
 from .sites import Sites
 

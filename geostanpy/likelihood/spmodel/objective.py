@@ -10,8 +10,8 @@ from scipy import special
 from ..._types import Array
 from ...families import FAMILIES
 from ...formula.design import Design
+from ...latent.mode import Outcome
 from ..glm import GLMResult, fit_glm, whiten
-from ..laplace import Outcome
 from .correlation import KERNELS, Values
 from .dense import DenseCovariance
 from .field import Field

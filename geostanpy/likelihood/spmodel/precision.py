@@ -13,7 +13,7 @@ from scipy import sparse
 from ..._errors import check_memory
 from ..._types import Array
 from ...graph.cholesky import Cholesky, Factor
-from ..laplace import LatentModel, Likelihood, analyse, outer_products
+from ...latent.mode import LatentModel, Likelihood, analyse, outer_products
 from .correlation import Values
 from .field import Field, Term
 from .sites import Sites

@@ -6,7 +6,7 @@ import support
 from scipy import linalg, sparse
 
 from geostanpy.families import FAMILIES
-from geostanpy.likelihood.laplace import LatentModel, Outcome
+from geostanpy.latent.mode import LatentModel, Outcome
 
 PRECISION = np.array([0.0, 0.5])
 
