@@ -9,7 +9,7 @@ from scipy import special
 from .._errors import check_between
 from .._saveable import saveable
 from .._types import Array
-from ..likelihood.composite import CompositeFit
+from ..glm.composite import CompositeFit
 from .exchange import batch_means_mcse, effective_size, shortest_intervals
 
 

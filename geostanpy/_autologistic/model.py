@@ -10,8 +10,8 @@ from .._runtime import generator
 from .._types import Array, GraphLike, Seed
 from ..families import FAMILIES
 from ..formula import Design, as_table, build_design
+from ..glm.composite import MIN_BOOTIT, check_model, flat_parameters
 from ..graph.core import model_graph
-from ..likelihood.composite import MIN_BOOTIT, check_model, flat_parameters
 from .exchange import Chain, Settings, check_chain
 from .fit import AutologisticFit
 from .pseudolikelihood import Optimum, Pseudolikelihood

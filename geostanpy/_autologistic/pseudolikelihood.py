@@ -8,8 +8,8 @@ from scipy import linalg, optimize, sparse, special
 from .._errors import ConvergenceWarning, warn
 from .._types import Array
 from ..formula import Design
-from ..likelihood.composite import FLAT, sandwich
-from ..likelihood.glm import whiten
+from ..glm.composite import FLAT, sandwich
+from ..glm.fitting import whiten
 from ..native import autologistic as native
 from .sampler import Sampler
 

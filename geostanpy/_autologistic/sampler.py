@@ -11,8 +11,8 @@ from scipy import sparse
 from .._errors import check_integer, check_memory, refuse_areas
 from .._runtime import core_count, generator
 from .._types import Array, GraphLike, Seed
+from ..glm.composite import blocks, finite_numbers, simulation_inputs
 from ..graph.core import require_symmetric
-from ..likelihood.composite import blocks, finite_numbers, simulation_inputs
 from ..native import autologistic as native
 
 

@@ -13,11 +13,12 @@ from .._saveable import saveable
 from .._types import Array, GraphLike
 from ..families import Family, as_family
 from ..formula import Design, as_table, build_design, check_rank
+from ..glm.deviance import glm_residuals
+from ..glm.fit import FullLikelihoodFit
+from ..glm.fitting import fit_glm
 from ..graph.core import model_graph, per_graph
 from ..graph.eigen import ProjectedGraph
 from ..graph.moran import chun_count
-from .fit import FullLikelihoodFit
-from .glm import fit_glm, glm_residuals
 from .stepwise import Stepwise
 
 _FAMILIES = ["gaussian", "binomial", "poisson", "negative_binomial"]

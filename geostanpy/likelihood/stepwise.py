@@ -8,7 +8,8 @@ from scipy import linalg, special
 from .._runtime import progress_bar
 from .._types import Array
 from ..families import Family
-from .glm import expected_weights, fit_glm
+from ..glm.deviance import expected_weights
+from ..glm.fitting import fit_glm
 
 _MOST_STEPS = 40
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from ..._types import Array
-from ..composite import FLAT
+from ...glm.composite import FLAT
 from .copula import MAX_STRENGTH
 from .objectives import Objective
 

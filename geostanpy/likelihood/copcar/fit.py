@@ -8,8 +8,8 @@ from scipy import special
 
 from ..._saveable import saveable
 from ..._types import Array
-from ..composite import CompositeFit
-from ..fit import FullLikelihoodFit
+from ...glm.composite import CompositeFit
+from ...glm.fit import FullLikelihoodFit
 from .copula import MAX_RHO
 from .intervals import MAX_DF
 from .margins import log_normal_density

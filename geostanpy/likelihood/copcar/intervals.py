@@ -8,7 +8,7 @@ import numpy as np
 from ..._errors import ConvergenceWarning, warn
 from ..._runtime import progress_bar
 from ..._types import Array
-from ..glm import expected_weights
+from ...glm.deviance import expected_weights
 from .estimation import minimise
 from .objectives import Objective
 from .simulate import draws

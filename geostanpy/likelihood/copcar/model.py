@@ -19,9 +19,10 @@ from ..._runtime import core_count, generator
 from ..._types import Array, GraphLike, Seed
 from ...families import Family
 from ...formula import Design, as_table, build_design, check_rank
+from ...glm.composite import MIN_BOOTIT, check_model, flat_parameters, sandwich
+from ...glm.deviance import expected_weights
+from ...glm.fitting import fit_glm, whiten
 from ...graph.core import model_graph, require_symmetric
-from ..composite import MIN_BOOTIT, check_model, flat_parameters, sandwich
-from ..glm import expected_weights, fit_glm, whiten
 from .copula import MAX_RHO, copula_curve
 from .estimation import Optimum, hessian, invert, minimise
 from .fit import METHODS, CopcarFit

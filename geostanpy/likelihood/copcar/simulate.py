@@ -11,8 +11,8 @@ from ..._errors import check_between, check_integer, check_memory, refuse_areas
 from ..._runtime import generator
 from ..._types import Array, GraphLike, Seed
 from ...families import Family, as_family
+from ...glm.composite import blocks, finite_numbers, simulation_inputs
 from ...graph.core import require_symmetric
-from ..composite import blocks, finite_numbers, simulation_inputs
 from .copula import Copula
 
 

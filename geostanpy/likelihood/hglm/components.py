@@ -7,9 +7,10 @@ from scipy import sparse, special
 
 from ..._types import Array
 from ...families import Family
+from ...glm.deviance import expected_weights, unit_deviance
+from ...glm.fitting import whiten
 from ...graph.cholesky import Cholesky, Factor
 from ...graph.spectrum import eigen_range
-from ..glm import expected_weights, unit_deviance, whiten
 from .terms import Term
 
 #: How far a log dispersion may move from its start before it counts as zero or infinite.

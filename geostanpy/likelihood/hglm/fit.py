@@ -11,10 +11,10 @@ from ..._fit import Diagnosis, wald_table
 from ..._saveable import saveable
 from ..._types import Array
 from ...formula.design import Design, as_table
+from ...glm.deviance import glm_residuals
+from ...glm.fit import FullLikelihoodFit
 from ...graph.cholesky import Cholesky
 from ...latent.mode import outer_products
-from ..fit import FullLikelihoodFit
-from ..glm import glm_residuals
 from .terms import CONJUGATE, Term, find_term, incidence, spans
 
 _INTERVAL = ["estimate", "se", "lower", "upper"]

@@ -18,8 +18,9 @@ from ..._errors import (
 from ..._types import Array
 from ...families import Family, as_family
 from ...formula.design import Design, as_table, build_design, check_rank
+from ...glm.deviance import expected_weights, unit_deviance
+from ...glm.fitting import fit_glm
 from ...graph.core import align_rows
-from ..glm import expected_weights, fit_glm, unit_deviance
 from .components import Field, Rows
 from .fit import HGLMFit
 from .inference import diagnose, dispersion_table, likelihoods

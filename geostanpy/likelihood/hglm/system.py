@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from ..._types import Array
+from ...glm.fitting import whiten
 from ...graph.cholesky import Cholesky
 from ...latent.mode import outer_products
-from ..glm import whiten
 from .components import Field, Precision, Rows
 from .terms import consecutive
 

@@ -16,8 +16,8 @@ from .._types import Array, GraphLike
 from ..esda.inputs import numbers
 from ..formula import Design
 from ..graph.core import align_rows, as_graph, split_labels
+from .deviance import glm_residuals
 from .fit import LikelihoodFit
-from .glm import glm_residuals
 
 #: The fewest simulated data sets that an interval may rest on.
 MIN_BOOTIT = 10

@@ -6,7 +6,7 @@ from scipy import optimize, stats
 from statsmodels.othermod.betareg import BetaModel
 
 from geostanpy.families import FAMILIES
-from geostanpy.likelihood.glm import fit_glm
+from geostanpy.glm.fitting import fit_glm
 
 
 def simulate(family, n=300):
