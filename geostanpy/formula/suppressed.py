@@ -1,0 +1,58 @@
+"""The mark of a suppressed count, which tells it from a missing one after any join, filter or split.
+
+The readers mark it twice. Its NaN has bits of its own, which pandas and NumPy copy with the value whatever
+the column is called and whichever columns are kept. And a column named ``suppressed`` flags its row, which
+survives what the bits do not: a CSV file, or a nullable dtype.
+"""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import listing, warn
+from .._types import Array
+
+# A quiet NaN. The payload is in the high bits, which float32 keeps too.
+_BITS, _SIGN = np.uint64(0x7FFD_5A5A_0000_0000), np.uint64(1 << 63)
+SUPPRESSED = _BITS.view(np.float64)
+_FLAG = re.compile(r"(?:.*[\W_])?suppressed(?:[\W_].*)?", re.IGNORECASE)  # merges add suffixes
+
+
+def is_suppressed(values: Any) -> Array:
+    """Tell which values are the NaN that stands for a suppressed count."""
+    values = np.asarray(values)
+    if values.dtype.kind != "f":
+        return np.zeros(values.shape, bool)
+    return (values.astype(np.float64).view(np.uint64) & ~_SIGN) == _BITS
+
+
+def suppressed_rows(data: pd.DataFrame, outcome: Iterable[Any]) -> Array:
+    """Tell in which rows one of the columns named in `outcome` is suppressed."""
+    columns = [data[name] for name in outcome if name in data.columns]
+    found = np.zeros(len(data), bool)
+    for values in columns:
+        marked = is_suppressed(values)
+        found |= marked if marked.any() else values.isna().to_numpy() & _flagged(data)
+    return found
+
+
+def _flagged(data: pd.DataFrame) -> Array:
+    found = np.zeros(len(data), bool)
+    for name, values in data.items():
+        if isinstance(name, str) and _FLAG.fullmatch(name):
+            found |= values.isin([True, "True", "TRUE"]).to_numpy(bool)
+    return found
+
+
+def warn_of_suppressed(data: pd.DataFrame, outcome: Iterable[Any], censored: Any = False) -> None:
+    """Warn if the columns of an outcome have suppressed counts in rows other than the `censored` ones."""
+    lost = suppressed_rows(data, outcome) & ~np.asarray(censored, dtype=bool)
+    if lost.any():
+        warn(
+            f"{lost.sum():,} suppressed counts are treated as missing ({listing(data.index[lost], 3)}), "
+            "which biases rates upwards. Use a Stan model with censored='suppressed' and "
+            "censor_point=(1, 9), or the range that your source hides."
+        )
