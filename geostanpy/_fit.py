@@ -2,7 +2,7 @@
 
 import html
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from os import PathLike
 from typing import Any
 
@@ -11,7 +11,43 @@ import pandas as pd
 from scipy import sparse, special
 
 from ._errors import check_between
+from ._seam import upward
 from ._types import Array
+
+
+@dataclass
+class Outline:
+    """What a fit was fitted to, as figures and reports need it. It costs nothing to make.
+
+    Attributes
+    ----------
+    design : Design
+        The formula on the data: its ``y``, ``offset``, ``trials`` and ``index`` are read.
+    areas : Areas or None
+        The areas or points, their shapes if known, and the area of each row. None if rows are areas and the
+        fit has no shapes.
+    data : DataFrame or None
+        The user's columns, by row, where the fit holds more of them than `design` does.
+    time, outcome : str or None
+        The columns that tell each row's time, and which of several outcomes it is.
+    censored : ndarray or None
+        Which rows' counts were suppressed.
+    trials : ndarray or None
+        Binomial trials, where the fit knows more of them than `design` does.
+    """
+
+    design: Any
+    areas: Any = None
+    data: pd.DataFrame | None = None
+    time: str | None = None
+    outcome: str | None = None
+    censored: Array | None = None
+    trials: Array | None = None
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The user's columns."""
+        return self.design.data if self.data is None else self.data
 
 
 @dataclass
@@ -21,13 +57,22 @@ class Diagnosis:
     Attributes
     ----------
     observed : Series
-        The outcome, on the scale of `fitted`; NaN where missing.
+        The outcome of each row, on the scale of `fitted`; NaN where missing or censored.
     fitted, residuals : DataFrame
-        The column ``mean``, and ``2.5%`` and ``97.5%`` where the model gives intervals.
+        By row, the column ``mean``, and ``2.5%`` and ``97.5%`` where the model gives intervals.
     graph : csr_array or None
-        The weights that the model used.
+        The weights that the model used, between areas.
     residual_draws : ndarray or None
         Some posterior draws of the residuals, one row a draw.
+    areas : Areas or None
+        The area of each row; None if rows are areas.
+    time, outcome : Series or None
+        Each row's time, and which of several outcomes it is.
+    exposure : ndarray or None
+        What each row's count was divided by, and so its weight when rows are pooled. None if the values are
+        counts, which add up.
+
+    A fit need not fill in the last four: `diagnose` takes them from its `Outline`.
     """
 
     observed: pd.Series
@@ -35,6 +80,10 @@ class Diagnosis:
     residuals: pd.DataFrame
     graph: sparse.csr_array | None
     residual_draws: Array | None = None
+    areas: Any = None
+    time: pd.Series | None = None
+    outcome: pd.Series | None = None
+    exposure: Array | None = None
 
 
 class Fit(ABC):
@@ -74,6 +123,14 @@ class Fit(ABC):
     def _diagnosis(self, rates: bool = True) -> Diagnosis:
         """Return what ``sp_diag`` draws; counts are divided by their exposure or trials if `rates`."""
 
+    def _outline(self) -> Outline | None:
+        """Return the data and areas, if the fit holds them."""
+        return None
+
+    def _spatial_effect(self) -> pd.DataFrame | None:
+        """Return the spatial term by area on the link scale, with columns as `Diagnosis.fitted`; or None."""
+        return None
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit to one file, which ``geostanpy.load`` opens.
 
@@ -82,9 +139,7 @@ class Fit(ABC):
         path : str or path
             The file to write. It is replaced only once the new one is complete.
         """
-        from .io.archive import save
-
-        save(self, path)
+        upward("io.archive", "save")(self, path)
 
     def __getstate__(self) -> dict[str, Any]:
         # Cached properties may hold factorisations, which do not pickle.
@@ -94,8 +149,39 @@ class Fit(ABC):
         return "\n".join([*self._heading(), "", self.summary().to_string(float_format=_number)])
 
     def _repr_html_(self) -> str:
-        heading = "<br>".join(html.escape(line) for line in self._heading())
-        return f"<p>{heading}</p>{self.summary().to_html(float_format=_number)}"
+        lines = "<br>".join(html.escape(line) for line in self._heading())
+        return f"<p>{lines}</p>{self.summary().to_html(float_format=_number)}"
+
+
+def outline(fit: Fit) -> Outline | None:
+    """Return a fit's data and areas. This and the next three are what other layers may ask of any fit."""
+    return fit._outline()
+
+
+def heading(fit: Fit) -> list[str]:
+    """Return the lines that describe a fit."""
+    return fit._heading()
+
+
+def spatial_effect(fit: Fit) -> pd.DataFrame | None:
+    """Return a fit's spatial term by area, if it has one."""
+    return fit._spatial_effect()
+
+
+def exposure(fit: Any, about: Outline) -> Array:
+    """Return what divides each row's outcome to give a rate."""
+    trials = about.design.trials if about.trials is None else about.trials
+    return fit.family.exposure(about.design.offset, trials)
+
+
+def diagnose(fit: Any, rates: bool = True) -> Diagnosis:
+    """Return a fit's observed and fitted values by row, with each row's area, time and outcome."""
+    found, about = fit._diagnosis(rates), outline(fit)
+    if about is None:
+        return found
+    time, outcome = (None if name is None else about.table[name] for name in (about.time, about.outcome))
+    sizes = exposure(fit, about) if rates or not fit.family.is_count else None
+    return replace(found, areas=about.areas, time=time, outcome=outcome, exposure=sizes)
 
 
 def _number(value: float) -> str:
