@@ -15,7 +15,7 @@ from .field import Field, areal_graph
 from .fit import SpmodelFit
 from .initial import check_effects
 from .objective import Objective
-from .search import maximise
+from .optimum import maximise
 from .settings import Settings
 from .sites import Groups, locate
 from .space import residual_spread
