@@ -293,7 +293,7 @@ def test_mistakes_are_explained(data, formula, message):
         ("cases ~ poly(a, 2)", "a", np.nan, "is missing or infinite"),
         ("cases ~ ns(a, 2)", "a", np.inf, "is missing or infinite"),
         ("cases ~ f", "f", None, "'f' is missing"),
-        ("cases ~ offset(log(k))", "k", 0, r"offset\(log\(k\)\) is missing or infinite"),
+        ("cases ~ offset(log(k))", "k", -1, r"offset\(log\(k\)\) is missing or infinite"),
         ("cases ~ a", "cases", -1, "negative"),
     ],
 )

@@ -12,6 +12,7 @@ from .._saveable import saveable
 from .._types import Array
 from ..families import Family
 from .expressions import Expression, require_column
+from .outcome import check_logged, read_outcome
 from .syntax import Node, parse
 from .terms import Terms
 
@@ -36,6 +37,9 @@ class Design:
         For each column of `X`, its name and the name of the term it belongs to.
     offset : ndarray
         Zero if the formula has none.
+    unpopulated : ndarray or None
+        For counts with a log link, the rows whose exposure is zero. They say nothing about the rate, so `y`
+        is NaN there and `offset` is zero.
     """
 
     formula: str
@@ -46,6 +50,7 @@ class Design:
     names: list[str]
     terms: list[str]
     offset: Array
+    unpopulated: Array | None = None
 
     @property
     def index(self) -> pd.Index:
@@ -67,11 +72,26 @@ class Design:
         """Which rows have an outcome and, for binomial data, at least one trial."""
         return self.observed if self.trials is None else self.observed & (self.trials > 0)
 
+    @property
+    def populated(self) -> Array:
+        """Which rows have an exposure above zero; all, if the outcome has no exposure."""
+        return np.ones(len(self.y), bool) if self.unpopulated is None else ~self.unpopulated
+
+    @property
+    def log_exposure(self) -> Array:
+        """The offset as the formula gives it: minus infinity where the exposure is zero."""
+        return np.where(self.populated, self.offset, -np.inf)
+
+    @property
+    def exposure(self) -> Array:
+        """For counts with a log link, what multiplies a rate to give the expected count."""
+        return np.exp(self.log_exposure)
+
     @cached_property
     def _learnt(self) -> Terms:
         terms = Terms(self.formula, self.data)
         terms.matrix(self.data)
-        terms.offset(self.data)
+        terms.offset(self.data, self.unpopulated is not None)
         return terms
 
     def new_matrix(self, newdata: pd.DataFrame) -> Array:
@@ -79,18 +99,20 @@ class Design:
         return self._learnt.matrix(as_table(newdata, "newdata"))[0]
 
     def new_offset(self, newdata: pd.DataFrame) -> Array:
-        """Evaluate the offset on new data."""
-        return self._learnt.offset(as_table(newdata, "newdata"))
+        """Evaluate the offset on new data; it is minus infinity where a count's exposure is zero."""
+        return self._learnt.offset(as_table(newdata, "newdata"), self.unpopulated is not None)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_learnt"}
 
 
-def build_design(formula: str, data: pd.DataFrame, family: Family | None = None) -> Design:
+def build_design(
+    formula: str, data: pd.DataFrame, family: Family | None = None, *, censored: bool = False
+) -> Design:
     """Evaluate and check a formula. No row is dropped; only the outcome may be missing.
 
     With a `family` the formula needs an outcome, and the columns must have full rank. Without one it must
-    be one-sided.
+    be one-sided. `censored` says that the model treats suppressed counts as censored.
     """
     data = as_table(data)
     terms = Terms(formula, data)
@@ -105,14 +127,20 @@ def build_design(formula: str, data: pd.DataFrame, family: Family | None = None)
     if len(set(names)) < len(names) or "intercept" in names[terms.intercept :]:
         clash = [name for name in dict.fromkeys(names) if names.count(name) > 1] or ["intercept"]
         raise ValueError(f"The coefficient name {listing(clash)} is ambiguous. Rename the column.")
-    offset = terms.offset(data)
-    y, trials = np.full(len(data), np.nan), None
+    has_exposure = family is not None and family.is_count and family.link == "log"
+    offset = terms.offset(data, has_exposure)
+    y, trials, unpopulated = np.full(len(data), np.nan), None, np.isneginf(offset)
     if family is not None and terms.response is not None:
-        y, trials = _outcome(terms.outcome, terms.response.text, family, data.index)
+        y, trials = read_outcome(terms.outcome, terms.response.text, family, data.index)
+        problem = f"The outcome {terms.response.text!r} has cases, but the exposure is zero,"
+        refuse_areas(unpopulated & (y > 0), data.index, problem, "Correct the count or the exposure.")
+        y[unpopulated], offset[unpopulated] = np.nan, 0.0
+        for variable in terms.offsets:
+            check_logged(variable, data, y, family)
         check_rank(X, names)
     # The data's own order of columns, so that "." expands alike when the formula is evaluated again.
     read = pd.DataFrame(data).loc[:, data.columns.isin(terms.columns)].copy()
-    return Design(formula, read, y, trials, X, names, owners, offset)
+    return Design(formula, read, y, trials, X, names, owners, offset, unpopulated if has_exposure else None)
 
 
 def as_table(data: Any, argument: str = "data") -> pd.DataFrame:
@@ -124,28 +152,6 @@ def as_table(data: Any, argument: str = "data") -> pd.DataFrame:
     if len(data) == 0:
         raise ValueError(f"`{argument}` has no rows.")
     return data
-
-
-def _outcome(value: Any, label: str, family: Family, index: pd.Index) -> tuple[Array, Array | None]:
-    if isinstance(value, pd.Categorical):
-        if not family.has_trials or len(value.categories) != 2:
-            raise ValueError(
-                f"The outcome {label!r} holds text or categories ({listing(value.categories, 4)}). "
-                "Convert it to numbers, with NaN where it is missing."
-            )
-        value = np.where(value.codes < 0, np.nan, value.codes)
-    value = np.array(value, dtype=float)
-    trials = np.ones(len(index)) if family.has_trials else None
-    if value.ndim == 2:
-        if not family.has_trials or value.shape[1] != 2:
-            raise ValueError(
-                f"The outcome {label!r} must be cbind(successes, failures), with family='binomial'."
-            )
-        value, trials = value[:, 0].copy(), value.sum(axis=1)
-        problem = f"The outcome {label!r} has successes but no number of failures"
-        refuse_areas(~np.isnan(value) & np.isnan(trials), index, problem, "Fill in the number of trials.")
-    family.check(value, trials, label, index)
-    return value, trials
 
 
 def check_rank(X: Array, names: list[str], where: str = "") -> None:

@@ -49,15 +49,17 @@ class Terms:
         used = [*([self.response] if self.response else []), *self.variables]
         return list(dict.fromkeys(name for variable in used for name in variable.columns))
 
-    def offset(self, data: pd.DataFrame) -> Array:
-        """Return the sum of the offsets."""
+    def offset(self, data: pd.DataFrame, exposure: bool = False) -> Array:
+        """Return the sum of the offsets. The log of an `exposure` may be minus infinity."""
         total = np.zeros(len(data))
         for variable in self.offsets:
             value = variable(data)
             if value.ndim > 1:
                 raise ValueError(f"{variable.text} must give one number for each row.")
-            remedy = "An exposure under log() must be above zero: correct these areas or leave them out."
-            refuse_areas(~np.isfinite(value), data.index, f"{variable.text} is missing or infinite", remedy)
+            bad = ~np.isfinite(value) & ~(exposure & np.isneginf(value))
+            least = "zero or more" if exposure else "above zero"
+            remedy = f"An exposure under log() must be {least}: correct these areas or leave them out."
+            refuse_areas(bad, data.index, f"{variable.text} is missing or infinite", remedy)
             total += value
         return total
 

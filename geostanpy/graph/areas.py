@@ -7,10 +7,22 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._errors import check_column, listing, warn
+from .._errors import check_column, listing, refuse_areas, warn
 from .._saveable import saveable
 from .._types import Array, GraphLike
-from .core import as_graph, has_geometry, model_graph, split_labels
+from .core import (
+    as_graph,
+    check_placement,
+    has_geometry,
+    has_polygons,
+    is_numbered,
+    model_graph,
+    row_order,
+    split_labels,
+    touching,
+)
+from .placement import same_graph_order, valid_links
+from .shapes import shape_codes
 
 
 @saveable("areas")
@@ -37,37 +49,130 @@ class Areas:
 
     def locate(self, data: pd.DataFrame) -> Array:
         """Return the position in `ids` of each row of new data."""
-        values = data.index if self.column is None else pd.Index(check_column(data, self.column, "area"))
-        codes = self.ids.get_indexer(values)
-        if (codes < 0).any():
-            raise ValueError(f"The areas {listing(values[codes < 0].unique())} are not in the graph.")
-        return codes
+        values = data.index if self.column is None else id_column(data, self.column)
+        if not self.ids.is_unique:
+            if not values.equals(self.ids):
+                raise ValueError("The fitted data's index repeats ids, so new rows cannot be matched to it.")
+            return np.arange(len(values))
+        return _positions(values, self.ids, "the graph", "Use the ids of the fitted areas.")
+
+
+def id_column(data: pd.DataFrame, name: Any, argument: str = "area") -> pd.Index:
+    """Return the area of each row, from a column or a level of the index."""
+    if name not in list(data.columns) and name in list(data.index.names):
+        values = data.index.get_level_values(name)
+    else:
+        values = check_column(data, name, argument)
+    if values.ndim > 1 or values.dtype.name == "geometry":
+        raise ValueError(f"`{argument}` must name one column of ids, which {name!r} is not.")
+    if (missing := np.asarray(values.isna())).any():
+        raise ValueError(
+            f"The id in {name!r} is missing in rows {listing(data.index[missing])}. Give every row an area."
+        )
+    return pd.Index(np.asarray(values), name=name).infer_objects()
+
+
+def _positions(values: pd.Index, ids: pd.Index, owner: str, remedy: str) -> Array:
+    codes = ids.get_indexer(values)
+    if (codes < 0).any():
+        if pd.api.types.is_numeric_dtype(values) != pd.api.types.is_numeric_dtype(ids):
+            remedy = f"Its ids, such as {listing(ids[:1])}, are of another type. {remedy}"
+        raise ValueError(f"The areas {listing(values[codes < 0].unique())} are not in {owner}. {remedy}")
+    return codes
 
 
 def find_areas(data: pd.DataFrame, area: str | None = None) -> Areas:
-    """Return the areas of a model that has no graph."""
+    """Return the areas of a model that has no graph: sorted by id, with shapes if each area has just one."""
+    return _found(data, area)[0]
+
+
+def _found(data: pd.DataFrame, area: str | None) -> tuple[Areas, Array]:
+    """Return the areas that have rows, and which of them have more than one shape."""
     shapes = data.geometry if has_geometry(data) else None
     if area is None:
-        return Areas(data.index, np.arange(len(data)), None, None if shapes is None else shapes.copy())
-    codes, ids = pd.factorize(check_column(data, area, "area"), sort=True)
-    ids, first = pd.Index(ids, name=area), np.unique(codes, return_index=True)[1]
-    return Areas(ids, codes, area, None if shapes is None else shapes.iloc[first].set_axis(ids))
+        areas = Areas(data.index, np.arange(len(data)), None, None if shapes is None else shapes.copy())
+        return areas, np.zeros(len(data), bool)
+    codes, ids = pd.factorize(id_column(data, area), sort=True)
+    areas, varied = Areas(ids.rename(area), codes, area), np.zeros(len(ids), bool)
+    if shapes is not None:
+        shape = shape_codes(shapes.to_numpy())
+        order = np.lexsort((shape < 0, codes))  # an area's shape may stand in only some of its rows
+        first = order[np.unique(codes[order], return_index=True)[1]]
+        varied[codes[(shape >= 0) & (shape != shape[first][codes])]] = True
+        areas.geometry = None if varied.any() else shapes.iloc[first].set_axis(areas.ids)
+    return areas, varied
 
 
 def model_areas(
     C: GraphLike | None, data: pd.DataFrame, area: str | None = None, *, style: str = "B"
 ) -> tuple[Areas, sparse.csr_array]:
     """Return a model's areas, and its graph in their order: `C`, or else queen contiguity in `style`."""
+    if area is None:
+        return find_areas(data), model_graph(C, data, style=style)
+    if C is None:
+        areas, varied = _found(data, area)
+        if has_polygons(data):
+            remedy = f"Give each area one shape, as `dissolve({area!r})` makes, or pass `C`."
+            refuse_areas(varied, areas.ids, "The rows hold different shapes", remedy)
+        shapes = pd.DataFrame() if areas.geometry is None else areas.geometry.to_frame("geometry")
+        return areas, model_graph(None, shapes, style=style)
+    matrix, ids = split_labels(C)
+    areas, order = arrange(matrix, ids, data, area)
+    return areas, as_graph(matrix if order is None else matrix[order][:, order], areas.ids)
+
+
+def arrange(
+    matrix: sparse.csr_array,
+    ids: pd.Index | None,
+    data: pd.DataFrame,
+    area: str | None = None,
+    argument: str = "C",
+) -> tuple[Areas, Array | None]:
+    """Return a model's areas, and the permutation, if any, that puts a graph and its vectors in their order.
+
+    Parameters
+    ----------
+    matrix : csr_array
+        The weights, in their own order.
+    ids : Index or None
+        The graph's ids. With `area`, a graph that has none has the ids 0 to n - 1.
+    data, area
+        The table, and its column of area ids if rows are not areas.
+    argument : str
+        The graph's name in messages.
+    """
     found = find_areas(data, area)
     if area is None:
-        return found, model_graph(C, data, style=style)
-    if C is None:
-        shapes = pd.DataFrame() if found.geometry is None else found.geometry.to_frame()
-        return found, model_graph(None, shapes, style=style)
-    matrix, ids = split_labels(C)
-    ids = (pd.RangeIndex(matrix.shape[0]) if ids is None else ids).rename(area)
-    areas = Areas(ids, found.codes, area, None if found.geometry is None else found.geometry.reindex(ids))
-    areas.codes = areas.locate(data)
-    if len(empty := ids.difference(found.ids)):
+        return found, row_order(matrix, ids, data, argument)
+    links = valid_links(matrix)
+    ids = (pd.RangeIndex(matrix.shape[0]) if ids is None else ids).set_names(
+        [area] * getattr(ids, "nlevels", 1)
+    )
+    if not ids.is_unique:
+        raise ValueError(f"`{argument}` repeats the ids {listing(ids[ids.duplicated()].unique())}.")
+    remedy = "Add them to the graph, correct the ids, or leave these rows out."
+    if is_numbered(ids) and not found.ids.isin(ids).all():
+        if (order := _order_by_shapes(links, found)) is not None:
+            return found, order
+        remedy = (
+            f"It knows its areas only as 0 to {len(ids) - 1}. Label it when you build it from the map: "
+            f"`shape2mat(map, ids={area!r})`."
+        )
+    codes = _positions(found.ids, ids, f"the graph `{argument}`", remedy)[found.codes]
+    areas = Areas(ids, codes, area, None if found.geometry is None else found.geometry.reindex(ids))
+    if areas.geometry is not None:
+        check_placement(links, areas.geometry, argument)
+    if len(empty := ids[~ids.isin(found.ids)]):
         warn(f"The areas {listing(empty)} have no rows. They keep an effect, from their neighbours alone.")
-    return areas, as_graph(matrix, ids)
+    return areas, None
+
+
+def _order_by_shapes(C: sparse.csr_array, areas: Areas) -> Array | None:
+    """Return the order that makes an unlabelled graph the contiguity of the areas' polygons, if one does."""
+    if areas.geometry is None or len(areas.ids) != C.shape[0] or areas.geometry.isna().any():
+        return None
+    if has_polygons(areas.geometry.to_frame("geometry")):
+        for rook in (False, True):
+            if (order := same_graph_order(C, touching(areas.geometry, rook))) is not None:
+                return order
+    return None

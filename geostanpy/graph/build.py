@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._errors import check_between, check_choice, check_integer, refuse_areas
+from .._errors import check_between, check_choice, check_integer, listing
 from .._types import Array, GraphLike
-from .core import as_graph, graph_ids, row_standardize
+from .areas import id_column
+from .core import SNAP, as_graph, graph_ids, row_standardize, touching, with_ids
+from .shapes import centroids, geometry_of, polygon_parts, refuse_repeats
 
 
 def shape2mat(
@@ -18,11 +20,13 @@ def shape2mat(
     method: str = "queen",
     k: int = 1,
     longlat: bool | None = None,
-    snap: float = 2.0**-26,
+    snap: float = SNAP,
     t: int = 1,
     st_style: str = "contemp",
     quiet: bool = False,
-) -> sparse.csr_array:
+    *,
+    ids: Any = None,
+) -> Any:
     """Build a spatial or space-time connectivity matrix.
 
     Parameters
@@ -50,11 +54,14 @@ def shape2mat(
         (``"contemp"``) or in adjacent periods (``"lag"``).
     quiet : bool
         Whether to leave out the printed description of the graph.
+    ids : str, array or True, optional
+        The column that holds each area's id, the ids themselves, or True for the index. A graph with ids is
+        matched to data by id, in any order: to the index, or to the column that a model's `area` names.
 
     Returns
     -------
-    scipy.sparse.csr_array
-        The weights, in the row order of `shape`.
+    scipy.sparse.csr_array or libpysal Graph
+        The weights, in the row order of `shape`; a Graph if `ids` is given.
 
     References
     ----------
@@ -72,44 +79,36 @@ def shape2mat(
     if queen is not None and method == "queen":
         method = "queen" if queen else "rook"
     shapes = geometry_of(shape)
+    labels = None if ids is None or ids is False else _labels(shape, shapes.index, ids)
+    if labels is not None and t > 1:
+        raise ValueError("A space-time matrix is matched to the data by position. Leave out `ids` or `t`.")
     if method == "knn":
+        refuse_repeats(polygon_parts(shapes.to_numpy()), shapes.index)
         C = _nearest(shapes, check_integer(k, "k"), longlat)
     else:
-        from .contiguity import contiguity
-
-        other = ~shapes.geom_type.isin(["Polygon", "MultiPolygon"]).to_numpy()
-        problem = f"{method.title()} contiguity needs polygons, but `shape` has something else"
-        refuse_areas(other, shapes.index, problem, 'For points, use method="knn".')
-        snap = 0.0 if snap == 0 else check_between(snap, "snap", 0)
-        C = contiguity(shapes.to_numpy(), rook=method == "rook", snap=snap)
+        C = touching(shapes, method == "rook", 0.0 if snap == 0 else check_between(snap, "snap", 0))
     if t > 1:
         spread = C + sparse.eye_array(C.shape[0])
         C = sparse.kronsum(C, _path(t)) if st_style == "contemp" else sparse.kron(_path(t), spread)
     C = row_standardize(C) if style == "W" else as_graph(C)
     if not quiet:
         print(_description(C, method))
-    return C
+    return C if labels is None else with_ids(C, labels)
 
 
-def geometry_of(shape: Any) -> Any:
-    """Return the shapes as a GeoSeries, none of them missing."""
-    import geopandas
-
-    if isinstance(shape, np.ndarray | pd.DataFrame) and shape.shape[1:] == (2,):
-        xy = pd.DataFrame(shape)
-        if all(map(pd.api.types.is_numeric_dtype, xy.dtypes)):
-            shape = geopandas.GeoSeries.from_xy(*xy.to_numpy(float).T, index=xy.index)
-    if not isinstance(getattr(shape, "geometry", None), geopandas.GeoSeries):
+def _labels(shape: Any, index: pd.Index, ids: Any) -> pd.Index:
+    """Return the ids that `shape2mat` is to give the areas."""
+    if isinstance(ids, str):
+        ids = id_column(pd.DataFrame(shape), ids, "ids")
+    labels = index if ids is True else pd.Index(np.asarray(ids)) if np.ndim(ids) == 1 else None
+    if labels is None or len(labels) != len(index) or labels.nlevels > 1 or labels.hasnans:
+        raise ValueError(f"`ids` must name a column, or give one id for each of the {len(index)} areas.")
+    if not labels.is_unique:
         raise ValueError(
-            f"`shape` must be a GeoDataFrame, a GeoSeries or two columns of coordinates, not this "
-            f"{type(shape).__name__}. Read a map with `geopandas.read_file`."
+            f"`ids` repeats {listing(labels[labels.duplicated()].unique())}. Build the graph from one row an "
+            "area, as `drop_duplicates` or `dissolve` gives."
         )
-    if len(shape) == 0:
-        raise ValueError("`shape` has no rows.")
-    blank = ~np.isfinite(shape.geometry.bounds.to_numpy()).all(axis=1)
-    problem = "`shape` has a missing, empty or infinite geometry"
-    refuse_areas(blank, shape.index, problem, "Supply these shapes, or leave the rows out.")
-    return shape.geometry
+    return labels
 
 
 def _nearest(shapes: Any, k: int, longlat: bool | None) -> sparse.csr_array:
@@ -126,13 +125,6 @@ def _nearest(shapes: Any, k: int, longlat: bool | None) -> sparse.csr_array:
     others = np.argsort(found == np.arange(n)[:, None], axis=1, kind="stable")[:, :k]
     columns = np.take_along_axis(found, others, axis=1).ravel()
     return sparse.csr_array((np.ones(n * k), columns, k * np.arange(n + 1)), shape=(n, n))
-
-
-def centroids(shapes: Array) -> Array:
-    """Return the planar centroid of each shape, one row a shape."""
-    import shapely
-
-    return shapely.get_coordinates(shapely.centroid(shapes))
 
 
 def _on_sphere(shapes: Any) -> Array:
@@ -205,7 +197,7 @@ def edges(C: GraphLike, unique_pairs_only: bool = True, shape: Any = None) -> pd
         `shape` it is a GeoDataFrame of lines between centroids.
     """
     shapes = None if shape is None else geometry_of(shape)
-    links = as_graph(C, None if shapes is None else shapes.index).tocoo()
+    links = as_graph(C, shapes).tocoo()
     row, col = links.row.astype(np.int64), links.col.astype(np.int64)
     table = pd.DataFrame({"node1": row, "node2": col, "weight": links.data})
     if unique_pairs_only:

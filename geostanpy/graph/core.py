@@ -11,30 +11,36 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._errors import listing, refuse_areas
+from .._errors import listing, refuse_areas, warn
 from .._types import Array, GraphLike
+from .placement import length_ratio, links_copies, misplacement, panel_disorder, period_size, valid_links
+from .shapes import geometry_of, polygon_parts, refuse_repeats
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+#: Boundaries this near, in the map's units, touch.
+SNAP = 2.0**-26
 
-def as_graph(C: GraphLike, index: pd.Index | None = None, *, argument: str = "C") -> sparse.csr_array:
+
+def as_graph(C: GraphLike, rows: Any = None, *, argument: str = "C") -> sparse.csr_array:
     """Return a checked float copy of a graph, with sorted indices and no stored zeros.
 
     Parameters
     ----------
     C : matrix, DataFrame, or libpysal Graph or W
         The weights.
-    index : Index, optional
-        The areas. Labelled input is put in this order; other input must have this many rows.
+    rows : Index, DataFrame or GeoSeries, optional
+        The areas. Labelled input is put in this order; other input must have this many rows. A table's
+        shapes and periods are checked against the graph.
     argument : str
         The name to use in errors.
     """
     matrix, ids = split_labels(C, argument)
-    if index is not None and (order := graph_order(ids, matrix.shape[0], index, argument)) is not None:
+    if rows is not None and (order := row_order(matrix, ids, rows, argument)) is not None:
         matrix = matrix[order][:, order]
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
-    areas = index if index is not None else ids if ids is not None else pd.RangeIndex(matrix.shape[0])
+    areas = _index(rows) if rows is not None else ids if ids is not None else pd.RangeIndex(matrix.shape[0])
     bad = ~np.isfinite(matrix.data) | (matrix.data < 0)
     if bad.any():
         rows = np.isin(np.arange(len(areas)), matrix.tocoo().row[bad])
@@ -45,14 +51,81 @@ def as_graph(C: GraphLike, index: pd.Index | None = None, *, argument: str = "C"
     return matrix
 
 
+def _index(rows: Any) -> pd.Index:
+    return rows if isinstance(rows, pd.Index) else rows.index
+
+
+def row_order(matrix: sparse.csr_array, ids: pd.Index | None, rows: Any, argument: str) -> Array | None:
+    """Return the permutation that puts a graph in the order of `rows`, and warn if the match is in doubt."""
+    index = _index(rows)
+    order = graph_order(ids, matrix.shape[0], index, argument)
+    if order is None and rows is index:
+        return None
+    shapes = rows.geometry if has_geometry(rows) or _is_shapes(rows) else None
+    links = valid_links(matrix)
+    placed = links if order is None else links[order][:, order]
+    if ids is not None and order is not None and (is_numbered(ids) or is_numbered(index)):
+        ratio = 1.0 if shapes is None else length_ratio(links, placed, shapes)
+        if ratio < 0.8 and misplacement(links, shapes) is None:
+            warn(
+                f"The ids of `{argument}`, 0 to {len(ids) - 1}, were read as positions, not as labels of the "
+                "data's index: only so are its neighbours near each other. To match by label, build the "
+                "graph from these rows with `use_index=True`."
+            )
+            order, placed = None, links
+        elif is_numbered(ids) and (shapes is None or (ratio < 1.25 and (links != placed).nnz)):
+            _warn_of_numbers(argument, len(ids))
+    if rows is not index:
+        check_placement(placed, rows, argument)
+    return order
+
+
+def is_numbered(ids: pd.Index) -> bool:
+    """Tell whether ids are 0, 1, 2, ... in order, as they are where nobody chose any."""
+    return ids.equals(pd.RangeIndex(len(ids)))
+
+
+def _warn_of_numbers(argument: str, size: int) -> None:
+    warn(
+        f"`{argument}` has the ids 0 to {size - 1}, and the data's index holds them in another order. They "
+        f"were matched as labels, which is wrong if they are positions: if `{argument}` was made after the "
+        "rows were reordered, use `data.reset_index(drop=True)`. If before, `data.sort_index()` ends "
+        "the doubt."
+    )
+
+
+def check_placement(C: sparse.csr_array, rows: Any, argument: str) -> None:
+    """Warn if a graph, already in the order of a table or GeoSeries, does not fit its periods or shapes."""
+    table = rows.to_frame("geometry") if _is_shapes(rows) else rows
+    size = period_size(C)
+    fault = None if size is None else panel_disorder(table, size)
+    if size is not None and fault:
+        warn(
+            f"`{argument}` is a space-time graph of {size} areas in {len(table) // size} periods, but "
+            f"{fault}. Order the data by period, and within each period as the map of the graph."
+        )
+    elif has_geometry(table) and (fault := misplacement(C, table.geometry)):
+        warn(
+            f"`{argument}` does not fit the data's geometry: {fault}. Unless that is intended, rows have met "
+            "the wrong areas. Build the graph after sorting or filtering the data, or label it with "
+            "`shape2mat(..., ids=)`."
+        )
+    elif size is None and has_geometry(table) and links_copies(C, polygon_parts(table.geometry.to_numpy())):
+        warn(
+            f"The data repeats polygons, and `{argument}` makes each copy an area of its own, so intervals "
+            "will be too narrow. Build the graph from one row an area, and give the model `area=`."
+        )
+
+
 def graph_order(ids: pd.Index | None, size: int, index: pd.Index, argument: str) -> Array | None:
     """Return the permutation that puts a graph of `size` areas in the data's order, if it needs one."""
     if ids is not None and not ids.equals(index):
         return match_ids(ids, index, argument)
     if size != len(index):
+        several = " For several rows an area, give the model `area=`." if size < len(index) else ""
         raise ValueError(
             f"`{argument}` has {size} areas but the data has {len(index)}. "
-            "Build the graph from the same rows as the data."
+            f"Build the graph from the same rows as the data.{several}"
         )
     return None
 
@@ -108,18 +181,22 @@ def match_ids(ids: pd.Index, index: pd.Index, argument: str) -> Array:
     if len(ids) != len(index) or (order < 0).any():
         sides = {"the data": index[order < 0], f"`{argument}`": ids[~ids.isin(index)]}
         found = " ".join(f"Only in {side}: {listing(only)}." for side, only in sides.items() if len(only))
-        raise ValueError(
-            f"The ids of `{argument}` do not match the data's index. {found} "
-            "Index the data by the same ids, with `data.set_index(...)`."
-        )
+        remedy = "Index the data by the same ids, with `data.set_index(...)`."
+        if is_numbered(ids) and len(ids) == len(index):
+            remedy += " If the ids are positions in the data, use `data.reset_index(drop=True)`."
+        elif len(ids) < len(index):
+            remedy += " For several rows an area, give the model `area=`."
+        raise ValueError(f"The ids of `{argument}` do not match the data's index. {found} {remedy}")
     return order
 
 
 def align_rows(table: Any, index: pd.Index, argument: str) -> Any:
     """Put a DataFrame or Series in the data's order: by id, or by position if only the data has ids."""
-    default = table.index.equals(pd.RangeIndex(len(table))) and not index.isin(table.index).all()
-    if not default and not table.index.equals(index):
+    numbered = is_numbered(table.index)
+    if not table.index.equals(index) and (not numbered or index.isin(table.index).all()):
         table = table.iloc[match_ids(table.index, index, argument)]
+        if numbered:
+            _warn_of_numbers(argument, len(index))
     if len(table) != len(index):
         raise ValueError(
             f"`{argument}` has {len(table)} rows but the data has {len(index)}. Use the same areas."
@@ -130,12 +207,40 @@ def align_rows(table: Any, index: pd.Index, argument: str) -> Any:
 def model_graph(C: GraphLike | None, data: pd.DataFrame, *, style: str = "B") -> sparse.csr_array:
     """Return a model's graph: `C` aligned to the data, or else queen contiguity in the given style."""
     if C is not None:
-        return as_graph(C, data.index)
-    if not has_polygons(data):
+        return as_graph(C, data)
+    if not has_geometry(data) or pd.isna(polygon_parts(data.geometry.to_numpy())).all():
         raise ValueError("This model needs a graph: pass `C`, or give `data` as a GeoDataFrame of polygons.")
-    from .build import shape2mat
+    graph = touching(geometry_of(data))
+    report_pieces(graph, data.index)
+    return row_standardize(graph) if style == "W" else graph
 
-    return shape2mat(data, style=style, quiet=True)
+
+def touching(shapes: Any, rook: bool = False, snap: float = SNAP) -> sparse.csr_array:
+    """Return the binary contiguity graph of a GeoSeries of distinct polygons."""
+    from .contiguity import contiguity
+
+    polygons = polygon_parts(shapes.to_numpy())
+    problem = f"{'Rook' if rook else 'Queen'} contiguity needs polygons, but `shape` has something else"
+    refuse_areas(pd.isna(polygons), shapes.index, problem, 'For points, use `shape2mat` with method="knn".')
+    refuse_repeats(polygons, shapes.index)
+    return as_graph(contiguity(polygons, rook=rook, snap=snap))
+
+
+def report_pieces(C: sparse.csr_array, index: pd.Index) -> None:
+    """Warn of the islands and components of a graph that the user has not seen."""
+    from scipy.sparse.csgraph import connected_components
+
+    count, component = connected_components(C, directed=False)
+    if count > 1:
+        sizes = np.bincount(component)
+        islands = index[sizes[component] == 1]
+        named = f"{len(islands)} island{'s' * (len(islands) != 1)}"
+        named += f" with no neighbours ({listing(islands)})" if len(islands) else ""
+        warn(
+            f"The graph built from the polygons has {count} components, of {listing(np.sort(sizes)[::-1])} "
+            f"areas, and {named}. To close gaps in the map, pass `C=shape2mat(..., snap=)`; to accept the "
+            "graph as it is, `C=shape2mat(...)`."
+        )
 
 
 def has_geometry(data: Any) -> bool:
@@ -143,12 +248,17 @@ def has_geometry(data: Any) -> bool:
     return isinstance(getattr(data, "active_geometry_name", None), str)
 
 
+def _is_shapes(rows: Any) -> bool:
+    return isinstance(rows, pd.Series) and rows.dtype.name == "geometry"
+
+
 def has_polygons(data: Any) -> bool:
-    """Tell whether `data` is a GeoDataFrame whose shapes are polygons."""
+    """Tell whether `data` is a GeoDataFrame whose shapes are polygons, or collections that hold some."""
     if not has_geometry(data):
         return False
-    kinds = data.geometry.geom_type.dropna()
-    return len(kinds) > 0 and bool(kinds.isin(["Polygon", "MultiPolygon"]).all())
+    shapes = data.geometry.to_numpy()
+    shapes = shapes[~pd.isna(shapes)]
+    return len(shapes) > 0 and not pd.isna(polygon_parts(shapes)).any()
 
 
 def is_symmetric(C: sparse.csr_array) -> bool:
@@ -196,12 +306,17 @@ def row_standardize(
     if ids is None:
         return W
     if not isinstance(C, pd.DataFrame):
-        from libpysal.graph import Graph
-
-        return Graph.from_sparse(W, list(ids))
+        return with_ids(W, ids)
     if _stores_only_links(C):
         return pd.DataFrame.sparse.from_spmatrix(W, ids, ids)
     return pd.DataFrame(W.toarray(), ids, ids)
+
+
+def with_ids(C: sparse.csr_array, ids: pd.Index) -> Any:
+    """Return a graph as a libpysal Graph with these ids."""
+    from libpysal.graph import Graph
+
+    return Graph.from_sparse(C, list(ids))
 
 
 def fingerprint(C: sparse.csr_array) -> str:
