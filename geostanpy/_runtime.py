@@ -1,6 +1,10 @@
-"""What every long task shares: its cores, random numbers, progress bar and cache."""
+"""What every long task shares: its cores, random numbers, progress bar, cache and signals."""
 
 import os
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +12,8 @@ import numpy as np
 
 from ._errors import check_integer
 from ._types import Seed
+
+_TERMINATING = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
 def core_count(cores: int | None = None) -> int:
@@ -45,3 +51,54 @@ def cache_directory() -> Path:
 
     folder = os.environ.get("GEOSTANPY_CACHE") or platformdirs.user_cache_dir("geostanpy", appauthor=False)
     return Path(folder).expanduser().absolute()
+
+
+class _Terminated(BaseException):
+    """Unwinds the stack of a process that was told to end."""
+
+
+@contextmanager
+def _handling(numbers: list[int], handler: Callable[[int, Any], None]) -> Iterator[None]:
+    """Handle some signals for a while. Python allows that in the main thread only."""
+    main = threading.current_thread() is threading.main_thread()
+    previous = {number: signal.signal(number, handler) for number in numbers if main}
+    try:
+        yield
+    finally:
+        for number, old in previous.items():
+            signal.signal(number, old)
+
+
+@contextmanager
+def orderly_termination() -> Iterator[None]:
+    """Let SIGTERM or SIGHUP run the block's clean-up before it ends the process, as it would have at once.
+
+    A signal that the program handles or ignores is left to it.
+    """
+    received: list[int] = []
+
+    def unwind(number: int, _frame: Any) -> None:
+        received.append(number)
+        if len(received) == 1:  # a second must not cut the clean-up short
+            raise _Terminated
+
+    try:
+        with _handling([n for n in _TERMINATING if signal.getsignal(n) is signal.SIG_DFL], unwind):
+            yield
+    finally:
+        if received:
+            signal.raise_signal(received[0])
+            raise SystemExit(128 + received[0])  # a container's first process outlives the signal
+
+
+@contextmanager
+def held_signals() -> Iterator[list[int]]:
+    """Put off Python's handlers of Ctrl-C and termination until the block ends; give the signals waiting."""
+    waiting: list[int] = []
+    handled = [number for number in (signal.SIGINT, *_TERMINATING) if callable(signal.getsignal(number))]
+    try:
+        with _handling(handled, lambda number, _frame: waiting.append(number)):
+            yield waiting
+    finally:
+        for number in dict.fromkeys(waiting):
+            signal.raise_signal(number)

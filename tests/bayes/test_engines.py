@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -26,6 +27,7 @@ from geostanpy.bayes.engines import (
     embedded,
     engine_versions,
     log_density,
+    program_source,
     sample,
 )
 from geostanpy.bayes.engines.programs import load_program
@@ -99,9 +101,10 @@ def program(tmp_path_factory):
     assert not list((root / "tmp").iterdir())
 
 
-def run(program, engine, *, data=DATA, start=START, inv_metric=None, **options):
+def run(program, engine, *, data=DATA, start=START, inv_metric=None, keep=None, output_dir=None, **options):
     chosen = Settings(**{"seed": 1, "quiet": True} | options)
-    return sample(program, data, [start] * chosen.chains, chosen, engine, inv_metric=inv_metric)
+    more = {"inv_metric": inv_metric, "keep": keep, "output_dir": output_dir}
+    return sample(program, data, [start] * chosen.chains, chosen, engine, **more)
 
 
 def assert_posterior(samples):
@@ -165,9 +168,10 @@ def test_draws_depend_on_the_seed_and_not_on_cores_or_the_bar(program, engine):
 
 
 @on_both
-def test_fits_can_run_in_threads(program, engine):
+@pytest.mark.parametrize(("chains", "cores"), [(4, 2), (4, 1), (1, 2)])
+def test_fits_can_run_in_threads(program, engine, chains, cores):
     def fit(seed):
-        return run(program, engine, seed=seed, warmup=100, draws=100).draws["x"]
+        return run(program, engine, seed=seed, warmup=100, draws=100, chains=chains, cores=cores).draws["x"]
 
     with ThreadPoolExecutor(3) as pool:
         assert_array_equal(list(pool.map(fit, range(3))), [fit(seed) for seed in range(3)])
@@ -185,6 +189,74 @@ def test_a_metric_is_kept_or_adapted_as_asked(program, engine, metric):
 
     assert 0.03 < step_size(100 * VARIANCES, False) < 0.09  # a tenth of what suits unit variances
     assert 0.3 < step_size(100 * VARIANCES, True) < 0.9
+
+
+@on_both
+@pytest.mark.parametrize("warmup", [100, 150, 200])
+@pytest.mark.parametrize("metric", ["unit", "supplied", "adapted"])
+def test_a_short_warm_up_tunes_the_sampler(program, engine, warmup, metric):
+    spread = 1.0 if metric == "unit" else 20.0
+    options = {"warmup": warmup, "draws": 250, "adapt_metric": metric == "adapted"}
+    if metric == "supplied":
+        options["inv_metric"] = np.array([spread**2] * 2 + [1.0] * 9)
+    samples = run(program, engine, data=DATA | {"spread": spread}, **options)
+    assert 0.72 < samples.stats["acceptance_rate"].mean() < 0.96
+    assert samples.stats["n_steps"].mean() < 24  # over 40 where the metric ignores the spread
+    assert_allclose(samples.draws["x"].std(), spread, rtol=0.15)
+
+
+@on_both
+def test_only_the_variables_to_keep_are_stored(program, engine):
+    whole, part, none = (
+        run(program, engine, warmup=20, draws=20, keep=keep) for keep in (None, ["both", "s", "nothing"], [])
+    )
+    assert (list(part.draws), none.draws) == (["s", "both"], {})
+    for name, values in part.draws.items():
+        assert_array_equal(values, whole.draws[name])
+    assert_array_equal(none.stats["lp"], whole.stats["lp"])
+
+
+@on_both
+def test_columns_not_kept_are_never_all_in_memory(program, engine, monkeypatch):
+    monkeypatch.setattr(embedded, "_BLOCK", 20_000)
+    monkeypatch.setattr(cmdstan, "_BLOCK", 20_000)
+    wide = {"data": DATA | {"n": 1000}, "start": START | {"x": np.zeros(1000)}, "keep": ["sigma"]}
+    wide |= {"chains": 1, "warmup": 0, "max_treedepth": 1}
+    run(program, engine, draws=1, **wide)
+    tracemalloc.start()
+    try:
+        run(program, engine, draws=1000, **wide)
+        assert tracemalloc.get_traced_memory()[1] < 2e6  # the whole table has 8 MB
+    finally:
+        tracemalloc.stop()
+
+
+def test_the_source_stands_alone(program, tmp_path):
+    (tmp_path / "whole.stan").write_text(program_source(program))
+    alone, included = (log_density(p, DATA, [START], "embedded") for p in (tmp_path / "whole.stan", program))
+    assert_array_equal(alone[1], included[1])
+
+
+@needs_cmdstan
+@pytest.mark.filterwarnings("ignore:from_csv is deprecated")
+@pytest.mark.parametrize(
+    "options", [{}, {"adapt_metric": False}, {"warmup": 0}, {"inv_metric": VARIANCES, "adapt_metric": False}]
+)
+def test_cmdstanpy_reads_the_latest_run_in_the_output_folder(program, tmp_path, options):
+    import cmdstanpy
+
+    folder = tmp_path / "año 1" / "out"
+    first = run(program, "cmdstan", warmup=20, draws=10, chains=3, output_dir=folder)
+    second = run(program, "cmdstan", **{"warmup": 20} | options, draws=12, chains=2, output_dir=folder)
+    for place, samples in [(folder, second), (folder / "earlier-1", first)]:
+        assert_array_equal(cmdstanpy.from_csv(place).stan_variable("M"), np.concatenate(samples.draws["M"]))
+        assert (place / "tiny.stan").read_text() == program_source(program)
+        assert '"spread":3.33' in (place / "tiny.data.json").read_text()
+    before = sorted(folder.rglob("*"))
+    for place in (folder, tmp_path / "new" / "folder"):
+        with pytest.raises(RuntimeError):
+            run(program, "cmdstan", data=DATA | {"flag": 2}, output_dir=place)
+    assert sorted(folder.rglob("*")) == before and not (tmp_path / "new").exists()
 
 
 @on_both
@@ -232,6 +304,8 @@ def test_output_cut_short_is_an_error(tmp_path, text):
 
 @on_both
 def test_one_bar_is_all_that_is_printed(program, engine, capfd):
+    run(program, engine, warmup=20, draws=20)
+    capfd.readouterr()  # it may have compiled
     run(program, engine, warmup=20, draws=20)
     run(program, engine, warmup=20, draws=20, quiet=False, refresh=0)
     assert capfd.readouterr() == ("", "")
@@ -422,7 +496,7 @@ def test_fits_that_start_together_compile_once(program, install, tmp_path, monke
 
     monkeypatch.setattr(compilation, "_build", build)
     monkeypatch.setenv("GEOSTANPY_CACHE", str(tmp_path))
-    arguments = (load_program(program), compilation.CmdStan(install("2.37.0"), "2.37.0"), True)
+    arguments = (load_program(program), compilation.CmdStan(install("2.37.0"), "2.37.0"))
     with ThreadPoolExecutor(3) as pool:
         assert list(pool.map(lambda _: compilation.executable(*arguments), range(3))) == builds * 3
 
@@ -450,6 +524,8 @@ def test_workers(monkeypatch):
     ("name", "value"),
     [
         ("chains", 0),
+        ("chains", 10**6),
+        ("warmup", 2**32 + 5),
         ("seed", 2**32),
         ("cores", -1),
         ("adapt_delta", 1),

@@ -1,7 +1,7 @@
 """The boundary to Stan: the same programs run on CmdStan or on the embedded stanli."""
 
 from .dispatch import choose_engine, engine_versions, log_density, sample
-from .programs import stan_directory
+from .programs import program_source, stan_directory
 from .samples import Samples
 from .settings import Settings
 
@@ -11,6 +11,7 @@ __all__ = [
     "choose_engine",
     "engine_versions",
     "log_density",
+    "program_source",
     "sample",
     "stan_directory",
 ]

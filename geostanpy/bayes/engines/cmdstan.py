@@ -6,24 +6,24 @@ made to stop them, draws a bar for each chain, and copies the draws.
 
 import contextlib
 import itertools
-import os
 import re
 import subprocess
-import tempfile
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..._files import replacing
 from ..._types import Array
 from .compilation import executable
-from .installation import find_cmdstan
+from .installation import CmdStan, find_cmdstan
+from .output import free_stem, run_folder
 from .programs import Program, to_json
-from .samples import Samples
+from .samples import Samples, kept_columns
 from .settings import Progress, Settings
 
 _ITERATION = re.compile(r"Iteration:\s+(\d+)")
@@ -38,18 +38,21 @@ def sample(
     inits: Sequence[Mapping[str, Any]],
     settings: Settings,
     inv_metric: Array | None,
+    keep: Collection[str] | None,
+    destination: Path | None = None,
 ) -> Samples:
-    """Run NUTS on CmdStan."""
-    method = _sampler_arguments(settings, inv_metric is not None)
-    with _workspace(program, data, quiet=not settings.report_every) as space, Progress(settings) as progress:
-        if inv_metric is not None:
-            space.write("metric.json", to_json({"inv_metric": inv_metric}))
+    """Run NUTS on CmdStan, and leave its files in `destination` if there is one."""
+    with _workspace(program, data, destination) as space, Progress(settings) as progress:
+        metric = None if inv_metric is None else space.write("inv_metric", {"inv_metric": inv_metric})
+        method = _sampler_arguments(settings, metric)
+        files = [f"{space.stem}_{chain + 1}.csv" for chain in range(settings.chains)]
 
         def run_chain(chain: int) -> None:
-            init = space.write(f"init{chain}.json", to_json(inits[chain]))
+            init = space.write(f"init{chain + 1}", inits[chain])
             arguments = [f"id={chain + 1}", f"init={init}", "random", f"seed={settings.seed}"]
             # Fifteen digits lose next to nothing, and are read several times faster than seventeen.
-            arguments += ["output", f"file={chain}.csv", "sig_figs=15", f"refresh={settings.report_every}"]
+            arguments += ["output", f"file={files[chain]}", "sig_figs=15", f"refresh={settings.report_every}"]
+            arguments += ["save_cmdstan_config=1"]  # cmdstanpy finds a fit by these files
             space.run([*arguments, *method], lambda iteration: progress.report(chain, iteration))
 
         with ThreadPoolExecutor(settings.workers) as pool:
@@ -61,9 +64,7 @@ def sample(
                         future.result()
             finally:
                 space.stop()
-        names, table = _read(
-            [space.folder / f"{chain}.csv" for chain in range(settings.chains)], settings.kept
-        )
+        names, table = _read([space.folder / file for file in files], settings.kept, keep)
     split = sum(name.endswith("__") for name in names)
     return Samples.from_tables(names[split:], table[..., split:], names, table, space.cmdstan.version)
 
@@ -73,9 +74,9 @@ def log_density(
 ) -> list[tuple[float, Array]]:
     """Evaluate the log density and its gradient at each point."""
     results = []
-    with _workspace(program, data, quiet=True) as space:
+    with _workspace(program, data) as space:
         for point in values:
-            file = space.write("point.json", to_json(point))
+            file = space.write("point", point)
             output = ["output", "file=density.csv", "sig_figs=17"]
             space.run([*output, "method=log_prob", f"constrained_params={file}", "jacobian=1"])
             row = _read([space.folder / "density.csv"], 1)[1][0, 0]
@@ -83,47 +84,51 @@ def log_density(
     return results
 
 
-def _sampler_arguments(settings: Settings, has_metric: bool) -> list[str]:
+def _sampler_arguments(settings: Settings, metric_file: str | None) -> list[str]:
+    has_metric = metric_file is not None
     adapt = [f"engaged={int(settings.warmup > 0)}", f"delta={settings.adapt_delta}"]
-    if has_metric and not settings.adapt_metric:
-        adapt += ["init_buffer=0", "window=0", f"term_buffer={settings.warmup}"]
+    windows = (0, 0, settings.warmup) if has_metric and not settings.adapt_metric else settings.short_windows
+    if windows:
+        adapt += map("{}={}".format, ("init_buffer", "window", "term_buffer"), windows)
+    if settings.warmup:
+        adapt.append("save_metric=1")
     return [
         *("method=sample", f"num_warmup={settings.warmup}", f"num_samples={settings.draws}"),
         *(f"thin={settings.thin}", "adapt", *adapt),
         *("algorithm=hmc", "engine=nuts", f"max_depth={settings.max_treedepth}"),
         *(f"metric={settings.stan_metric(has_metric)}", f"stepsize={settings.step_size or 1}"),
-        *(["metric_file=metric.json"] if has_metric else []),
+        *([f"metric_file={metric_file}"] if has_metric else []),
     ]
 
 
 class _Workspace:
     """Runs of one program on one set of data. Files go by bare names, so CmdStan never sees an odd path."""
 
-    def __init__(self, program: Program, quiet: bool, folder: Path) -> None:
-        self.cmdstan = find_cmdstan()
-        self.folder = folder
-        self._executable = executable(program, self.cmdstan, quiet)
+    def __init__(self, cmdstan: CmdStan, compiled: Path, folder: Path, stem: str) -> None:
+        self.cmdstan, self.folder, self.stem = cmdstan, folder, stem
+        self._executable = compiled
         self._processes: list[subprocess.Popen[str]] = []
         self._stopped = False
         self._lock = threading.Lock()
 
-    def write(self, name: str, text: str) -> str:
-        (self.folder / name).write_text(text, encoding="utf-8")
+    def write(self, role: str, values: Mapping[str, Any]) -> str:
+        """Write an input file, and return its name."""
+        name = f"{self.stem}.{role}.json"
+        with replacing(self.folder / name) as partial:
+            partial.write_text(to_json(values), encoding="utf-8")
         return name
 
     def run(self, arguments: list[str], report: Callable[[int], None] = lambda _: None) -> None:
-        # Windows finds CmdStan's TBB library through PATH.
-        libraries = self.cmdstan.home / "stan" / "lib" / "stan_math" / "lib" / "tbb"
         with self._lock:
             if self._stopped:
                 return
             process = subprocess.Popen(
-                [self._executable, "data", "file=data.json", *arguments],
+                [self._executable, "data", f"file={self.stem}.data.json", *arguments],
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,
                 cwd=self.folder,
-                env=os.environ | {"PATH": os.pathsep.join([str(libraries), *os.get_exec_path()])},
+                env=self.cmdstan.environment(),
                 encoding="utf-8",
                 errors="replace",
             )
@@ -150,32 +155,42 @@ class _Workspace:
 
 
 @contextlib.contextmanager
-def _workspace(program: Program, data: Mapping[str, Any], quiet: bool) -> Iterator[_Workspace]:
-    with tempfile.TemporaryDirectory(prefix="geostanpy-") as folder:
-        space = _Workspace(program, quiet, Path(folder))
-        space.write("data.json", to_json(data))
+def _workspace(
+    program: Program, data: Mapping[str, Any], destination: Path | None = None
+) -> Iterator[_Workspace]:
+    cmdstan = find_cmdstan()
+    compiled = executable(program, cmdstan)
+    with run_folder(destination) as folder:
+        space = _Workspace(cmdstan, compiled, folder, free_stem(destination, program.path.stem))
+        (folder / f"{space.stem}.stan").write_text(program.source, encoding="utf-8")
+        space.write("data", data)
         try:
             yield space
         finally:
             space.stop()
 
 
-def _read(files: list[Path], rows: int) -> tuple[list[str], Array]:
+def _read(files: list[Path], rows: int, keep: Collection[str] | None = None) -> tuple[list[str], Array]:
     """Read Stan CSV files, a few lines at a time, into one table of shape (files, rows, columns)."""
     for chain, file in enumerate(files):
         with file.open(encoding="utf-8", errors="replace") as stream:
             lines = (line for line in stream if not line.startswith(("#", "\n")))
             names = next(lines, "").strip().split(",")
             if chain == 0:
-                table = np.empty((len(files), rows, len(names)))
+                wanted = None if keep is None else {*keep, *(name for name in names if name.endswith("__"))}
+                columns = kept_columns(names, wanted)
+                table = np.empty((len(files), rows, len(columns)))
             done = 0
             while block := list(itertools.islice(lines, max(1, _BLOCK // len(names)))):
                 if not block[-1].endswith("\n"):
                     break
-                table[chain, done : done + len(block)] = np.loadtxt(block, delimiter=",", ndmin=2)
+                table[chain, done : done + len(block)] = np.loadtxt(
+                    block, delimiter=",", ndmin=2, usecols=columns
+                )
                 done += len(block)
         if done != rows:
             raise RuntimeError(
-                f"CmdStan's output is cut short. If {file.parents[1]} is full, set TMPDIR to another disk."
+                f"CmdStan's output is cut short. If {file.parents[1]} is full, make room there, or set "
+                "TMPDIR (or `output_dir`, if given) to another disk."
             )
-    return names, table
+    return [names[column] for column in columns], table

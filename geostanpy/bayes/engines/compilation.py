@@ -1,6 +1,7 @@
 """Compile a program for CmdStan, once, into the per-user cache."""
 
 import contextlib
+import ctypes
 import os
 import re
 import shutil
@@ -10,12 +11,13 @@ import sys
 import sysconfig
 import tempfile
 import time
+import unicodedata
 from pathlib import Path
 
 from filelock import FileLock
 
-from ..._files import replacing
-from ..._runtime import cache_directory, progress_bar
+from ..._files import replacing, scratch_folder
+from ..._runtime import cache_directory
 from .installation import EXECUTABLE_SUFFIX, CmdStan
 from .programs import Program
 
@@ -31,7 +33,7 @@ except (ValueError, RuntimeError) as error:
 """
 
 
-def executable(program: Program, cmdstan: CmdStan, quiet: bool) -> Path:
+def executable(program: Program, cmdstan: CmdStan) -> Path:
     """Return the compiled program. Beside it lies the source that Stan's line numbers refer to."""
     # An executable loads libraries from the installation that built it, so its place is in the key too.
     name = program.cache_name(cmdstan.version, str(cmdstan.home), sysconfig.get_platform())
@@ -46,21 +48,22 @@ def executable(program: Program, cmdstan: CmdStan, quiet: bool) -> Path:
         raise RuntimeError(
             f"Cannot write to the cache {folder} ({error.strerror}). Set GEOSTANPY_CACHE to another folder."
         ) from None
-    notice = f"Compiling {program.path.name} for CmdStan {cmdstan.version} (first use only)"
     with lock:
         if not target.is_file():  # another process may have held the lock to compile it
-            with progress_bar(notice, quiet, delay=0, bar_format="{desc}"):
-                _build(program, cmdstan, target)
+            # Said even in a quiet fit, which would otherwise seem to hang.
+            notice = f"Compiling {program.path.name} for CmdStan {cmdstan.version}"
+            print(f"{notice}. This takes a minute or two, on first use only.", file=sys.stderr, flush=True)
+            _build(program, cmdstan, target)
     return target
 
 
 def _build(program: Program, cmdstan: CmdStan, target: Path) -> None:
-    with tempfile.TemporaryDirectory(prefix="geostanpy-", dir=_folder_for_make(cmdstan)) as scratch:
+    with scratch_folder(_folder_for_make(cmdstan)) as scratch:
         source = Path(scratch, f"{target.stem}.stan")
         source.write_text(program.source, encoding="utf-8")
         environment = os.environ | {
             "CMDSTAN": str(cmdstan.home),
-            "TMPDIR": scratch,
+            "TMPDIR": str(scratch),
             "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
             "PYTHONUTF8": "1",
         }
@@ -77,22 +80,55 @@ def _build(program: Program, cmdstan: CmdStan, target: Path) -> None:
             except BaseException:
                 _stop_with_descendants(process)
                 raise
+        failure = f"CmdStan cannot compile {program.path.name} (try engine='embedded')"
         if process.returncode:
-            raise RuntimeError(
-                f"CmdStan cannot compile {program.path.name} (try engine='embedded'):\n{console}"
-            )
+            raise RuntimeError(f"{failure}:\n{console}")
+        _try_to_start(source.with_name(target.name), cmdstan, failure)
         for built in (source, source.with_name(target.name)):
             with replacing(target.with_name(built.name)) as partial:
                 shutil.copy(built, partial)
 
 
+def _try_to_start(built: Path, cmdstan: CmdStan, failure: str) -> None:
+    """Keep out of the cache a program that cannot load its libraries."""
+    try:
+        trial = subprocess.run(
+            [built, "help"], stdin=subprocess.DEVNULL, capture_output=True, env=cmdstan.environment()
+        )
+    except PermissionError:  # nothing may run in the temporary folder, though it may in the cache
+        return
+    if trial.returncode:
+        raise RuntimeError(
+            f"{failure}:\nThe program does not start. If it lacks the TBB library, set STAN_TBB to that "
+            f"library's folder.\n{trial.stderr.decode(errors='replace')}"
+        )
+
+
 def _folder_for_make(cmdstan: CmdStan) -> Path:
     """Find a writable folder whose path has nothing that make or its shell would misread, such as a space."""
-    for folder in (Path(tempfile.gettempdir()), cache_directory(), Path("/tmp"), cmdstan.home):
-        plain = re.fullmatch(r"([A-Za-z]:)?[\w./+-]+", folder.resolve().as_posix(), re.ASCII)
-        if plain and os.access(folder, os.W_OK):
-            return folder.resolve()
+    folders = (Path(tempfile.gettempdir()), cache_directory(), Path("/tmp"), cmdstan.home)
+    usable = [folder.resolve() for folder in folders if os.access(folder, os.W_OK)]
+    usable += map(_short_name, list(usable))
+    for alphabet in (re.ASCII, re.UNICODE):  # accents are accepted, though some toolchains stumble on them
+        for folder in usable:
+            if _plain(folder.as_posix(), alphabet):
+                return folder
     raise RuntimeError("CmdStan can only compile under a path without spaces. Set TMPDIR to such a folder.")
+
+
+def _plain(path: str, alphabet: re.RegexFlag) -> bool:
+    # A tilde is plain in a short name of Windows. Combining marks are how macOS writes accents.
+    pattern = r"[A-Za-z]:[\w./+~-]+|[\w./+-]+"
+    return bool(re.fullmatch(pattern, unicodedata.normalize("NFC", path), alphabet))
+
+
+def _short_name(folder: Path) -> Path:
+    """Return the name without spaces that Windows keeps for a folder, where there is one."""
+    if sys.platform == "win32":
+        name = ctypes.create_unicode_buffer(32768)
+        if ctypes.windll.kernel32.GetShortPathNameW(str(folder), name, len(name)):
+            return Path(name.value)
+    return folder
 
 
 def _stop_with_descendants(process: subprocess.Popen[bytes]) -> None:

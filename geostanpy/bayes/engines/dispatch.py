@@ -2,7 +2,8 @@
 
 import importlib
 import os
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Collection, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 from types import ModuleType
@@ -10,27 +11,84 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import check_choice
+from ..._errors import as_list, check_choice, warn
+from ..._files import check_writable
 from ..._types import Array
-from .installation import find_cmdstan
-from .programs import load_program
+from .compilation import executable
+from .installation import CmdStan, find_cmdstan
+from .programs import Program, load_program
 from .samples import Samples
 from .settings import Settings
 
 _ENGINES = ("cmdstan", "embedded")
+# Why CmdStan failed to build a program, so that one process does not try again for each fit.
+_FAILURES: dict[tuple[Program, CmdStan], str] = {}
 
 
-def choose_engine(engine: str | None = None) -> str:
-    """Return ``"cmdstan"`` or ``"embedded"``: as asked, by ``GEOSTANPY_ENGINE``, or CmdStan if usable."""
+def choose_engine(
+    engine: str | None = None,
+    *,
+    program: str | Path | None = None,
+    output_dir: str | os.PathLike[str] | None = None,
+) -> str:
+    """Return ``"cmdstan"`` or ``"embedded"``: as asked, by ``GEOSTANPY_ENGINE``, or CmdStan if usable.
+
+    Parameters
+    ----------
+    engine : {"cmdstan", "embedded"}, optional
+    program : str or Path, optional
+        If CmdStan was found but not asked for, this is compiled now. Should that fail, the choice is the
+        embedded engine, with a warning.
+    output_dir : path, optional
+        Asks for CmdStan, which alone writes files. The folder is checked, but not made.
+    """
     if engine is not None:
         check_choice(engine, _ENGINES, "engine")
+    elif output_dir is not None:
+        engine = "cmdstan"
     elif engine := os.environ.get("GEOSTANPY_ENGINE"):
         check_choice(engine, _ENGINES, "GEOSTANPY_ENGINE")
     else:
-        return "cmdstan" if _cmdstan_version() else "embedded"
+        return "cmdstan" if _cmdstan_version() and (program is None or _compiles(program)) else "embedded"
+    _destination(output_dir, engine)
     if engine == "cmdstan":
         find_cmdstan()
     return engine
+
+
+def _compiles(name: str | Path) -> bool:
+    key = load_program(name), find_cmdstan()
+    if key not in _FAILURES:
+        try:
+            executable(*key)
+        except (RuntimeError, OSError) as error:
+            lines = [line.strip() for line in str(error).splitlines() if line.strip()]
+            telling = [line for line in lines[1:] if re.search(r"(?i)error|not found|no such", line)]
+            _FAILURES[key] = (telling or lines[-1:] or [repr(error)])[0][:300]
+        else:
+            return True
+    warn(
+        f"The CmdStan in {key[1].home} cannot compile the model, so the embedded engine runs it. To choose "
+        f"that engine outright, set engine='embedded'; engine='cmdstan' shows all of this: {_FAILURES[key]}"
+    )
+    return False
+
+
+def _destination(output_dir: str | os.PathLike[str] | None, engine: str) -> Path | None:
+    if output_dir is None:
+        return None
+    if engine != "cmdstan":
+        raise ValueError(
+            "`output_dir` keeps CmdStan's files, and the embedded engine writes none: its draws stay in "
+            "memory. Use engine='cmdstan', or leave `output_dir` out and call the fit's save()."
+        )
+    try:
+        find_cmdstan()
+    except ValueError as error:
+        raise ValueError(
+            f"`output_dir` keeps CmdStan's files, and the embedded engine writes none. {error}"
+        ) from None
+    return check_writable(output_dir, "output_dir")
 
 
 def engine_versions() -> dict[str, str | None]:
@@ -50,6 +108,8 @@ def sample(
     engine: str,
     *,
     inv_metric: Array | None = None,
+    keep: Collection[str] | None = None,
+    output_dir: str | os.PathLike[str] | None = None,
 ) -> Samples:
     """Run NUTS.
 
@@ -66,6 +126,11 @@ def sample(
     inv_metric : ndarray, optional
         The initial inverse metric of every chain, on the unconstrained scale: a vector for
         ``"diag_e"``, a matrix for ``"dense_e"``.
+    keep : collection of str, optional
+        The variables to store; by default all. Names without columns (of size zero) are ignored.
+    output_dir : path, optional
+        Where to leave CmdStan's files, with the program and its inputs. An earlier run's files move to
+        a subfolder, and no other file is touched.
 
     Raises
     ------
@@ -76,7 +141,9 @@ def sample(
         raise ValueError(f"There are {len(inits)} sets of initial values for {settings.chains} chains.")
     if inv_metric is not None:
         inv_metric = np.asarray(inv_metric, dtype=float)
-    return _module(engine).sample(load_program(program), data, inits, settings, inv_metric)
+    kept = None if keep is None else frozenset(as_list(keep))
+    files = {"destination": folder} if (folder := _destination(output_dir, engine)) else {}
+    return _module(engine).sample(load_program(program), data, inits, settings, inv_metric, kept, **files)
 
 
 def log_density(

@@ -1,14 +1,15 @@
 """The embedded engine: stanli interprets the program in this process, with a thread for each chain.
 
 ``stanli.Model.sample`` reports progress only by printing, and holds every draw three times. So this module
-calls the C function beneath it, through stanli's private bindings; that is why its minor version is pinned.
+calls the C function beneath it, through stanli's private bindings; that is why its version is pinned.
 """
 
 import contextlib
 import ctypes
 import functools
 import re
-from collections.abc import Mapping, Sequence
+import threading
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,17 +18,20 @@ from stanli import _dptr as pointer
 from stanli import _lib as library
 
 from ..._files import replacing
-from ..._runtime import cache_directory
+from ..._runtime import cache_directory, held_signals
 from ..._types import Array
 from .programs import Program, to_json
-from .samples import Samples
-from .settings import Progress, Settings
+from .samples import Samples, kept_columns
+from .settings import FULL_WARMUP, Progress, Settings
 
 # stanli has no options for the adaptation windows, but leaves the metric alone in a warm-up this short.
-_STEP_SIZE_ONLY = 149
+_STEP_SIZE_ONLY = FULL_WARMUP - 1
 # The most numbers that one call stores, over all chains: 32 MB.
 _BLOCK = 2**22
 _STEP_SIZE = stanli.SAMPLER_COLUMNS.index("stepsize__")
+# Stan's derivatives need a stack for each thread. stanli makes one for the thread that loads it and for those
+# that it starts, but runs a lone worker on the caller's thread, where the lack of one crashes the process.
+_LOADED_BY_MAIN = threading.current_thread() is threading.main_thread()
 
 
 def sample(
@@ -36,26 +40,35 @@ def sample(
     inits: Sequence[Mapping[str, Any]],
     settings: Settings,
     inv_metric: Array | None,
+    keep: Collection[str] | None,
 ) -> Samples:
     """Run NUTS on stanli, in blocks of draws so that its copies of them stay small."""
     model = _build(program, data, settings.seed)
     names = _column_names(model)
+    columns = kept_columns(names, keep)
     positions = _unconstrain(model, inits)
-    table = np.empty((settings.chains, settings.kept, len(names)))
+    table = np.empty((settings.chains, settings.kept, len(columns)))
     stats = np.empty((settings.chains, settings.kept, len(stanli.SAMPLER_COLUMNS)))
     block = max(1, _BLOCK // (settings.chains * max(1, len(names))))
     with Progress(settings) as progress:
         chains = _Chains(model, len(names), settings, positions, inv_metric, progress)
         warmup = settings.warmup
+        if settings.short_windows:
+            settle, window, warmup = settings.short_windows
+            chains.advance(settle - 1, 1)
+            chains.learn_variances(window, block)
         while inv_metric is not None and not settings.adapt_metric and warmup > _STEP_SIZE_ONLY:
-            stage = min(_STEP_SIZE_ONLY, warmup // 2)
+            # The last stage sets the step size, so it gets the most.
+            stage = min(_STEP_SIZE_ONLY, max(25, warmup - _STEP_SIZE_ONLY))
             chains.advance(stage - 1, 1)
             warmup -= stage
         for start in range(0, settings.kept, block):
             rows = np.s_[:, start : start + block]
             draws = min(block * settings.thin, settings.draws - start * settings.thin)
-            table[rows], stats[rows] = chains.advance(0 if start else warmup, draws)
-    return Samples.from_tables(names, table, stanli.SAMPLER_COLUMNS, stats, stanli.__version__)
+            values, statistics = chains.advance(0 if start else warmup, draws, settings.thin)[1:]
+            table[rows], stats[rows] = values[: settings.chains, :, columns], statistics[: settings.chains]
+    kept = [names[column] for column in columns]
+    return Samples.from_tables(kept, table, stanli.SAMPLER_COLUMNS, stats, stanli.__version__)
 
 
 def log_density(
@@ -119,6 +132,16 @@ def _column_names(model: stanli.Model) -> list[str]:
     return [name(model._m, column).decode() for column in range(count)]
 
 
+def _options(kind: Any, initialise: Any, **values: Any) -> Any:
+    """Return one of stanli's option structs, with its own defaults in the fields not given."""
+    options = kind()
+    initialise(ctypes.byref(options))
+    for name, value in values.items():
+        getattr(options, name)  # a field that stanli lacks must not pass as a new attribute
+        setattr(options, name, value)
+    return options
+
+
 class _Chains:
     """Chains that go on from where they stopped, each with its own step size and metric."""
 
@@ -132,8 +155,11 @@ class _Chains:
         progress: Progress,
     ) -> None:
         self.model, self.columns, self.settings, self.progress = model, columns, settings, progress
-        self.positions = positions
-        self.step_sizes = np.full(settings.chains, settings.step_size or 1.0, dtype=float)
+        # Elsewhere stanli must start threads, which takes two workers and, for one chain, a spare.
+        fewest = 1 if _LOADED_BY_MAIN and threading.current_thread() is threading.main_thread() else 2
+        self.count, self.workers = max(fewest, settings.chains), max(fewest, settings.workers)
+        self.positions = np.resize(positions, (self.count, positions.shape[1]))
+        self.step_sizes = np.full(self.count, settings.step_size or 1.0, dtype=float)
         self.metric = settings.stan_metric(inv_metric is not None)
         size = model.n_unconstrained
         unit = np.eye(size) if self.metric == "dense_e" else np.ones(size)
@@ -141,27 +167,39 @@ class _Chains:
             raise RuntimeError(
                 f"The inverse metric has shape {inv_metric.shape}, and Stan needs {unit.shape}."
             )
-        self.inv_metrics = np.array([unit if inv_metric is None else inv_metric] * settings.chains)
+        self.inv_metrics = np.array([unit if inv_metric is None else inv_metric] * self.count)
         self.iterations = 0
         self.first_id = 1  # an id selects a stream of random numbers, so none is used twice
 
-    def advance(self, warmup: int, draws: int) -> tuple[Array, Array]:
-        """Adapt for `warmup` iterations and go on for `draws`; return the draws and their statistics."""
+    def learn_variances(self, draws: int, block: int) -> None:
+        """Set each chain's metric from its next draws, shrunk as Stan shrinks it."""
+        origin = self.positions[:, None]
+        sums = np.zeros((2, *self.positions.shape))
+        for start in range(0, draws, block):
+            moves = self.advance(0, min(block, draws - start))[0] - origin
+            sums += moves.sum(axis=1), (moves**2).sum(axis=1)
+        variances = (sums[1] - sums[0] ** 2 / draws) / (draws - 1)
+        self.inv_metrics = (draws * variances + 5e-3) / (draws + 5)
+        self.step_sizes[:] = 1.0
+
+    def advance(self, warmup: int, draws: int, thin: int = 1) -> tuple[Array, Array, Array]:
+        """Adapt for `warmup` iterations and go on for `draws`; return positions, values and statistics."""
         settings = self.settings
-        options = stanli._SampleOpts(
+        options = _options(
+            stanli._SampleOpts,
+            library.stanli_sample_opts_init,
             seed=settings.seed,
-            chains=settings.chains,
+            chains=self.count,
             chain_id=self.first_id,
             warmup=warmup,
             samples=draws,
-            thin=settings.thin,
+            thin=thin,
             delta=settings.adapt_delta,
             max_depth=settings.max_treedepth,
-            init_radius=2.0,
             inits=pointer(self.positions),
-            num_threads=settings.workers,
+            num_threads=self.workers,
         )
-        shape = (settings.chains, library.stanli_n_stored_draws(options))
+        shape = (self.count, library.stanli_n_stored_draws(options))
         positions = np.empty((*shape, self.model.n_unconstrained))
         stats = np.empty((*shape, len(stanli.SAMPLER_COLUMNS)))
         table = np.empty((*shape, self.columns))
@@ -171,14 +209,15 @@ class _Chains:
         self.positions = positions[:, -1].copy()
         self.iterations += warmup + draws
         self.first_id += settings.chains
-        return table, stats
+        return positions, table, stats
 
     def _tuning(self, adapt: bool) -> tuple[ctypes.Structure, Array]:
         """Return the options for step size and metric, and an array that must live as long as they do."""
         metric = self.metric
+        new = functools.partial(_options, stanli._MetricOpts, library.stanli_metric_opts_init)
         if adapt:
             initial = self.inv_metrics.copy()
-            options = stanli._MetricOpts(step_size=np.median(self.step_sizes), adapt_engaged=True)
+            options = new(step_size=np.median(self.step_sizes[: self.settings.chains]), adapt_engaged=True)
             options.adapted_step_size = pointer(self.step_sizes)
             if metric != "unit_e":
                 options.inv_metric, options.adapted_inv_metric = pointer(initial), pointer(self.inv_metrics)
@@ -187,25 +226,28 @@ class _Chains:
             # under the inverse metric M trace the same path as steps of size 1 under e^2 M.
             pairs = zip(self.step_sizes, self.inv_metrics, strict=True)
             initial = np.array([e**2 * (M + M.T) / 2 for e, M in pairs])
-            options = stanli._MetricOpts(inv_metric=pointer(initial), step_size=1.0, adapt_engaged=False)
+            options = new(inv_metric=pointer(initial), step_size=1.0, adapt_engaged=False)
             metric = "diag_e" if metric == "unit_e" else metric
         options.metric = stanli._METRICS.index(metric)
         return options, initial
 
     def _run(self, options: ctypes.Structure, tuning: ctypes.Structure, *outputs: Array) -> None:
         def report(chain_id: int, iteration: int, *_: Any) -> None:
-            self.progress.report(chain_id - self.first_id, self.iterations + iteration)
+            if (chain := chain_id - self.first_id) < self.settings.chains:
+                self.progress.report(chain, self.iterations + iteration)
 
         callback = stanli._SampleProgressCallback(report)
-        reports = (stanli._SampleReport * self.settings.chains)()
+        reports = (stanli._SampleReport * self.count)()
         interrupted, message = ctypes.c_int(0), ctypes.create_string_buffer(4096)
-        with stanli._InterruptWatch() as watch:
+        # An exception raised in a callback would be lost, so signals wait while the chains stop.
+        with held_signals() as waiting:
+            poll = stanli._SamplePollCallback(lambda _: len(waiting))
             failed = library.stanli_sample_multi_metric(
                 *(self.model._m, options, tuning, self.settings.report_every),
                 *map(pointer, outputs),
-                *(callback, None, watch.poll, None, interrupted, reports, message, len(message)),
+                *(callback, None, poll, None, interrupted, reports, message, len(message)),
             )
-        if watch.tripped:
-            watch.raise_interrupt()
+        if interrupted.value:  # the program's own handler returned, but the chains are cut short
+            raise KeyboardInterrupt
         if failed:
             raise RuntimeError(f"Stan failed: {message.value.decode(errors='replace')}")

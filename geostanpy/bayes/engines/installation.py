@@ -21,6 +21,11 @@ class CmdStan:
     home: Path
     version: str
 
+    def environment(self) -> dict[str, str]:
+        """Return the environment for a compiled program: Windows finds the TBB library through PATH."""
+        libraries = os.environ.get("STAN_TBB") or self.home / "stan" / "lib" / "stan_math" / "lib" / "tbb"
+        return os.environ | {"PATH": os.pathsep.join([os.path.abspath(libraries), *os.get_exec_path()])}
+
 
 def find_cmdstan() -> CmdStan:
     """Return the installation in ``CMDSTAN``, or else the newest in ``~/.cmdstan``; or say what is amiss."""

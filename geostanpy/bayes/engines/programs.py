@@ -62,6 +62,11 @@ def load_program(program: str | Path) -> Program:
     return Program(path, _expand(path, path.parent, ()))
 
 
+def program_source(program: str | Path) -> str:
+    """Return the text of a program with its includes written out, so that it compiles on its own."""
+    return load_program(program).source
+
+
 def _expand(path: Path, root: Path, parents: tuple[Path, ...]) -> str:
     if not path.is_file():
         raise ValueError(f"The Stan file {path} does not exist.")

@@ -1,7 +1,7 @@
 """What comes out of an engine: Stan's table of draws, cut into named arrays."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -16,6 +16,11 @@ _STATISTICS = {
     "energy": ("energy__", float),
     "acceptance_rate": ("accept_stat__", float),
 }
+
+
+def kept_columns(names: Sequence[str], keep: Collection[str] | None) -> list[int]:
+    """Return the positions of the columns that belong to the variables in `keep`, or of all."""
+    return [i for i, name in enumerate(names) if keep is None or name.partition(".")[0] in keep]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -9,6 +9,10 @@ from ..._runtime import core_count, progress_bar
 
 _MINIMA = {"chains": 1, "warmup": 0, "draws": 1, "thin": 1, "seed": 0, "max_treedepth": 1}
 _OPTIONAL_MINIMA = {"cores": 1, "refresh": 0}
+# Stan counts iterations in a C int.
+_MAXIMA = {"chains": 1024, "warmup": 2**30, "draws": 2**30 - 1, "thin": 2**30, "seed": 2**32 - 1}
+#: Stan's own schedule needs this many iterations, and leaves the metric alone in a shorter warm-up.
+FULL_WARMUP = 150
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,8 +55,11 @@ class Settings:
         for name, minimum in (_MINIMA | _OPTIONAL_MINIMA).items():
             if name in _MINIMA or getattr(self, name) is not None:
                 object.__setattr__(self, name, check_integer(getattr(self, name), name, minimum))
-        if self.seed >= 2**32:
-            raise ValueError(f"`seed` must be below 2**32, not {self.seed}.")
+        for name, maximum in _MAXIMA.items():
+            if (value := getattr(self, name)) > maximum:
+                hint = " Four are usual; for more draws, raise `iter`." if name == "chains" else ""
+                argument = "iter" if name == "draws" else name
+                raise ValueError(f"`{argument}` must be at most {maximum:,}, not {value:,}.{hint}")
         check_between(self.adapt_delta, "adapt_delta", 0, 1)
         check_choice(self.metric, ["diag_e", "dense_e"], "metric")
         if self.step_size is not None:
@@ -74,6 +81,13 @@ class Settings:
         if self.quiet:
             return 0
         return max(1, (self.warmup + self.draws) // 100) if self.refresh is None else self.refresh
+
+    @property
+    def short_windows(self) -> tuple[int, int, int] | None:
+        """Split a warm-up too short for Stan's schedule: to settle, to learn variances, to tune the step."""
+        if not (self.adapt_metric and self.metric == "diag_e" and 100 <= self.warmup < FULL_WARMUP):
+            return None
+        return 25, self.warmup - 60, 35
 
     def stan_metric(self, supplied: bool) -> str:
         """Name the metric to ask Stan for, given whether an initial one is supplied."""
