@@ -49,6 +49,11 @@ class Outline:
         """The user's columns."""
         return self.design.data if self.data is None else self.data
 
+    def time_and_outcome(self) -> tuple[pd.Series | None, pd.Series | None]:
+        """Return each row's time and outcome, where the fit has them."""
+        time, outcome = (None if name is None else self.table[name] for name in (self.time, self.outcome))
+        return time, outcome
+
 
 @dataclass
 class Diagnosis:
@@ -179,7 +184,7 @@ def diagnose(fit: Any, rates: bool = True) -> Diagnosis:
     found, about = fit._diagnosis(rates), outline(fit)
     if about is None:
         return found
-    time, outcome = (None if name is None else about.table[name] for name in (about.time, about.outcome))
+    time, outcome = about.time_and_outcome()
     sizes = exposure(fit, about) if rates or not fit.family.is_count else None
     return replace(found, areas=about.areas, time=time, outcome=outcome, exposure=sizes)
 

@@ -11,15 +11,19 @@ from matplotlib.axes import Axes
 from scipy import sparse
 
 from .._errors import check_between, check_choice, listing
-from .._fit import Diagnosis, Fit
-from .._types import GraphLike
+from .._fit import Diagnosis, Fit, diagnose, outline
+from .._types import Array, GraphLike
 from ..esda import moran_rows
 from ..esda.inputs import numbers, pair, without_islands, without_missing
 from ..graph.build import geometry_of, shape2mat
 from ..graph.core import as_graph, graph_ids, has_polygons, row_standardize
-from .canvas import GUIDE, INK, POINTS_PER_UNIT, apart, together
-from .maps import align_shape, draw_map
+from ..rates.cells import Cells, areas_of, find_cells, pool, shapes_of
+from ..rates.groups import Groups
+from ..rates.units import Unit, unit_of
+from .canvas import GUIDE, INK, POINTS_PER_UNIT, apart, literal, relabel, together
+from .maps import Atlas, choose, draw_map
 from .moran import BinWidth, draw_histogram, draw_moran, draw_moran_histogram
+from .periods import draw_correlations, residual_correlations
 
 _NEIGHBOURS = 6  # for points; about as many as a polygon has
 
@@ -35,6 +39,8 @@ def sp_diag(
     rates: bool = True,
     binwidth: BinWidth = None,
     size: float = 0.1,
+    *,
+    outcome: Any = None,
     **residual_options: Any,
 ) -> Any:
     """Draw spatial diagnostics for a variable or a fitted model.
@@ -43,13 +49,17 @@ def sp_diag(
     observed ones, with 95% intervals where it has them, and a Moran plot and a map of its residuals.
     Missing values and islands are left out of the Moran plot.
 
+    With several rows an area, those that have an outcome are pooled: by area, time and outcome for the fitted
+    values, and by area for the Moran plot and the map. A model with time also gets the residuals' Moran
+    coefficient at each time, and their correlation over time within areas.
+
     Parameters
     ----------
     y : array, Series or fit
         One value an area, or any fitted model.
     shape : GeoDataFrame or GeoSeries, optional
-        Polygons or points, or two columns of coordinates, matched to a Series or a fit by index. Without it
-        there is no map, and the weights must come from `w` or the fit.
+        Polygons or points, or two columns of coordinates, matched to a Series or a fit by index. By default
+        those of the fit's data. Without any there is no map, and the weights must come from `w` or the fit.
     name : str, optional
         The label: by default the name of a Series, ``"y"`` or ``"Residual"``. A graph in this position is
         taken as `w`.
@@ -71,6 +81,8 @@ def sp_diag(
         standard deviation.
     size : float
         The size of the points and intervals of the fitted values.
+    outcome : label or list, optional
+        Which of a model's several outcomes to show. By default all.
     **residual_options
         Passed to the fit's ``residuals`` method, such as ``detrend=False`` or ``type="pearson"``.
 
@@ -79,53 +91,93 @@ def sp_diag(
     matplotlib.figure.Figure or dict
         With ``plot=False``, a dict of the figures ``histogram`` or ``fitted``, ``moran`` and ``map``. For a
         fit it also has ``mc``: the Moran coefficient of each draw, or of the residuals if there are no draws.
+        With time it has the figures ``periods`` and ``lags``, and their tables ``mc_by_time`` and ``acf``.
     """
     check_choice(mc_style, ["scatter", "hist"], "mc_style")
     if w is None and (np.ndim(name) == 2 or graph_ids(name) is not None):
         name, w = None, name
-    diagnosis = _diagnosis(y, rates, residual_options)
-    values = _variable(y, shape, w) if diagnosis is None else diagnosis.residuals["mean"]
-    if name is None:
-        name = "Residual" if diagnosis else "y" if values.name is None else values.name
-    shapes = None if shape is None else align_shape(shape, values.index)
-    graph = diagnostic_weights(w, diagnosis.graph if diagnosis else None, shapes, style, values.index)
+    accepted = inspect.signature(y.residuals).parameters if isinstance(y, Fit) else {}
+    unknown = [key for key in residual_options if key not in accepted or key == "summary"]
+    if unknown := unknown + ["outcome"] * (outcome is not None and not isinstance(y, Fit)):
+        raise ValueError(f"`sp_diag` has no argument {listing(unknown)} for this `y`. Check the spelling.")
+    drawings: dict[str, Callable[[Axes], Any]] = {}
+    data: dict[str, Any] = {}
+    if isinstance(y, Fit):
+        seen = _Residuals(y, rates, outcome, residual_options)
+        values, areas, own = seen.by_area.residuals["mean"], seen.cells.areas, seen.by_area.graph
+        name = seen.label if name is None else name
+    else:
+        seen, values, own = None, _variable(y, shape, w), None
+        areas, name = areas_of(None, values.index), next(x for x in (name, values.name, "y") if x is not None)
+    shapes = shapes_of(areas, shape)
+    graph = diagnostic_weights(w, own, shapes, style, values.index)
     used = without_islands(without_missing(pair(values, graph, "y"), True, False), False)
 
-    drawings: dict[str, Callable[[Axes], Any]] = {}
-    data = {}
-    if diagnosis is None:
+    if seen is None:
         drawings["histogram"] = lambda ax: draw_histogram(ax, values.to_numpy(), name, binwidth)
     else:
-        drawings["fitted"] = lambda ax: _draw_fitted(ax, diagnosis, check_between(size, "size", 0))
-        draws = diagnosis.residual_draws
+        drawings["fitted"] = lambda ax: _draw_fitted(
+            ax, seen.by_cell, seen.unit, check_between(size, "size", 0)
+        )
+        draws = seen.by_area.residual_draws
         if draws is None and mc_style == "hist":
             raise ValueError('mc_style="hist" needs posterior draws, and this fit has none. Use "scatter".')
         data["mc"] = moran_rows(values.to_numpy(float) if draws is None else draws, graph)
+    factor = 1 if seen is None else seen.factor
     if data and mc_style == "hist":
         drawings["moran"] = lambda ax: draw_moran_histogram(ax, data["mc"], f"{name} MC", binwidth)
     else:
-        drawings["moran"] = lambda ax: draw_moran(ax, used, f"{name} (centred)")
-    if shapes is not None:
-        centre = 0 if diagnosis or values.min() < 0 < values.max() else None
-        drawings["map"] = lambda ax: draw_map(ax, shapes, values, centre=centre, label=name)
-    return together(drawings) if plot else apart(drawings) | data
+        drawings["moran"] = lambda ax: draw_moran(ax, used, f"{name} (centred)", factor=factor)
+    atlas = None if shapes is None else Atlas(shapes)
+    if atlas is not None:
+        centre = 0 if seen or values.min() < 0 < values.max() else None
+        drawings["map"] = lambda ax: draw_map(ax, atlas, values, centre=centre, label=name, factor=factor)
+    if seen is not None and seen.cells.times is not None:
+        data |= residual_correlations(seen.by_cell, seen.cells, graph)
+        drawings["periods"] = lambda ax: draw_correlations(ax, data["mc_by_time"], "Residual MC")
+        drawings["lags"] = lambda ax: draw_correlations(ax, data["acf"], "Residual autocorrelation")
+    aspect = 1.0 if atlas is None else atlas.aspect
+    return together(drawings, aspect) if plot else apart(drawings, aspect) | data
 
 
-def _diagnosis(y: Any, rates: bool, options: dict[str, Any]) -> Diagnosis | None:
-    """Return what a fit shows, with its residuals as `options` ask; None for a variable."""
-    accepted = inspect.signature(y.residuals).parameters if isinstance(y, Fit) else {}
-    unknown = [key for key in options if key not in accepted or key == "summary"]
-    if unknown:
-        raise ValueError(f"`sp_diag` has no argument {listing(unknown)} for this `y`. Check the spelling.")
-    if not isinstance(y, Fit):
-        return None
-    diagnosis = y._diagnosis(rates)
+class _Residuals:
+    """What a fit shows, with its residuals as `options` ask, pooled by cell and by area."""
+
+    def __init__(self, fit: Fit, rates: bool, outcome: Any, options: dict[str, Any]) -> None:
+        rows, about = diagnose(fit, rates), outline(fit)
+        areas = areas_of(rows.areas, rows.observed.index)
+        self.cells: Cells = find_cells(areas, rows.time, rows.outcome)
+        self.unit = Unit("value", "") if about is None else unit_of(fit, about, rates)
+        kinds = choose(self.cells.outcomes, outcome, "outcome")
+        used = np.isfinite(rows.observed.to_numpy(float)) & np.isin(self.cells.at[0][self.cells.codes], kinds)
+        accepted = inspect.signature(fit.residuals).parameters
+        # Other residuals than observed minus fitted have no unit, and add up as standardised ones do.
+        plain = not options or ("summary" in accepted and options.get("type", "response") == "response")
+        self.factor = self.unit.factor if plain else 1
+        self.label = f"Residual {self.unit.phrase}" if plain and self.unit.kind == "rate" else "Residual"
+        other = _other_residuals(
+            fit, rows, options | ({"rates": rates} if options and "rates" in accepted else {})
+        )
+
+        def pooled(groups: Groups) -> Diagnosis:
+            weights: Array = used * 1.0
+            if rows.exposure is not None:
+                weights *= groups.shares(np.where(used, rows.exposure, 0))
+            found = pool(rows, groups, weights)
+            if other is None:
+                return found
+            weights = weights if plain else used / np.sqrt(np.maximum(groups.total(used), 1))[groups.codes]
+            return replace(pool(other, groups, weights), observed=found.observed, fitted=found.fitted)
+
+        self.by_cell, self.by_area = pooled(self.cells), pooled(Groups(areas.ids, areas.codes))
+
+
+def _other_residuals(fit: Fit, diagnosis: Diagnosis, options: dict[str, Any]) -> Diagnosis | None:
     if not options:
-        return diagnosis
-    options = options | ({"rates": rates} if "rates" in accepted else {})
-    residuals, draws = y.residuals(**options), None
-    if "summary" in accepted:
-        draws = np.asarray(y.residuals(**options, summary=False))  # type: ignore[call-arg]
+        return None
+    residuals, draws = fit.residuals(**options), None
+    if "summary" in inspect.signature(fit.residuals).parameters:
+        draws = np.asarray(fit.residuals(**options, summary=False))  # type: ignore[call-arg]
     table = residuals.to_frame("mean") if isinstance(residuals, pd.Series) else residuals
     return replace(diagnosis, residuals=table, residual_draws=draws)
 
@@ -160,7 +212,7 @@ def diagnostic_weights(
     return shape2mat(shapes, style or "W", method=method, k=min(_NEIGHBOURS, len(index) - 1), quiet=True)
 
 
-def _draw_fitted(ax: Axes, diagnosis: Diagnosis, size: float) -> None:
+def _draw_fitted(ax: Axes, diagnosis: Diagnosis, unit: Unit, size: float) -> None:
     observed = diagnosis.observed.to_numpy(float)
     fitted = diagnosis.fitted[np.isfinite(observed)]
     observed = observed[np.isfinite(observed)]
@@ -170,5 +222,6 @@ def _draw_fitted(ax: Axes, diagnosis: Diagnosis, size: float) -> None:
         ax.vlines(observed, fitted["2.5%"], fitted["97.5%"], linewidth=width, alpha=0.45, **look)
     ax.scatter(observed, fitted["mean"], s=(2.2 + 4 * size * POINTS_PER_UNIT) ** 2, linewidths=0, **look)
     ax.axline((observed.mean(), observed.mean()), slope=1, color=GUIDE, linewidth=0.8, linestyle="--")
-    ax.set(xlabel="Observed", ylabel="Fitted")
+    ax.set(xlabel=literal(f"Observed {unit.phrase}".strip()), ylabel=literal(f"Fitted {unit.phrase}".strip()))
+    relabel(ax.xaxis, ax.yaxis, factor=unit.factor)
     ax.locator_params(nbins=5)

@@ -1,130 +1,223 @@
-"""Draw values on a map."""
+"""Draw values on a map, or on many small ones."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection, PathCollection
-from matplotlib.colors import Normalize, TwoSlopeNorm
+from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.path import Path
 
+from .._errors import listing, suggestion, warn
 from .._types import Array
 from ..graph.build import centroids, geometry_of
-from ..graph.core import match_ids
-from .canvas import literal
+from ..rates.cells import areas_of, shapes_of
+from .canvas import COLOUR_BAR, caption, literal, panel, panel_grid
+from .scales import Scale, colour_scale
 
 _MISSING: dict[str, Any] = {"facecolor": "0.85", "edgecolor": "0.4", "hatch": "////", "linewidth": 0.3}
+_MOST_PANELS = 36
 
 
-def align_shape(shape: Any, index: pd.Index) -> Any:
-    """Return the geometry of `shape` in the order of `index`, matching areas by id if it has any."""
-    shapes = geometry_of(shape)
-    if isinstance(shape, np.ndarray) and len(shape) == len(index):
-        return shapes.set_axis(index)
-    return shapes if shapes.index.equals(index) else shapes.iloc[match_ids(shapes.index, index, "shape")]
+class Atlas:
+    """Shapes made ready to draw, once for any number of panels. Areas without a shape are left out."""
+
+    def __init__(self, shapes: Any) -> None:
+        import shapely
+
+        self.present = ~(shapes.isna() | shapes.is_empty).to_numpy()
+        self.shapes = shapes.to_numpy()[self.present]
+        geographic = shapes.crs is not None and shapes.crs.is_geographic
+        if geographic:
+            self.shapes = _unwrapped(self.shapes)
+        self.polygons = bool((shapely.area(self.shapes) > 0).all())
+        west, south, east, north = shapely.total_bounds(self.shapes)
+        #: The length of a unit of y, in units of x.
+        self.stretch = 1 / np.cos(np.radians((south + north) / 2)) if geographic else 1.0
+        margin = (0.004 if self.polygons else 0.03) * max(east - west, north - south) or 1.0
+        self.bounds = west - margin, south - margin, east + margin, north + margin
+        #: Width over height.
+        self.aspect = (east - west + 2 * margin) / (north - south + 2 * margin) / self.stretch
+
+    @cached_property
+    def _paths(self) -> Array:
+        """Each polygon's path. Normalising winds holes against their shell, which leaves them unfilled."""
+        xy, starts, owner = rings(self.shapes)
+        codes = np.full(len(xy), Path.LINETO)
+        codes[starts], codes[starts - 1] = Path.MOVETO, Path.CLOSEPOLY
+        cuts = starts[np.searchsorted(owner, np.arange(1, len(self.shapes)))]
+        return np.fromiter(map(Path, np.split(xy, cuts), np.split(codes, cuts)), dtype=object)
+
+    def size(self, area: float, widest: float, tallest: float) -> tuple[float, float]:
+        """Return the width and height of a panel of about `area` square inches, which the map fills."""
+        width = min(np.sqrt(area * self.aspect), widest, tallest * self.aspect)
+        return max(width, 1.0), max(width / self.aspect, 0.6)
+
+    def paint(self, ax: Axes, values: Array, scale: Scale, panels: int = 1) -> tuple[Collection, Any]:
+        """Colour the areas. Return them, and a sample of the mark of missing values if it was needed."""
+        values = values[self.present]
+        known, count = np.isfinite(values), len(values) * panels
+        if self.polygons:
+            width = 0 if count > 5000 else min(0.3, 5 / np.sqrt(count))
+            # Where borders would hide the colours, edges take the face's colour, which closes the seams.
+            look = {"edgecolor": "0.35" if width else "face", "linewidth": width or 0.1}
+            drawn: Collection = PathCollection(list(self._paths[known]), rasterized=not width, **look)
+            ax.add_collection(drawn)
+            missing: Any = Patch(**_MISSING)
+            if not known.all():
+                marks = _MISSING | {"linewidth": width, "rasterized": not width}
+                ax.add_collection(PathCollection(list(self._paths[~known]), **marks))
+        else:
+            x, y = centroids(self.shapes).T
+            size, edge = float(np.clip(6000 / count, 2, 40)), 0.3 * (count <= 3000)
+            missing = ax.scatter(x[~known], y[~known], s=size, marker="x", color="0.4", linewidths=0.6)
+            drawn = ax.scatter(x[known], y[known], s=size, edgecolors="0.35", linewidths=edge)
+            drawn.set_rasterized(count > 5000)
+        drawn.set(array=values[known], norm=scale.norm, cmap=scale.cmap)
+        ax.set(xlim=self.bounds[::2], ylim=self.bounds[1::2], aspect=self.stretch)
+        ax.set_axis_off()
+        return drawn, None if known.all() else missing
 
 
-def draw_map(
-    ax: Axes,
-    shape: Any,
-    values: Any,
-    *,
-    centre: float | None = None,
-    label: str = "",
-    cmap: Any = None,
-    limits: tuple[float, float] | None = None,
-) -> Collection:
+def rings(shapes: Array) -> tuple[Array, Array, Array]:
+    """Return the coordinates of polygons' rings, where each ring starts, and which shape it belongs to."""
+    import shapely
+
+    parts, owner = shapely.get_parts(shapely.normalize(shapes), return_index=True)
+    parts, within = shapely.get_parts(parts, return_index=True)  # a collection may hold multipolygons
+    found, part = shapely.get_rings(parts, return_index=True)
+    xy, ring = shapely.get_coordinates(found, return_index=True)
+    starts = np.flatnonzero(np.diff(ring, prepend=-1))
+    return xy, starts, owner[within][part][ring[starts]]
+
+
+def _unwrapped(shapes: Array) -> Array:
+    """Join up a map that the date line splits, as it does the Aleutians from the rest of the US."""
+    import shapely
+
+    x = shapely.get_coordinates(shapes)[:, 0]
+    if np.ptp(x) < 180 or np.ptp(x % 360) > 0.75 * np.ptp(x):
+        return shapes
+    return shapely.transform(shapes, lambda xy: np.c_[xy[:, 0] % 360, xy[:, 1]])
+
+
+def draw_map(ax: Axes, shape: Any, values: Any, *, label: str = "", **scale: Any) -> Collection:
     """Colour polygons, or else mark points, by value, with a colour bar and no axes.
 
     Parameters
     ----------
     ax : Axes
-    shape : GeoDataFrame or GeoSeries
+    shape : GeoDataFrame, GeoSeries or Atlas
     values : array or Series
-        One value an area; a Series is matched to `shape` by index. Areas with no finite value are marked.
-    centre : float, optional
-        The value at the middle of a diverging scale. Without it the scale is sequential.
+        One value an area; a Series is matched to shapes by index. Areas with no finite value are marked.
     label : str
         The title of the colour bar, as plain text.
-    cmap : str or Colormap, optional
-    limits : (float, float), optional
-        The ends of the scale. By default it covers the values, and is symmetric about `centre`.
+    **scale
+        The options of `colour_scale`.
 
     Returns
     -------
     Collection
         The coloured areas.
     """
-    shapes = align_shape(shape, values.index) if isinstance(values, pd.Series) else geometry_of(shape)
+    if not isinstance(shape, Atlas):
+        labelled = isinstance(values, pd.Series)
+        shape = Atlas(shapes_of(areas_of(None, values.index), shape) if labelled else geometry_of(shape))
     values = np.asarray(values, dtype=float)
-    if values.shape != (len(shapes),):
-        raise ValueError(f"`shape` has {len(shapes)} areas, but the values have shape {values.shape}.")
-    known = np.isfinite(values)
-    norm = _scale(values[known], centre, limits)
-    colours = {"norm": norm, "cmap": cmap or ("viridis" if centre is None else "RdBu_r")}
-    draw = _polygons if shapes.geom_type.isin(["Polygon", "MultiPolygon"]).all() else _points
-    drawn, missing = draw(ax, shapes.to_numpy(), known)
-    drawn.set(array=values[known], **colours)
-    if not known.all():
-        ax.legend(
-            [missing], ["Missing"], loc="upper left", bbox_to_anchor=(0, 0), frameon=False, fontsize="small"
-        )
-    ax.autoscale_view()
-    geographic = shapes.crs is not None and shapes.crs.is_geographic
-    ax.set_aspect(1 / np.cos(np.radians(shapes.total_bounds[[1, 3]].mean())) if geographic else 1)
-    ax.set_axis_off()
-    beyond = (values[known] < norm.vmin).any() + 2 * (values[known] > norm.vmax).any()
-    extend = ("neither", "min", "max", "both")[beyond]
-    ax.figure.colorbar(drawn, ax=ax, shrink=0.7, label=literal(label), extend=extend).outline.set_linewidth(
-        0.4
-    )
+    if values.shape != shape.present.shape:
+        raise ValueError(f"`shape` has {len(shape.present)} areas, but the values have shape {values.shape}.")
+    return _draw([ax], shape, values[None], label, colour_scale(values, **scale))
+
+
+def map_figure(
+    atlas: Atlas,
+    grid: Array,
+    outcomes: tuple[pd.Index | None, Array],
+    times: tuple[pd.Index | None, Array],
+    ax: Axes | None,
+    *,
+    label: str,
+    **scale: Any,
+) -> Figure:
+    """Draw `grid` on one scale: a map for each outcome and time, given as all levels and those chosen."""
+    grid = grid[np.ix_(outcomes[1], times[1])]
+    down, across = grid.shape[:2]
+    count = down * across
+    if count == 1:
+        width, height = atlas.size(22, 6.4, 6.0)
+        figure, only = panel(ax, size=(width + COLOUR_BAR, max(height, 2.0) + 0.3))
+        axes = [only]
+    elif ax is not None:
+        raise ValueError(f"This needs {count} maps, and `ax` holds one. Choose one `time` and `outcome`.")
+    else:
+        columns = across if min(down, across) > 1 and across <= 8 else _columns(count, atlas.aspect)
+        rows = -(-count // columns)
+        width, height = atlas.size(9, (6.4 if count <= 12 else 8.5) / columns, 9 / rows)
+        size = width + COLOUR_BAR / columns, max(height + 0.3, 2.2 / rows)
+        figure, axes = panel_grid(count, columns, size=size)
+    if ax is None:
+        figure.set_layout_engine("compressed")
+    for k, each in enumerate(axes):
+        places = zip((outcomes, times), divmod(k, across), strict=True)
+        if labels := [levels[chosen[at]] for (levels, chosen), at in places if levels is not None]:
+            each.set_title(literal(", ".join(map(caption, labels))), fontsize="medium", pad=2)
+    _draw(axes, atlas, grid.reshape(count, -1), label, colour_scale(grid, **scale))
+    return figure
+
+
+def _columns(count: int, aspect: float) -> int:
+    """Return the number of columns that gives a figure of nearly square shape, with few empty places."""
+
+    def fault(columns: int) -> float:
+        rows = -(-count // columns)
+        return float(abs(np.log(columns * aspect / rows / 1.3)) + 2.5 * (1 - count / (rows * columns)))
+
+    return min(range(1, count + 1), key=fault)
+
+
+def _draw(axes: list[Axes], atlas: Atlas, values: Array, label: str, scale: Scale) -> Collection:
+    painted = [atlas.paint(ax, row, scale, len(axes)) for ax, row in zip(axes, values, strict=True)]
+    if marks := [mark for _, mark in painted if mark is not None]:
+        place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (0, 0), "borderpad": 0}
+        axes[-1].legend(marks[:1], ["Missing"], frameon=False, fontsize="small", **place)
+    drawn, shrink = painted[0][0], 0.9 if len(axes) <= 3 else 0.6
+    bar = axes[0].figure.colorbar(drawn, ax=axes, shrink=shrink, pad=0.02, extend=scale.extend)
+    bar.set_ticks(list(scale.ticks), labels=scale.labels)
+    bar.set_label(literal(label))
+    bar.minorticks_off()
+    bar.outline.set_linewidth(0.4)  # type: ignore[operator]
     return drawn
 
 
-def _scale(values: Array, centre: float | None, limits: tuple[float, float] | None) -> Any:
-    if limits is not None:
-        if np.shape(limits) != (2,) or not -np.inf < limits[0] < limits[1] < np.inf:
-            raise ValueError(f"`limits` must be two finite numbers, the lower first; got {limits!r}.")
-        if centre is not None and limits[0] < centre < limits[1]:
-            return TwoSlopeNorm(centre, *limits)
-        return Normalize(*limits)
-    if centre is None:
-        return Normalize(values.min(), values.max()) if len(values) else Normalize(0, 1)
-    # Widened by rounding, so that the extreme value is inside the scale.
-    reach = (1 + 1e-9) * np.abs(values - centre).max(initial=0) or 1.0
-    return Normalize(centre - reach, centre + reach)
+def choose(levels: pd.Index | None, wanted: Any, argument: str) -> Array:
+    """Return the positions of the times, outcomes or areas that were asked for; all of them by default."""
+    if levels is None:
+        if wanted is not None:
+            raise ValueError(f"`{argument}` does not apply, since this result is not by {argument}.")
+        return np.zeros(1, dtype=int)
+    if wanted is None:
+        return np.arange(len(levels))
+    asked = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
+    at, texts = levels.get_indexer(asked), list(map(caption, levels))
+    at = np.array(
+        [texts.index(str(x)) if k < 0 and str(x) in texts else k for k, x in zip(at, asked, strict=True)]
+    )
+    if not asked or (at < 0).any():
+        unknown = [x for k, x in zip(at, asked, strict=True) if k < 0] or [wanted]
+        raise ValueError(f"The fit has no {argument} {listing(unknown)}. {suggestion(unknown[0], texts)}")
+    return at
 
 
-def _polygons(ax: Axes, shapes: Array, known: Array) -> tuple[Collection, Any]:
-    paths = _outlines(shapes)
-    many = len(shapes) > 5000
-    width = 0 if many else min(0.3, 5 / np.sqrt(len(shapes)))
-    drawn = PathCollection(list(paths[known]), edgecolor="0.35", linewidth=width, antialiased=not many)
-    drawn.set_rasterized(many)
-    ax.add_collection(drawn)
-    if not known.all():
-        ax.add_collection(PathCollection(list(paths[~known]), **_MISSING))
-    return drawn, Patch(**_MISSING)
-
-
-def _outlines(shapes: Array) -> Array:
-    """Return each polygon's path. Normalising winds holes against their shell, which leaves them unfilled."""
-    import shapely
-
-    parts, part_owner = shapely.get_parts(shapely.normalize(shapes), return_index=True)
-    rings, ring_part = shapely.get_rings(parts, return_index=True)
-    xy, ring = shapely.get_coordinates(rings, return_index=True)
-    starts = np.flatnonzero(np.diff(ring, prepend=-1))
-    codes = np.full(len(xy), Path.LINETO)
-    codes[starts], codes[starts - 1] = Path.MOVETO, Path.CLOSEPOLY
-    cuts = np.searchsorted(part_owner[ring_part[ring]], np.arange(1, len(shapes)))
-    return np.fromiter(map(Path, np.split(xy, cuts), np.split(codes, cuts)), dtype=object)
-
-
-def _points(ax: Axes, shapes: Array, known: Array) -> tuple[Collection, Any]:
-    x, y = centroids(shapes).T
-    size = float(np.clip(6000 / len(shapes), 2, 40))
-    missing = ax.scatter(x[~known], y[~known], s=size, marker="x", color="0.4", linewidths=0.6)
-    return ax.scatter(x[known], y[known], s=size, edgecolors="0.35", linewidths=0.3), missing
+def choose_panels(
+    outcomes: pd.Index | None, times: pd.Index | None, outcome: Any, time: Any
+) -> tuple[Array, Array]:
+    """Return the positions of the outcomes and times to map. Too many times are thinned, with a warning."""
+    down, across = choose(outcomes, outcome, "outcome"), choose(times, time, "time")
+    room = max(_MOST_PANELS // len(down), 1)
+    if time is None and len(across) > room:
+        warn(f"Only {room} of the {len(across)} times are drawn. Choose others with `time`.")
+        across = across[np.linspace(0, len(across) - 1, room).round().astype(int)]
+    return down, across

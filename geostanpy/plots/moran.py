@@ -13,7 +13,7 @@ from .._errors import check_between
 from .._types import Array, GraphLike
 from ..esda import moran_rows
 from ..esda.inputs import Mapped, pair, without_islands, without_missing
-from .canvas import ACCENT, GUIDE, INK, POINTS_PER_UNIT, literal, panel
+from .canvas import ACCENT, GUIDE, INK, POINTS_PER_UNIT, literal, panel, relabel
 
 BinWidth = Callable[[Array], float] | float | None
 
@@ -91,6 +91,7 @@ def draw_moran(
     *,
     size: float = 1.6,
     lwd: float = 0.5,
+    factor: float = 1,
     **symbols: Any,
 ) -> None:
     """Draw the Moran scatter plot of areas that all have values and neighbours."""
@@ -104,6 +105,7 @@ def draw_moran(
     ax.plot(ends, lag.mean() + ends * (z @ lag) / (z @ z), color="black", linewidth=lwd * POINTS_PER_UNIT)
     ax.set(xlabel=literal(xlab), ylabel=literal(ylab))
     ax.locator_params(nbins=5)
+    relabel(ax.xaxis, ax.yaxis, factor=factor)
     ax.set_title(f"MC = {moran_rows(z, used.w)[0]:.3f}", fontsize="medium")
 
 

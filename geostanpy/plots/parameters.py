@@ -30,9 +30,10 @@ def plot_parameters(fit: Posterior, pars: Any, plotfun: str, fill: Any, ax: Axes
         raise ValueError(
             f"`fill` must be a Matplotlib colour, such as 'steelblue' or '#36648b', not {fill!r}."
         )
-    if fit.method == "laplace" and plotfun not in ("hist", "dens"):
+    if fit.method != "nuts" and plotfun not in ("hist", "dens"):
+        kind = "a Laplace" if fit.method == "laplace" else "an EP"
         raise ValueError(
-            f"plotfun={plotfun!r} checks Markov chains, and a Laplace fit has none. Use 'hist' or 'dens'."
+            f"plotfun={plotfun!r} checks Markov chains, and {kind} fit has none. Use 'hist' or 'dens'."
         )
     variables = parameters.main_variables(fit) if pars is None else parameters.select(fit, pars)
     if plotfun not in _PANELS:

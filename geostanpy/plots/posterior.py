@@ -9,66 +9,138 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._errors import check_between, check_choice, check_integer
-from .._types import GraphLike, Seed
+from .._fit import outline
+from .._types import Array, GraphLike, Seed
 from ..bayes.posterior import Posterior
-from ..bayes.results import areas
+from ..bayes.results.aggregate import combined, describe
 from ..bayes.results.blocks import Quantity, check_probs
 from ..bayes.results.density import informative
 from ..bayes.results.prediction import posterior_predict
 from ..bayes.results.predictor import Predictor, spaced, stored
 from ..esda import moran_rows
 from ..esda.inputs import pair, without_islands
-from .canvas import ACCENT, GUIDE, INK, POINTS_PER_UNIT, apart, literal, panel, together
+from ..rates.cells import cells_of, shapes_of
+from ..rates.units import Unit, unit_of
+from .canvas import ACCENT, GUIDE, INK, POINTS_PER_UNIT, apart, literal, panel, relabel, together
 from .diagnostics import diagnostic_weights
-from .maps import align_shape, draw_map
+from .maps import Atlas, choose_panels, draw_map, map_figure
 from .moran import BinWidth, draw_moran, draw_moran_histogram
+
+#: What to add to the label of an effect, by the family's link.
+LINK_SCALES = {"log": " (log scale)", "logit": " (log odds)"}
+
+
+class Mapper:
+    """A Stan fit's results by cell: by area, and by time and outcome where it has them."""
+
+    def __init__(self, fit: Any) -> None:
+        about = outline(fit)
+        assert about is not None
+        self.fit, self.about, self.cells = fit, about, cells_of(about)
+
+    def unit(self, rates: bool = True, per: float | None = None) -> Unit:
+        """Return the unit of the fitted values."""
+        return unit_of(self.fit, self.about, rates, per)
+
+    def atlas(self, shape: Any) -> Atlas:
+        """Return the map: `shape`, or else that of the data."""
+        shapes = shapes_of(self.cells.areas, shape)
+        if shapes is None:
+            raise ValueError("The fit's data had no geometry. Pass the areas as `shape`.")
+        return Atlas(shapes)
+
+    def values(self, what: str, chosen: Array, threshold: float | None, rates: bool) -> Array:
+        """Return a result for some cells. Residuals pool the rows that have an outcome."""
+        parts, cells = Predictor(self.fit), self.cells
+        used = np.isfinite(parts.observed(rates)) if what == "residuals" else np.ones(len(cells.codes), bool)
+        adding = self.fit.family.is_count and not rates
+        weights = used * (1.0 if adding else cells.shares(np.where(used, parts.exposure(), 0)))
+        matrix = cells.matrix(weights)[chosen]
+        table = describe(combined(parts.mean(rates), matrix, cells.index[chosen]), [], threshold)
+        if what == "residuals":
+            gaps = matrix @ parts.observed(rates) - table["mean"].to_numpy()
+            return np.where(np.diff(matrix.indptr) > 0, gaps, np.nan)
+        return table[{"fitted": "mean", "uncertainty": "sd"}.get(what, what)].to_numpy()
 
 
 def plot_map(
-    fit: Posterior, what: str, shape: Any, threshold: float | None, rates: bool, ax: Axes | None, **look: Any
+    fit: Any,
+    what: str,
+    shape: Any,
+    threshold: float | None,
+    rates: bool,
+    ax: Axes | None,
+    *,
+    time: Any = None,
+    outcome: Any = None,
+    per: float | None = None,
+    **look: Any,
 ) -> Figure:
     """Draw what `StanFit.plot_map` describes."""
     if not isinstance(what, str) and (shape is None or isinstance(shape, str)):  # the shapes came first
         what, shape = shape or "fitted", what
     check_choice(what, ["fitted", "spatial", "residuals", "uncertainty", "exceedance"], "what")
-    shapes = _shapes(fit, shape)
-    if shapes is None:
-        raise ValueError("The fit's data had no geometry. Pass the areas as `shape`.")
-    if threshold is not None and what not in ("fitted", "exceedance"):
-        raise ValueError(f"`threshold` applies to 'exceedance' and 'fitted', not to {what!r}.")
-    unit = _unit(fit, rates)
+    mapper = Mapper(fit)
+    atlas, cells, unit = mapper.atlas(shape), mapper.cells, mapper.unit(rates, per)
+    if threshold is not None:
+        if what not in ("fitted", "exceedance"):
+            raise ValueError(f"`threshold` applies to 'exceedance' and 'fitted', not to {what!r}.")
+        threshold = check_between(threshold, "threshold")
+    elif unit.kind == "risk" and what == "fitted":
+        threshold = 1.0
+    if what == "spatial":
+        look |= {"centre": 0, "label": f"Spatial trend{LINK_SCALES.get(fit.family.link, '')}"}
+        return map_effect(fit.spatial(), mapper, atlas, ax, time=time, outcome=outcome, **look)
     if what == "exceedance":
         if threshold is None:
             raise ValueError("An exceedance map needs a `threshold`, on the scale of fitted().")
-        values = areas.exceedance(fit, threshold, rates)
-        look |= {"centre": 0.5, "limits": look["limits"] or (0, 1), "label": f"P({unit} > {threshold:.4g})"}
-    elif what == "spatial":
-        values = areas.spatial(fit)["mean"]
-        look |= {"centre": 0, "label": "Spatial trend"}
+        look |= {"centre": 0.5, "label": f"P({unit.phrase} > {threshold * unit.factor:,.6g})"}
+        if look.get("scheme") is None:
+            look["limits"] = look.get("limits") or (0, 1)
     elif what == "residuals":
-        values = areas.residuals(fit, rates=rates)["mean"]
-        look |= {"centre": 0, "label": "Residual"}
+        look |= {"centre": 0, "label": f"Residual {unit.phrase}", "factor": unit.factor}
     elif what == "uncertainty":
-        values = areas.fitted(fit, rates=rates)["sd"]
-        look |= {"cmap": look["cmap"] or "Purples", "label": f"Posterior sd of fitted {unit}"}
+        look |= {"cmap": look.get("cmap") or "Purples", "label": f"Posterior sd of {unit.phrase}"}
+        look["factor"] = unit.factor
     else:
-        values = areas.fitted(fit, rates=rates)["mean"]
-        centre = None if threshold is None else check_between(threshold, "threshold")
-        look |= {"centre": centre, "label": f"Fitted {unit}"}
-    figure, ax = panel(ax)
-    draw_map(ax, shapes, values, **look)
-    return figure
+        label = f"Fitted {unit.phrase}" if unit.kind in ("value", "count") else unit.label
+        look |= {"centre": threshold, "ratio": unit.kind in ("risk", "rate"), "label": label}
+        look["factor"] = unit.factor
+    down, across = choose_panels(cells.outcomes, cells.times, outcome, time)
+    chosen = np.flatnonzero(np.isin(cells.at[0], down) & np.isin(cells.at[1], across))
+    grid = cells.grid(mapper.values(what, chosen, threshold, rates), chosen)
+    return map_figure(atlas, grid, (cells.outcomes, down), (cells.times, across), ax, **look)
+
+
+def map_effect(
+    table: pd.DataFrame,
+    mapper: Mapper,
+    atlas: Atlas,
+    ax: Axes | None,
+    *,
+    time: Any,
+    outcome: Any,
+    **look: Any,
+) -> Figure:
+    """Map a term whose levels are areas, or areas by time or outcome."""
+    own = mapper.cells.of_effect(table.index, mapper.about.table)
+    assert own is not None
+    down, across = choose_panels(own.outcomes, own.times, outcome, time)
+    values = np.empty(len(table))
+    values[own.codes] = table["mean"]
+    return map_figure(atlas, own.grid(values), (own.outcomes, down), (own.times, across), ax, **look)
 
 
 def plot_predictive(fit: Posterior, S: int | None, rates: bool, seed: Seed, ax: Axes | None) -> Figure:
     """Draw what `StanFit.plot_predictive` describes."""
-    regression, parts = fit._regression, Predictor(fit)
+    parts, mapper = Predictor(fit), Mapper(fit)
+    regression, unit = parts.regression, mapper.unit(rates)
     simulated = posterior_predict(fit, len(spaced(fit, 50)) if S is None else S, seed=seed)
     outcomes = np.vstack([regression.y, simulated])
     if regression.censor_range is not None:
         low, high = regression.censor_range
         outcomes[(outcomes >= low) & (outcomes <= high)] = outcomes[0, regression.censored] = high
-    exposure = parts.exposure() if rates else np.ones(parts.n)
+    exposure = parts.exposure() if rates else np.ones(len(regression.y))
     used = informative(parts) & (exposure > 0)
     if not used.any():
         raise ValueError("The data has no outcome to compare with. Use posterior_predict() for the draws.")
@@ -80,8 +152,10 @@ def plot_predictive(fit: Posterior, S: int | None, rates: bool, seed: Seed, ax: 
     lines += ax.step(steps[0], shares, where="post", color="black", linewidth=1.4)
     ax.legend([lines[-1], lines[0]], ["Observed", "Simulated"], loc="lower right", frameon=False)
     outcome = literal(regression.design.formula.partition("~")[0].strip())
-    label = f"{outcome} ({_unit(fit, rates)})" if regression.family.is_count else outcome
-    ax.set(xlabel=label, ylabel="Share of areas at or below")
+    label = f"{outcome} ({literal(unit.phrase)})" if regression.family.is_count else outcome
+    noun = "areas" if mapper.cells.areas.column is None else "rows"
+    ax.set(xlabel=label, ylabel=f"Share of {noun} at or below")
+    relabel(ax.xaxis, factor=unit.factor)
     ax.locator_params(axis="x", nbins=6)
     return figure
 
@@ -136,14 +210,14 @@ def me_diag(
         area's ``estimate``, the ``mean``, ``sd`` and quantiles of its true value, and ``delta``; and ``mc``,
         the Moran coefficients of draws of delta.
     """
-    if not isinstance(fit, Posterior) or fit._regression.uncertain.columns.empty:
+    if not isinstance(fit, Posterior) or Predictor(fit).regression.uncertain.columns.empty:
         raise ValueError("me_diag needs a model with measurement error. Fit one with ME=prep_me_data(...).")
-    estimates, ends = fit._regression.uncertain, check_probs(probs)
+    estimates, ends = Predictor(fit).regression.uncertain, check_probs(probs)
     check_choice(varname, estimates.columns, "varname")
     check_choice(mc_style, ["scatter", "hist"], "mc_style")
     if len(ends) != 2 or ends[0] >= ends[1]:
         raise ValueError(f"`probs` must be two probabilities, the lower first, not {probs!r}.")
-    size, shapes = check_between(size, "size", 0), _shapes(fit, shape)
+    size, shapes = check_between(size, "size", 0), shapes_of(Mapper(fit).cells.areas, shape)
     if w is None and shapes is None and fit.C is None:
         raise ValueError("me_diag needs to know which areas are neighbours: pass `shape` or `w`.")
     graph = diagnostic_weights(w, fit.C if shapes is None else None, shapes, style, estimates.index)
@@ -169,9 +243,13 @@ def me_diag(
     else:
         used = without_islands(pair(table["delta"], graph), False)
         drawings["moran"] = lambda ax: draw_moran(ax, used, "Delta (centred)")
-    if shapes is not None:
-        drawings["map"] = lambda ax: draw_map(ax, shapes, table["delta"], centre=0, label="Delta")
-    return together(drawings) if plot else apart(drawings) | {"data": table, "mc": coefficients}
+    atlas = None if shapes is None else Atlas(shapes)
+    if atlas is not None:
+        drawings["map"] = lambda ax: draw_map(ax, atlas, table["delta"], centre=0, label="Delta")
+    aspect = 1.0 if atlas is None else atlas.aspect
+    return (
+        together(drawings, aspect) if plot else apart(drawings, aspect) | {"data": table, "mc": coefficients}
+    )
 
 
 def _draw_intervals(ax: Axes, table: pd.DataFrame, marked: pd.DataFrame, name: str, size: float) -> None:
@@ -184,15 +262,3 @@ def _draw_intervals(ax: Axes, table: pd.DataFrame, marked: pd.DataFrame, name: s
         ax.annotate(literal(area), (x, y), (3, -8), textcoords="offset points", color=ACCENT, size="small")
     ax.set(xlabel=f"Estimate of {name}", ylabel="Modelled true value")
     ax.locator_params(nbins=5)
-
-
-def _shapes(fit: Posterior, shape: Any) -> Any:
-    shape = fit._geometry if shape is None else shape
-    return None if shape is None else align_shape(shape, fit._regression.design.index)
-
-
-def _unit(fit: Posterior, rates: bool) -> str:
-    regression = fit._regression
-    if not regression.family.is_count:
-        return "value"
-    return "rate" if rates and (regression.family.has_trials or regression.design.offset.any()) else "count"

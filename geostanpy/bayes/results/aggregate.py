@@ -1,0 +1,165 @@
+"""Rates and counts for any grouping of a fit's rows, from joint draws."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..._errors import check_between, warn
+from ..._fit import Outline, outline
+from ..._types import Array
+from ...rates.ages import age_weights
+from ...rates.groups import Groups, amounts, group_rows, key_of
+from ...rates.units import unit_of
+from .blocks import PROBS, Quantity, check_probs
+from .predictor import Predictor
+
+_BLOCK = 2**18  # numbers computed at once
+
+
+def aggregate(
+    fit: Any,
+    by: Any = None,
+    *,
+    age: str | None = None,
+    standard: Any = None,
+    population: str | None = None,
+    rates: bool = True,
+    per: float = 1,
+    threshold: float | None = None,
+    max_width: float = 1,
+    probs: Sequence[float] = PROBS,
+    summary: bool = True,
+) -> Any:
+    """Return the fitted rate or count of groups of rows, such as states, years or whole counties.
+
+    Rows are pooled within each draw, so intervals allow for their dependence. Rows whose outcome is missing
+    or censored count like the others. A group's rate is its expected count over its exposure; for a
+    continuous outcome it is the mean of its rows.
+
+    Parameters
+    ----------
+    by : str, Series or list of them, optional
+        Columns of the data, or Series with its index. By default all rows are one group.
+    age : str, optional
+        The column of age groups, for `standard`.
+    standard : {"us2000", "europe2013", "who2000"} or Series, optional
+        The standard population of directly age-standardised rates, as in `direct_rates`.
+    population : str, optional
+        The column to divide expected counts by, in place of the exposure: it gives rates per person from a
+        model of relative risks. For a continuous outcome it weights the rows.
+    rates : bool
+        Whether to give rates, rather than expected counts or totals.
+    per : float
+        What rates are multiplied by, such as 100,000.
+    threshold : float, optional
+        Adds the probability of being above this value, which is on the scale of the result.
+    max_width : float
+        An estimate is ``unreliable`` if its 95% interval is wider than this multiple of its median. The
+        default is about as strict as asking a raw rate for 16 cases.
+    probs : sequence of float
+        The quantiles.
+    summary : bool
+        Whether to summarise the draws.
+
+    Returns
+    -------
+    DataFrame or ndarray
+        By group, the mean, sd and quantiles, and ``exceedance`` if there is a `threshold`. Counts also have
+        ``unreliable``, and their rates the ``exposure`` and, unless standardised, the expected ``count``. Or
+        else draws by groups.
+    """
+    about, parts = outline(fit), Predictor(fit)
+    assert about is not None
+    per, probs = check_between(per, "per", 0), check_probs(probs)
+    max_width, counts = check_between(max_width, "max_width", 0), fit.family.is_count
+    threshold = None if threshold is None else check_between(threshold, "threshold")
+    if (age is None) != (standard is None):
+        raise ValueError('Age-standardised rates need both `age` and `standard`, as in standard="us2000".')
+    if not rates and (standard is not None or population is not None or per != 1):
+        raise ValueError("`standard`, `population` and `per` apply to rates. Leave them out, or rates=False.")
+    groups, sizes = group_rows(about.table, by), parts.exposure()
+    people = sizes if population is None else amounts(about.table, population, "population", complete=True)
+    if rates and counts:
+        _check_denominator(fit, about, groups, population is not None, standard is not None)
+
+    if not rates:
+        weights = sizes
+    elif standard is None:
+        weights = groups.shares(people)
+    else:
+        ages = age_weights(key_of(about.table, age, "age"), standard)
+        strata = groups.by_age(ages)
+        weights = ages.weights[ages.codes] * strata.shares(people)
+        weights[groups.lacking(strata.total(1), ages, "rows")[groups.codes]] = np.nan
+    if counts and population is not None:  # from a rate per unit of exposure to one per person
+        weights = np.where(weights == 0, 0, weights * sizes / np.where(people > 0, people, np.nan))
+    values = combined(parts.mean(), groups.matrix(per * weights), groups.index)
+    if not summary:
+        return values.matrix("Use summary=True, which works through the groups in blocks.")
+
+    table = describe(values, list(dict.fromkeys([*probs, 0.025, 0.5, 0.975])), threshold)
+    if counts and rates:
+        table["exposure"] = groups.total(people)
+        if standard is None:
+            table["count"] = table["mean"] * table["exposure"] / per
+    if counts:
+        table["unreliable"] = unreliable(table, max_width)
+    return table.drop(columns=[f"{100 * p:g}%" for p in (0.025, 0.5, 0.975) if p not in probs])
+
+
+def combined(rows: Quantity, matrix: sparse.csr_array, index: pd.Index) -> Quantity:
+    """Return ``matrix @ rows``. However large a group is, only a block of its rows is held at a time."""
+    step = max(1, _BLOCK // rows.draws)
+
+    def block(groups: slice) -> Array:
+        part = matrix[groups].tocoo()
+        total = np.zeros((part.shape[0], rows.draws))
+        for start in range(0, part.nnz, step):
+            group, row, weight = (x[start : start + step] for x in (part.row, part.col, part.data))
+            adding = sparse.csr_array((weight, (group - group[0], np.arange(len(row)))))
+            total[group[0] : group[-1] + 1] += adding @ rows.block(row)
+        return total
+
+    return Quantity(index, rows.draws, block)
+
+
+def describe(values: Quantity, probs: Sequence[float], threshold: Any = None) -> pd.DataFrame:
+    """Summarise draws, and in the same pass their chance of exceeding a threshold, or one for each row."""
+    if threshold is None:
+        return values.summary(probs)
+    limits, above = np.broadcast_to(threshold, len(values.index)), np.empty(len(values.index))
+
+    def note(block: Array, rows: slice) -> Array:
+        above[rows] = np.where(np.isnan(block[:, 0]), np.nan, (block > limits[rows, None]).mean(axis=1))
+        return block
+
+    table = values.map(note).summary(probs)
+    return table.assign(exceedance=above)
+
+
+def unreliable(table: pd.DataFrame, max_width: float = 1) -> pd.Series:
+    """Flag the estimates whose 95% interval is too wide for their median, or that are missing."""
+    return ~(table["97.5%"] - table["2.5%"] <= max_width * table["50%"])
+
+
+def _check_denominator(fit: Any, about: Outline, groups: Groups, population: bool, standard: bool) -> None:
+    kind = "rate" if population else unit_of(fit, about).kind
+    if standard and kind == "count":
+        raise ValueError(
+            "The model has no offset, so a standardised rate needs `population`. Name its column."
+        )
+    if standard and kind == "risk":
+        warn(
+            "The offset seems to hold expected counts, so this is a weighted mean of relative risks. For an "
+            "age-standardised rate, name the column of people as `population`."
+        )
+    if kind in ("rate", "proportion") and about.outcome is not None:
+        outcomes = pd.Series(pd.factorize(about.table[about.outcome])[0])
+        if outcomes.groupby(groups.codes).nunique().max() > 1:
+            warn(
+                f"Some groups hold several outcomes, so their rate is the outcomes' average, not their sum. "
+                f"Add {about.outcome!r} to `by`, or use rates=False."
+            )

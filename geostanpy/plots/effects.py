@@ -1,0 +1,101 @@
+"""Trends with their bands, and the effects of a model's terms."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..bayes.results.aggregate import combined
+from ..bayes.results.predictor import Predictor
+from ..rates.groups import Groups
+from .canvas import GUIDE, INK, caption, draw_band, literal, panel, panel_grid
+from .maps import choose
+from .posterior import LINK_SCALES, Mapper, map_effect
+
+_MOST_LINES, _MOST_TRENDS, _MOST_LABELS = 4, 36, 40
+
+
+def plot_trend(
+    fit: Any, areas: Any = None, *, outcome: Any = None, per: float | None = None, ax: Axes | None = None
+) -> Figure:
+    """Draw what `StanFit.plot_trend` describes."""
+    mapper = Mapper(fit)
+    cells, unit = mapper.cells, mapper.unit(per=per)
+    if cells.times is None:
+        raise ValueError("The model has no time. Add a term such as rw1(year) to its formula.")
+    outcomes = choose(cells.outcomes, outcome, "outcome")
+    places = [None] if areas is None else list(choose(cells.areas.ids, areas, "area"))
+    if len(places) > _MOST_TRENDS:
+        raise ValueError(f"A figure holds the trends of {_MOST_TRENDS} areas. Choose fewer `areas`.")
+    # Bands hide each other, so more than a few areas get a panel each.
+    apart = ax is None and len(places) > _MOST_LINES
+    count = len(places) if apart else 1 if ax is not None else len(outcomes)
+    if count == 1:
+        figure, only = panel(ax, size=(5.6, 3.6))
+        axes = [only]
+    else:
+        columns = count if count <= 3 else int(np.ceil(np.sqrt(count)))
+        figure, axes = panel_grid(count, columns, size=(3.0, 2.4), sharey=apart)
+    parts = Predictor(fit)
+    means, exposure = parts.mean(), parts.exposure()
+    kind, period, area = (axis[cells.codes] for axis in cells.at)
+    for i, k in enumerate(outcomes):
+        for j, place in enumerate(places):
+            rows = (kind == k) & (place is None or area == place)
+            sizes = Groups(cells.times, np.where(rows, period, len(cells.times)))
+            matrix = Groups(cells.times, period).matrix(rows * sizes.shares(exposure))
+            table = combined(means, matrix, cells.times).summary([0.025, 0.975])
+            names = [None if cells.outcomes is None else caption(cells.outcomes[k])]
+            names.append(None if place is None else caption(cells.areas.ids[place]))
+            own = axes[0 if count == 1 else j if apart else i]
+            if count > 1:
+                own.set_title(literal(names.pop(apart)), fontsize="medium")
+            label = ", ".join(name for name in names if name is not None)
+            draw_band(own, unit.factor * table[np.diff(matrix.indptr) > 0], cells.times, label)
+    for k, own in enumerate(axes):
+        if unit.kind == "risk":
+            own.axhline(1, color=GUIDE, linewidth=0.8, linestyle="--")
+        if not apart or own.get_subplotspec().is_first_col():  # type: ignore[union-attr]
+            own.set_ylabel(literal(unit.label))
+        if k == 0 and own.get_legend_handles_labels()[1]:
+            own.legend(frameon=False, fontsize="small")
+    return figure
+
+
+def plot_effect(
+    fit: Any, name: str, shape: Any = None, *, time: Any = None, outcome: Any = None, ax: Axes | None = None
+) -> Figure:
+    """Draw what `StanFit.plot_effect` describes."""
+    table, mapper = fit.effect(name), Mapper(fit)
+    index, areas = table.index, mapper.cells.areas
+    label = f"Effect of {name}{LINK_SCALES.get(fit.family.link, '')}"
+    mapped = index.nlevels > 1 or shape is not None or areas.geometry is not None
+    if mapped and mapper.cells.of_effect(index, mapper.about.table) is not None:
+        return map_effect(
+            table, mapper, mapper.atlas(shape), ax, time=time, outcome=outcome, label=label, centre=0
+        )
+    if time is not None or outcome is not None:
+        raise ValueError(f"`time` and `outcome` choose among maps, and {name!r} is not drawn as maps.")
+    if name.startswith(("rw", "ar1")) and index.nlevels == 1:
+        figure, ax = panel(ax, size=(5.6, 3.6))
+        ax.axhline(0, color=GUIDE, linewidth=0.8, linestyle="--")
+        draw_band(ax, table, index)
+        ax.set_ylabel(literal(label))
+        return figure
+    return _caterpillar(table, label, ax)
+
+
+def _caterpillar(table: pd.DataFrame, label: str, ax: Axes | None) -> Figure:
+    """Draw an interval for each group, in order of size."""
+    table, rank = table.sort_values("mean"), np.arange(len(table))
+    named = len(table) <= _MOST_LABELS
+    figure, ax = panel(ax, size=(5.0, 1.2 + 0.22 * len(table) if named else 4.5))
+    look: dict[str, Any] = {"color": INK, "rasterized": len(table) > 5000}
+    ax.axvline(0, color=GUIDE, linewidth=0.8, linestyle="--")
+    ax.hlines(rank, table["2.5%"], table["97.5%"], linewidth=1.2 if named else 0.5, alpha=0.6, **look)
+    ax.scatter(table["mean"], rank, s=16 if named else 3, linewidths=0, **look)
+    ax.set_yticks(*((rank, [literal(caption(x)) for x in table.index]) if named else ([],)))
+    ax.set(xlabel=literal(label), ylabel=literal(table.index.name or ""))
+    return figure
