@@ -4,6 +4,7 @@ import html
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields, replace
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 from scipy import sparse, special
 
 from ._errors import check_between
+from ._saveable import REGISTER
 from ._seam import upward
 from ._types import Array
 
@@ -130,7 +132,14 @@ class Fit(ABC):
 
     def _outline(self) -> Outline | None:
         """Return the data and areas, if the fit holds them."""
-        return None
+        if (regression := getattr(self, "_regression", None)) is None:
+            return None
+        Areas = REGISTER["areas"]
+        rows = regression.design.index
+        areas = Areas(rows, np.arange(len(rows)), None, self._geometry)
+        return Outline(
+            regression.design, areas, self.data, None, None, regression.censored, regression.trials
+        )
 
     def _spatial_effect(self) -> pd.DataFrame | None:
         """Return the spatial term by area on the link scale, with columns as `Diagnosis.fitted`; or None."""
@@ -145,6 +154,68 @@ class Fit(ABC):
             The file to write. It is replaced only once the new one is complete.
         """
         upward("io.archive", "save")(self, path)
+
+    def to_geodataframe(
+        self, shape: Any = None, *, by: str = "area", threshold: float | None = None, rates: bool = True
+    ) -> Any:
+        """Return the results with their shapes, in columns that mean the same for every kind of fit.
+
+        Parameters
+        ----------
+        shape : GeoDataFrame or GeoSeries, optional
+            The areas, matched by id. By default those of the data.
+        by : {"area", "row"}
+            Whether to give one row for each area (at each time, and for each outcome), pooling any strata, or
+            one for each row of the data.
+        threshold : float, optional
+            Adds ``exceedance``, the probability that the fitted value is above this.
+        rates : bool
+            Whether counts are divided by their exposure or trials.
+
+        Returns
+        -------
+        GeoDataFrame
+            ``observed``, ``fitted``, ``residual`` (their difference) and ``spatial`` (the spatial term, on
+            the link scale). The last three have 95% limits, as in ``fitted_lower`` and ``fitted_upper``. What a
+            model does not give is NaN, and so is ``observed`` wherever it would take in a row that is
+            missing or ``censored``. ``attrs["unit"]`` says what the values are.
+        """
+        return upward("report.table", "to_geodataframe")(self, shape, by, threshold, rates)
+
+    def report(
+        self,
+        path: str | PathLike[str],
+        shape: Any = None,
+        *,
+        names: Any = None,
+        title: str | None = None,
+        threshold: float | None = None,
+        per: float | None = None,
+    ) -> Path:
+        """Write one HTML file with the model, its checks, its estimates and maps. It loads nothing else.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. It is replaced only once the new one is complete.
+        shape : GeoDataFrame or GeoSeries, optional
+            The areas, matched by id. By default those of the data; without any there are no maps.
+        names : str or Series, optional
+            The areas' names: a column of the data or of `shape`, or a Series by id. By default a column that
+            looks like names, or else the ids.
+        title : str, optional
+        threshold : float, optional
+            For the map of exceedance, on the scale of the fitted values: per person, whatever `per` is. By
+            default 1 for relative risks, and otherwise the overall level.
+        per : float, optional
+            The number of people that rates refer to. By default it follows from the offset.
+
+        Returns
+        -------
+        Path
+        """
+        options = {"shape": shape, "names": names, "title": title, "threshold": threshold, "per": per}
+        return upward("report", "write_report")(self, path, **options)
 
     def __getstate__(self) -> dict[str, Any]:
         # Cached properties may hold factorisations, which do not pickle.
@@ -174,9 +245,9 @@ def spatial_effect(fit: Fit) -> pd.DataFrame | None:
 
 
 def exposure(fit: Any, about: Outline) -> Array:
-    """Return what divides each row's outcome to give a rate."""
+    """Return what divides each row's outcome to give a rate: its trials, its exposure, or else one."""
     trials = about.design.trials if about.trials is None else about.trials
-    return fit.family.exposure(about.design.offset, trials)
+    return fit.family.exposure(about.design.log_exposure, None) if trials is None else trials
 
 
 def diagnose(fit: Any, rates: bool = True) -> Diagnosis:

@@ -15,8 +15,9 @@ from .._fit import Diagnosis, Fit, diagnose, outline
 from .._types import Array, GraphLike
 from ..esda import moran_rows
 from ..esda.inputs import numbers, pair, without_islands, without_missing
-from ..graph.build import geometry_of, shape2mat
+from ..graph.build import shape2mat
 from ..graph.core import as_graph, graph_ids, has_polygons, row_standardize
+from ..graph.shapes import geometry_of
 from ..rates.cells import Cells, areas_of, find_cells, pool, shapes_of
 from ..rates.groups import Groups
 from ..rates.units import Unit, unit_of
@@ -202,7 +203,7 @@ def diagnostic_weights(
     if style is not None:
         check_choice(style, ["W", "B"], "style")
     if w is not None:
-        return as_graph(w, index, argument="w")
+        return as_graph(w, index if shapes is None or shapes.isna().any() else shapes, argument="w")
     if fitted is not None:
         graph = as_graph(fitted > 0 if style == "B" else fitted)
         return row_standardize(graph) if style == "W" else graph

@@ -38,14 +38,13 @@ def plot_trend(
     else:
         columns = count if count <= 3 else int(np.ceil(np.sqrt(count)))
         figure, axes = panel_grid(count, columns, size=(3.0, 2.4), sharey=apart)
-    parts = Predictor(fit)
-    means, exposure = parts.mean(), parts.exposure()
+    means = Predictor(fit).mean()
     kind, period, area = (axis[cells.codes] for axis in cells.at)
     for i, k in enumerate(outcomes):
         for j, place in enumerate(places):
             rows = (kind == k) & (place is None or area == place)
             sizes = Groups(cells.times, np.where(rows, period, len(cells.times)))
-            matrix = Groups(cells.times, period).matrix(rows * sizes.shares(exposure))
+            matrix = Groups(cells.times, period).matrix(rows * sizes.shares(mapper.exposure))
             table = combined(means, matrix, cells.times).summary([0.025, 0.975])
             names = [None if cells.outcomes is None else caption(cells.outcomes[k])]
             names.append(None if place is None else caption(cells.areas.ids[place]))

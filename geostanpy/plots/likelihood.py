@@ -18,13 +18,18 @@ from .canvas import ACCENT, GUIDE, INK, literal, panel, panel_grid
 _STANDARDISED = "Standardised residual"
 
 
+def _points(fit: SpmodelFit) -> Any:
+    """Return the coordinates of a fit whose covariance depends on distance, and otherwise None."""
+    return fit._coordinates
+
+
 def _scatter(ax: Axes, x: Any, y: Any, xlabel: str, ylabel: str) -> None:
     ax.scatter(x, y, s=12, color=INK, alpha=0.6, linewidths=0, rasterized=len(x) > 5000)
     ax.set(xlabel=xlabel, ylabel=ylabel)
 
 
 def _against_fitted(ax: Axes, fit: SpmodelFit, values: pd.Series, label: str) -> None:
-    scale = "Fitted trend" if fit._settings.gaussian else "Fitted linear predictor"
+    scale = "Fitted trend" if fit.family.name == "gaussian" else "Fitted linear predictor"
     _scatter(ax, fit.fitted("link"), values, scale, label)
 
 
@@ -81,8 +86,7 @@ def _lines(ax: Axes, distance: Array, curves: dict[str, Array]) -> None:
 
 
 def _covariance(ax: Axes, fit: SpmodelFit) -> None:
-    assert fit._coordinates is not None
-    distance = np.linspace(0, np.linalg.norm(np.ptp(fit._coordinates, axis=0)), 400)
+    distance = np.linspace(0, np.linalg.norm(np.ptp(_points(fit), axis=0)), 400)
     ax.axhline(0, color=GUIDE, linewidth=0.8)
     _lines(ax, distance, _curves(fit, distance))
     ax.plot(0, fit.params["de"] + fit.params["ie"], "o", color=ACCENT, markersize=4)
@@ -116,7 +120,7 @@ _PANELS: dict[str, Callable[[Axes, SpmodelFit], None]] = {
 
 def plot_fit(fit: SpmodelFit, which: str | Iterable[str] | None, ax: Axes | None) -> Figure:
     """Draw the panels of `SpmodelFit.plot`."""
-    points = fit._coordinates is not None
+    points = _points(fit) is not None
     if which is None:
         which = ["residuals", "qq", "cooks", "covariance" if points else "leverage"]
     names = list(which) if isinstance(which, Iterable) and not isinstance(which, str) else [which]
@@ -153,7 +157,7 @@ def plot_esv(table: pd.DataFrame, fit: SpmodelFit | None = None, *, ax: Axes | N
     if not isinstance(table, pd.DataFrame) or not {"dist", "gamma", "np"} <= set(table.columns):
         raise ValueError("`table` must be the result of esv().")
     if fit is not None and not (
-        isinstance(fit, SpmodelFit) and fit._settings.gaussian and fit._coordinates is not None
+        isinstance(fit, SpmodelFit) and fit.family.name == "gaussian" and _points(fit) is not None
     ):
         raise ValueError(
             "`fit` must come from splm with a spatial covariance, which is on the outcome's scale."

@@ -13,7 +13,7 @@ from matplotlib.path import Path
 
 from .._errors import listing, suggestion, warn
 from .._types import Array
-from ..graph.build import centroids, geometry_of
+from ..graph.shapes import centroids, geometry_of, polygon_parts
 from ..rates.cells import areas_of, shapes_of
 from .canvas import COLOUR_BAR, caption, literal, panel, panel_grid
 from .scales import Scale, colour_scale
@@ -33,7 +33,9 @@ class Atlas:
         geographic = shapes.crs is not None and shapes.crs.is_geographic
         if geographic:
             self.shapes = _unwrapped(self.shapes)
-        self.polygons = bool((shapely.area(self.shapes) > 0).all())
+        polygons = polygon_parts(self.shapes)
+        self.polygons = not shapely.is_missing(polygons).any()
+        self.shapes = polygons if self.polygons else self.shapes
         west, south, east, north = shapely.total_bounds(self.shapes)
         #: The length of a unit of y, in units of x.
         self.stretch = 1 / np.cos(np.radians((south + north) / 2)) if geographic else 1.0
@@ -87,11 +89,10 @@ def rings(shapes: Array) -> tuple[Array, Array, Array]:
     import shapely
 
     parts, owner = shapely.get_parts(shapely.normalize(shapes), return_index=True)
-    parts, within = shapely.get_parts(parts, return_index=True)  # a collection may hold multipolygons
     found, part = shapely.get_rings(parts, return_index=True)
     xy, ring = shapely.get_coordinates(found, return_index=True)
     starts = np.flatnonzero(np.diff(ring, prepend=-1))
-    return xy, starts, owner[within][part][ring[starts]]
+    return xy, starts, owner[part][ring[starts]]
 
 
 def _unwrapped(shapes: Array) -> Array:

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._errors import check_between, check_choice, check_integer
-from .._fit import outline
+from .._fit import exposure, outline
 from .._types import Array, GraphLike, Seed
 from ..bayes.posterior import Posterior
 from ..bayes.results.aggregate import combined, describe
@@ -37,6 +37,7 @@ class Mapper:
         about = outline(fit)
         assert about is not None
         self.fit, self.about, self.cells = fit, about, cells_of(about)
+        self.exposure = exposure(fit, about)
 
     def unit(self, rates: bool = True, per: float | None = None) -> Unit:
         """Return the unit of the fitted values."""
@@ -54,7 +55,7 @@ class Mapper:
         parts, cells = Predictor(self.fit), self.cells
         used = np.isfinite(parts.observed(rates)) if what == "residuals" else np.ones(len(cells.codes), bool)
         adding = self.fit.family.is_count and not rates
-        weights = used * (1.0 if adding else cells.shares(np.where(used, parts.exposure(), 0)))
+        weights = used * (1.0 if adding else cells.shares(np.where(used, self.exposure, 0)))
         matrix = cells.matrix(weights)[chosen]
         table = describe(combined(parts.mean(rates), matrix, cells.index[chosen]), [], threshold)
         if what == "residuals":
@@ -140,12 +141,12 @@ def plot_predictive(fit: Posterior, S: int | None, rates: bool, seed: Seed, ax: 
     if regression.censor_range is not None:
         low, high = regression.censor_range
         outcomes[(outcomes >= low) & (outcomes <= high)] = outcomes[0, regression.censored] = high
-    exposure = parts.exposure() if rates else np.ones(len(regression.y))
-    used = informative(parts) & (exposure > 0)
+    sizes = mapper.exposure if rates else np.ones(len(regression.y))
+    used = informative(parts) & (sizes > 0)
     if not used.any():
         raise ValueError("The data has no outcome to compare with. Use posterior_predict() for the draws.")
     ranks = np.unique(np.linspace(0, used.sum() - 1, 1000).round().astype(int))
-    steps = np.sort(outcomes[:, used] / exposure[used])[:, np.r_[0, ranks]]
+    steps = np.sort(outcomes[:, used] / sizes[used])[:, np.r_[0, ranks]]
     shares = np.r_[0, ranks + 1] / used.sum()
     figure, ax = panel(ax, size=(5.0, 3.6))
     lines = ax.step(steps[1:].T, shares, where="post", color="#7fa7cf", linewidth=0.6, alpha=0.5)

@@ -10,8 +10,8 @@ from .._errors import listing
 from .._fit import Diagnosis, Outline
 from .._types import Array
 from ..graph.areas import Areas
-from ..graph.build import geometry_of
 from ..graph.core import match_ids
+from ..graph.shapes import geometry_of
 from .groups import Groups, distinct
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..._errors import check_between, warn
-from ..._fit import Outline, outline
+from ..._fit import Outline, exposure, outline
 from ..._types import Array
 from ...rates.ages import age_weights
 from ...rates.groups import Groups, amounts, group_rows, key_of
@@ -71,7 +71,7 @@ def aggregate(
         ``unreliable``, and their rates the ``exposure`` and, unless standardised, the expected ``count``. Or
         else draws by groups.
     """
-    about, parts = outline(fit), Predictor(fit)
+    about = outline(fit)
     assert about is not None
     per, probs = check_between(per, "per", 0), check_probs(probs)
     max_width, counts = check_between(max_width, "max_width", 0), fit.family.is_count
@@ -80,7 +80,7 @@ def aggregate(
         raise ValueError('Age-standardised rates need both `age` and `standard`, as in standard="us2000".')
     if not rates and (standard is not None or population is not None or per != 1):
         raise ValueError("`standard`, `population` and `per` apply to rates. Leave them out, or rates=False.")
-    groups, sizes = group_rows(about.table, by), parts.exposure()
+    groups, sizes = group_rows(about.table, by), exposure(fit, about)
     people = sizes if population is None else amounts(about.table, population, "population", complete=True)
     if rates and counts:
         _check_denominator(fit, about, groups, population is not None, standard is not None)
@@ -96,7 +96,7 @@ def aggregate(
         weights[groups.lacking(strata.total(1), ages, "rows")[groups.codes]] = np.nan
     if counts and population is not None:  # from a rate per unit of exposure to one per person
         weights = np.where(weights == 0, 0, weights * sizes / np.where(people > 0, people, np.nan))
-    values = combined(parts.mean(), groups.matrix(per * weights), groups.index)
+    values = combined(Predictor(fit).mean(), groups.matrix(per * weights), groups.index)
     if not summary:
         return values.matrix("Use summary=True, which works through the groups in blocks.")
 
@@ -120,7 +120,9 @@ def combined(rows: Quantity, matrix: sparse.csr_array, index: pd.Index) -> Quant
         for start in range(0, part.nnz, step):
             group, row, weight = (x[start : start + step] for x in (part.row, part.col, part.data))
             adding = sparse.csr_array((weight, (group - group[0], np.arange(len(row)))))
-            total[group[0] : group[-1] + 1] += adding @ rows.block(row)
+            low, high = row.min(), row.max() + 1
+            values = rows.block(slice(low, high))[row - low] if high - low <= step else rows.block(row)
+            total[group[0] : group[-1] + 1] += adding @ values
         return total
 
     return Quantity(index, rows.draws, block)
