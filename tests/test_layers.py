@@ -12,11 +12,12 @@ LAYERS = [
     ["io", "plots", "report", "datasets"],
     ["bayes"],
     ["likelihood", "_autologistic"],
+    ["glm"],
     ["latent"],
     ["esda", "rates"],
     ["formula", "families", "graph"],
     ["native"],
-    ["_errors", "_files", "_fit", "_runtime", "_saveable", "_types", "__version__"],
+    ["_errors", "_files", "_fit", "_runtime", "_saveable", "_seam", "_types", "__version__"],
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 FILES = sorted(path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py")

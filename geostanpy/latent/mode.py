@@ -40,7 +40,7 @@ class Outcome:
     family: Family
     y: Array
     trials: Array | None = None
-    dispersion: float | None = None
+    dispersion: Any = None
 
     def log_density(self, eta: Array) -> Array:
         """Return the log density of each outcome."""
@@ -173,6 +173,8 @@ class LatentModel:
     constraints : sparse array, shape (k, m), optional
         Independent rows A such that ``A u = 0`` exactly. The precision may then be singular, so long as
         ``Q + Z' D Z`` is not.
+    analysis : Cholesky, optional
+        One that covers ``Q + Z' D Z``, in place of the exact one.
 
     Attributes
     ----------
@@ -187,6 +189,7 @@ class LatentModel:
         X: Array | None = None,
         offset: Array | None = None,
         constraints: sparse.sparray | None = None,
+        analysis: Cholesky | None = None,
     ) -> None:
         n, m = Z.shape
         self.Z = sparse.csr_array(Z)
@@ -194,7 +197,7 @@ class LatentModel:
         self.X = np.empty((n, 0)) if X is None else X
         self.offset = np.zeros(n) if offset is None else offset
         self.constraints = np.empty((0, m)) if constraints is None else constraints.toarray()
-        self.cholesky = analyse(sparse.csr_array(pattern), self.Z)
+        self.cholesky = analyse(sparse.csr_array(pattern), self.Z) if analysis is None else analysis
         self.products = outer_products(self.Z, self.cholesky.pattern)
 
     def mode(
@@ -210,7 +213,7 @@ class LatentModel:
         start : ndarray
             A guess at the linear predictor, offset included: best, that of an earlier mode.
         coef_precision : float or ndarray
-            The prior precision of each coefficient; zero is a flat prior.
+            The prior precision of each coefficient, or a matrix for all; zero is a flat prior.
 
         Raises
         ------
@@ -218,7 +221,9 @@ class LatentModel:
             If the posterior precision is not positive definite.
         """
         entries = Q if isinstance(Q, np.ndarray) else self.cholesky.values(Q)
-        prior = _Prior(self, entries, np.broadcast_to(coef_precision, self.X.shape[1]))
+        if np.ndim(coef_precision) < 2:
+            coef_precision = coef_precision * np.eye(self.X.shape[1])
+        prior = _Prior(self, entries, coef_precision)
         x, eta, hessian, converged = find_mode(prior, likelihood, self.offset, start)
         value = prior.penalty(x) - 2 * likelihood.log_density(eta).sum() + hessian.logdet
         return Mode(*prior.split(x), eta, float(value), hessian, likelihood, converged)
@@ -241,14 +246,14 @@ class _Prior:
 
     def penalty(self, x: Array) -> float:
         u, b = self.split(x)
-        return float(u @ (self.Q @ u) + self.coef_precision @ b**2)
+        return float(u @ (self.Q @ u) + b @ self.coef_precision @ b)
 
     def hessian(self, weights: Array) -> "Hessian":
         return Hessian(self.model, self.Q, weights, self.coef_precision)
 
     def step(self, hessian: "Hessian", x: Array, score: Array) -> Array:
         u, b = self.split(x)
-        slope = self.model.Zt @ score - self.Q @ u, score @ self.model.X - self.coef_precision * b
+        slope = self.model.Zt @ score - self.Q @ u, score @ self.model.X - self.coef_precision @ b
         return np.concatenate(hessian.solve(*slope))
 
 
@@ -281,7 +286,7 @@ class Hessian:
         self.shift = self._solve_latent(model.Zt @ (weights[:, None] * model.X))
         # Written as a sum of squares, the Schur complement survives a field that mimics a covariate.
         self._unexplained = rest = model.X - model.Z @ self.shift
-        schur = (rest.T * weights) @ rest + self.shift.T @ (Q @ self.shift) + np.diag(coef_precision)
+        schur = (rest.T * weights) @ rest + self.shift.T @ (Q @ self.shift) + coef_precision
         root = np.linalg.cholesky(schur)
         self._coef_root = np.linalg.inv(root).T
         self.coef_covariance = self._coef_root @ self._coef_root.T

@@ -67,12 +67,17 @@ class Structure:
 
     @property
     def constraints(self) -> Array:
-        """Rows A such that ``A u = 0``."""
+        """Rows A such that ``A u = 0``, where u holds the coefficients of any `reduction`."""
         return np.empty((0, self.size))
 
     @property
     def reduction(self) -> sparse.csr_array | None:
         """A sparse basis of the space that further constraints leave, where they are too many to list."""
+        return None
+
+    @property
+    def filler(self) -> sparse.csr_array | None:
+        """A matrix that makes the precision regular, and is nil or negligible under the constraints."""
         return None
 
     @property
@@ -219,6 +224,11 @@ class Intrinsic(Structure):
         """The scaled Laplacian."""
         laplacian = _diagonal(np.where(self.island, 1, self.A.sum(axis=1))) - self.A
         return [(sparse.csr_array(_diagonal(self.factor) @ laplacian), {})]
+
+    @property
+    def filler(self) -> sparse.csr_array:
+        """A slight ridge."""
+        return _diagonal(1e-8 * self.parts[0][0].diagonal())
 
     @cached_property
     def constraints(self) -> Array:

@@ -1,5 +1,6 @@
 """The terms of a linear predictor: ``eta = offset + X b + Z_1 u_1 + ... + Z_k u_k``."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -17,6 +18,11 @@ def incidence(codes: Array, size: int, slope: Array | None = None) -> sparse.csr
     """Return the matrix that gives each row the effect of its level, times its `slope`."""
     values = np.ones(len(codes)) if slope is None else np.asarray(slope, dtype=float)
     return sparse.csr_array((values, codes, np.arange(len(codes) + 1)), shape=(len(codes), size))
+
+
+def spans(sizes: Sequence[int]) -> list[slice]:
+    """Return adjoining slices of the given sizes."""
+    return [slice(int(end - size), int(end)) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
 
 
 @saveable("term")
@@ -69,6 +75,11 @@ class Term:
         shares = {*self.shares, *(key[2:] for key in self.multiplier if key.startswith("1-"))}
         names = [factor_of(key)[0] for key in self.multiplier]
         return {name: (0.0, 1.0 if name in shares else np.inf) for name in names} | self.structure.limits
+
+    @cached_property
+    def is_constrained(self) -> bool:
+        """Whether any constraint is left for the mode finder to impose."""
+        return len(self.structure.constraints) > 0
 
     @cached_property
     def parts(self) -> list[tuple[sparse.csr_array, Powers]]:

@@ -46,14 +46,13 @@ class Linear:
         latent = tuple((sparse.csr_array(W @ M), values, factor) for M, values, factor in self.latent)
         return Linear(W @ self.design, self.weights, latent)
 
-    def block(self, rows: slice) -> Array:
+    def block(self, rows: slice | Array) -> Array:
         """Compute some rows."""
         block = self.design[rows] @ self.weights
         for M, values, factor in self.latent:
-            pointers = M.indptr[rows.start : rows.stop + 1]
-            entries = slice(pointers[0], pointers[-1])
-            used, columns = np.unique(M.indices[entries], return_inverse=True)
+            part = M[rows]
+            used, columns = np.unique(part.indices, return_inverse=True)
             if len(used):
-                parts = M.data[entries], columns, pointers - pointers[0]
-                block += (sparse.csr_array(parts, shape=(len(block), len(used))) @ values[:, used].T) * factor
+                narrow = sparse.csr_array((part.data, columns, part.indptr), shape=(len(block), len(used)))
+                block += (narrow @ values[:, used].T) * factor
         return block

@@ -1,0 +1,223 @@
+"""A list of terms as one latent Gaussian model, and its posterior given the hyperparameters."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .._types import Array
+from .hyper import Hyperparameters
+from .mode import LatentModel, Likelihood, Mode
+from .structures import Values, product
+from .terms import Term, spans
+
+
+@dataclass
+class Conditional:
+    """A normal approximation to the posterior at given hyperparameters.
+
+    Attributes
+    ----------
+    log_density : float
+        The marginal likelihood of the hyperparameters, up to a constant.
+    effects : ndarray
+        The mean of every term's effects, one term after another.
+    coef : ndarray
+        The mean of the coefficients, in the coordinates of `Coefficients`.
+    weights : ndarray
+        The precision that the data gives to each row's linear predictor.
+    solve : callable
+        Multiplies the posterior covariance by a matrix, given and returned as its rows of `effects` and `coef`.
+    """
+
+    log_density: float
+    effects: Array
+    coef: Array
+    weights: Array
+    solve: Callable[[Array, Array], tuple[Array, Array]]
+
+
+class Coefficients:
+    """Coefficients with independent priors, in coordinates b that suit any units and origins of `X`.
+
+    The model's own are ``center + back @ b``, and ``columns`` is ``X @ back``.
+
+    Parameters
+    ----------
+    X : ndarray
+    location, scale, df : ndarray
+        Their Student-t priors; `df` is infinite for a normal one.
+    """
+
+    def __init__(self, X: Array, location: Array, scale: Array, df: Array) -> None:
+        self.X, self.location, self.scale, self.df = X, location, scale, df
+        # The priors keep columns apart that the data does not, such as the intercepts of components.
+        sizes = np.sqrt((X**2).sum(axis=0))
+        padded = np.vstack([X, np.diag(np.minimum(1 / scale, 1e-3 * sizes) + 1e-12 * sizes)])
+        self.back = np.linalg.inv(np.linalg.qr(padded, mode="r")) * np.sqrt(len(X))
+        self.columns, self.center = X @ self.back, location
+        #: That of the normal priors which stand in for the Student-t ones.
+        self.precision = scale**-2.0
+
+    def reweigh(self, square: Array) -> None:
+        """Fit the normal stand-ins to the mean squares of the coefficients about their locations."""
+        self.precision = (1 + 1 / self.df) / (self.scale**2 + square / self.df)
+
+
+class Approximation(ABC):
+    """A model whose posterior, given its hyperparameters, is normal or nearly so."""
+
+    terms: list[Term]
+    hyper: Hyperparameters
+    coefficients: Coefficients
+
+    @abstractmethod
+    def conditional(self, values: Values, *, mean: bool = False) -> Conditional:
+        """Approximate the posterior given hyperparameters: around its mode, or with `mean` its mean."""
+
+    def natural(self, b: Array, values: Values) -> Array:
+        """Return the model's own coefficients; the last axis of `b` runs over their coordinates."""
+        own = self.coefficients
+        return own.center + b[..., : len(own.center)] @ own.back.T
+
+    def explore(self, t: Array, *, mean: bool = False) -> tuple[float, Conditional | None]:
+        """Return the log posterior of hyperparameters with `conditional`; -inf and None if that fails."""
+        log_prior = self.hyper.log_prior(t)
+        try:
+            with np.errstate(all="ignore"):
+                found = self.conditional(self.hyper.values(t), mean=mean) if np.isfinite(log_prior) else None
+        except np.linalg.LinAlgError:
+            found = None
+        if found is None or not np.isfinite(found.log_density):
+            return -np.inf, None
+        return log_prior + found.log_density, found
+
+    def settle(self, t: Array) -> None:
+        """Fit the stand-ins for any Student-t priors, at these hyperparameters, starting from wide ones."""
+        own, count = self.coefficients, len(self.coefficients.center)
+        if np.isinf(own.df).all():
+            return
+        own.reweigh(1e8 * own.scale**2)
+        for _ in range(8):
+            if (found := self.explore(t)[1]) is None:
+                return
+            unit = np.eye(len(found.coef))[:, :count] @ own.back.T
+            variance = (unit * found.solve(np.zeros((len(found.effects), count)), unit)[1]).sum(axis=0)
+            own.reweigh((self.natural(found.coef, self.hyper.values(t)) - own.location) ** 2 + variance)
+
+
+class System(Approximation):
+    """Outcomes that are independent given ``offset + X b + Z_1 u_1 + ... + Z_k u_k``.
+
+    Parameters
+    ----------
+    terms : list of Term
+    coefficients : Coefficients
+    offset : ndarray
+    hyper : Hyperparameters
+    likelihood : callable
+        Gives the outcomes' `Likelihood` at some values of the hyperparameters.
+    guess : ndarray
+        A rough linear predictor, offset included.
+    basis : pair of ndarray and callable, optional
+        Further dense columns, and a function of the hyperparameters that gives their coefficients' prior
+        precisions. Those follow the other coefficients.
+
+    Attributes
+    ----------
+    expansion : csr_array
+        Maps the latent vector, which is shorter where a term has a reduction, to all terms' effects.
+    """
+
+    def __init__(
+        self,
+        terms: list[Term],
+        coefficients: Coefficients,
+        offset: Array,
+        hyper: Hyperparameters,
+        likelihood: Callable[[Values], Likelihood],
+        guess: Array,
+        basis: tuple[Array, Callable[[Values], Array]] | None = None,
+    ) -> None:
+        self.terms, self.coefficients, self.hyper = terms, coefficients, hyper
+        self.likelihood, self.guess = likelihood, guess
+        self.offset = offset + coefficients.X @ coefficients.center
+        self.basis, self._basis_precision = basis or (np.empty((len(offset), 0)), lambda _: np.empty(0))
+        self._bases = [
+            sparse.eye_array(term.size, format="csr") if (own := term.structure.reduction) is None else own
+            for term in terms
+        ]
+        # Without terms, one idle effect keeps the latent vector from being empty.
+        self.expansion = sparse.block_diag(self._bases, "csr") if terms else sparse.csr_array((0, 1))
+        self._eta: Array | None = None
+
+    @cached_property
+    def _assembled(self) -> tuple[LatentModel, Array]:
+        size, matrices, rows = self.expansion.shape[1], [], []
+        places = spans([basis.shape[1] for basis in self._bases])
+        for term, basis, place in zip(self.terms, self._bases, places, strict=True):
+            select = sparse.eye_array(basis.shape[1], size, k=place.start, format="csr")
+            filler, outward = term.structure.filler, basis @ select
+            own = [matrix for matrix, _ in term.parts] + ([] if filler is None else [filler])
+            matrices += [outward.T @ matrix @ outward for matrix in own]
+            rows.append(sparse.csr_array(term.structure.constraints) @ select)
+        if self.terms:
+            Z, constraints = (
+                sparse.hstack([term.Z for term in self.terms]) @ self.expansion,
+                sparse.vstack(rows),
+            )
+        else:
+            Z, constraints, matrices = sparse.csr_array((len(self.offset), 1)), None, [sparse.eye_array(1)]
+        X = np.hstack([self.coefficients.columns, self.basis])
+        latent = LatentModel(Z, sum(abs(matrix) for matrix in matrices), X, self.offset, constraints)
+        return latent, np.array([latent.cholesky.values(matrix) for matrix in matrices])
+
+    @property
+    def latent(self) -> LatentModel:
+        """The parts that do not depend on the hyperparameters."""
+        return self._assembled[0]
+
+    def prior(self, values: Values) -> tuple[Array, Array, float]:
+        """Return the entries of the latent precision, that of the coefficients, and their log normaliser."""
+        weights = [] if self.terms else [1.0]
+        for term in self.terms:
+            weights += list(term.weights(values))
+            weights += [product(term.multiplier, values)] * term.is_constrained
+        own, further = self.coefficients, self._basis_precision(values)
+        count = len(own.center)
+        precision = np.diag(np.r_[np.zeros(count), further])
+        precision[:count, :count] = (own.back.T * own.precision) @ own.back
+        log_determinant = sum(term.log_determinant(values) for term in self.terms) + np.log(further).sum()
+        return np.array(weights) @ self._assembled[1], precision, float(log_determinant / 2)
+
+    def mode(self, values: Values, start: Array | None = None) -> tuple[Mode, float]:
+        """Return the mode given hyperparameters, and the Laplace approximation to their likelihood."""
+        entries, precision, log_normaliser = self.prior(values)
+        start = self.guess if start is None else start
+        mode = self.latent.mode(entries, self.likelihood(values), start=start, coef_precision=precision)
+        return mode, log_normaliser - mode.value / 2
+
+    def mean(self, mode: Mode) -> tuple[Array, Array]:
+        """Return the posterior mean of the latent vector and of the coefficients, corrected for skewness."""
+        if not mode.likelihood.derivatives(mode.eta)[2].any():
+            return mode.latent, mode.coef
+        latent, skew = self.latent, mode.skew
+        # The correction is of first order, and overshoots where the data leaves the predictor wide open.
+        trust = 2 / max(np.abs(latent.Z @ skew[0] + latent.X @ skew[1]).max(), 2)
+        return mode.latent + trust * skew[0], mode.coef + trust * skew[1]
+
+    def conditional(self, values: Values, *, mean: bool = False) -> Conditional:
+        """Approximate the posterior given hyperparameters: around its mode, or with `mean` its mean."""
+        mode, log_density = self.mode(values, self._eta)
+        self._eta = mode.eta if mode.converged else None
+        latent, coef = self.mean(mode) if mean else (mode.latent, mode.coef)
+
+        def solve(effects: Array, coef: Array) -> tuple[Array, Array]:
+            latent, coef = mode.hessian.solve(self.expansion.T @ effects, coef)
+            return self.expansion @ latent, coef
+
+        weights = np.abs(mode.likelihood.derivatives(mode.eta)[1])
+        return Conditional(log_density, self.expansion @ latent, coef, weights, solve)
