@@ -196,11 +196,10 @@ def test_likelihood_ratio_of_areal_fits(areal):
         areal.anova(areal.update(C=2 * areal.C, spcov_initial=gs.spcov_initial("car", ie=0.1)))
 
 
-def test_ml_test_of_covariates_in_a_glm_warns_with_the_usual_statistic(data):
+def test_ml_tests_of_covariates_without_a_field_are_the_usual_ones(data):
     full = gs.spglm("y ~ x + k", data, family="poisson", spcov_type="none", estmethod="ml")
     reduced = full.update("~ . - k")
-    with pytest.warns(gs.GeostanpyWarning, match=f"statistic is {reduced.deviance - full.deviance:.4g} "):
-        spmodel.anova(full, reduced)
+    assert spmodel.anova(full, reduced).statistic.iloc[0] == pytest.approx(reduced.deviance - full.deviance)
     linear = gs.splm("y ~ x + k", data, spcov_type="none", estmethod="ml")
     ols = [sm.OLS.from_formula(formula, pd.DataFrame(data)).fit() for formula in ("y ~ x + k", "y ~ x")]
     assert_allclose(

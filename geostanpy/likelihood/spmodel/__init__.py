@@ -1,7 +1,8 @@
 """Spatial linear and generalised linear models fitted by likelihood, for points and for areas."""
 
-from .comparison import anova, glances
+from .comparison import glances
 from .fit import SpmodelFit
+from .hypotheses import anova
 from .initial import dispersion_initial, randcov_initial, spcov_initial, spcov_params
 from .models import spautor, spgautor, spglm, splm
 from .semivariogram import esv

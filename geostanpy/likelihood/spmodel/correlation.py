@@ -1,6 +1,6 @@
 """The covariance types, and the correlation functions of those for points."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -12,6 +12,7 @@ from ..._types import Array
 Values = Mapping[str, float]
 
 _LOG_GRID = np.linspace(np.log(1e-6), np.log(100.0), 5000)
+_STEP = 1e-5  # of the central differences of a correlation function
 
 
 @dataclass(frozen=True)
@@ -101,6 +102,38 @@ def correlation(kind: str, distance: Array, values: Values) -> Array:
     """Return the correlation at each distance."""
     length = values["range"] ** (1 / range_power(kind, values))
     return KERNELS[kind].function(distance / length, values.get("extra", np.nan))
+
+
+def correlation_slopes(
+    kind: str,
+    values: Values,
+    distances: Array,
+    weights: Array,
+    names: Iterable[str],
+    moments: Callable[[], tuple[Array, Array]],
+) -> dict[str, float]:
+    """Differentiate a weighted sum of correlations by the named parameters of the correlation function.
+
+    For anisotropy, `moments` gives ``du * dv`` and ``dv ** 2`` of each pair, in `isotropic` coordinates.
+    """
+
+    def change(name: str) -> Array:
+        moved = ({**values, name: values[name] * np.exp(step)} for step in (_STEP, -_STEP))
+        return np.subtract(*(correlation(kind, distances, other) for other in moved))
+
+    names, result = set(names), {}
+    if "extra" in names:
+        result["extra"] = float(np.vdot(weights, change("extra")) / (2 * _STEP * values["extra"]))
+    if names & {"range", "rotate", "scale"}:
+        weights = weights * change("range")
+        result["range"] = weights.sum() / (2 * _STEP * values["range"])
+    if names & {"rotate", "scale"}:
+        # Stretching a distance has the same effect as shrinking the range.
+        weights *= -range_power(kind, values) / (2 * _STEP) / np.where(distances > 0, distances**2, np.inf)
+        (product, square), scale = moments(), values["scale"]
+        result["rotate"] = float(np.vdot(weights, product) * (scale - 1 / scale))
+        result["scale"] = float(-np.vdot(weights, square) / scale)
+    return result
 
 
 def isotropic(kind: str, coordinates: Array, values: Values) -> Array:

@@ -10,11 +10,10 @@ from scipy.spatial.distance import cdist, pdist, squareform
 from ..._errors import check_memory
 from ..._types import Array
 from ...latent.mode import Likelihood, find_mode
-from .correlation import Values, correlation, isotropic, range_power
+from .correlation import Values, correlation, correlation_slopes, isotropic
 from .sites import Sites
 
 _BLOCK = 2_000_000  # covariances held at once while predicting
-_STEP = 1e-5  # of the central differences of a correlation function
 
 
 def check_size(n: int) -> None:
@@ -56,7 +55,8 @@ class DenseCovariance:
         """Return the covariance between two sets of sites, which has no nugget."""
         distances = cdist(self._points(rows, values), self._points(columns, values))
         S = values["de"] * correlation(self.kind, distances, values)
-        S *= rows.partition[:, None] == columns.partition
+        if rows.partition.any() or columns.partition.any():
+            S *= rows.partition[:, None] == columns.partition
         for name, Z in columns.effects.items():
             S += values[name] * (rows.effects[name][:, : Z.shape[1]] @ Z.T).toarray()
         return S
@@ -69,25 +69,13 @@ class DenseCovariance:
             pairs *= self._together
         result = {"ie": M.trace(), "de": M.trace() + pairs @ correlation(self.kind, distances, values)}
         result |= {name: Z.T.multiply(Z.T @ M).sum() for name, Z in self.sites.effects.items()}
-        pairs *= values["de"] / (2 * _STEP)
 
-        def change(name: str) -> Array:
-            moved = ({**values, name: values[name] * np.exp(step)} for step in (_STEP, -_STEP))
-            return np.subtract(*(correlation(self.kind, distances, other) for other in moved))
+        def moments() -> tuple[Array, Array]:
+            u, v = self._points(self.sites, values).T[:, :, None]
+            return (pdist(u + v, "sqeuclidean") - pdist(u - v, "sqeuclidean")) / 4, pdist(v, "sqeuclidean")
 
-        if "extra" in names:
-            result["extra"] = pairs @ change("extra") / values["extra"]
-        if names & {"range", "rotate", "scale"}:
-            pairs *= change("range")
-            result["range"] = pairs.sum() / values["range"]
-        if names & {"rotate", "scale"}:
-            # Stretching a distance has the same effect as shrinking the range.
-            pairs *= -range_power(self.kind, values) / np.where(distances > 0, distances**2, np.inf)
-            (u, v), scale = self._points(self.sites, values).T[:, :, None], values["scale"]
-            product = (pdist(u + v, "sqeuclidean") - pdist(u - v, "sqeuclidean")) / 4
-            result["rotate"] = pairs @ product * (scale - 1 / scale)
-            result["scale"] = -pairs @ pdist(v, "sqeuclidean") / scale
-        return result
+        pairs *= values["de"]
+        return result | correlation_slopes(self.kind, values, distances, pairs, names, moments)
 
     def gls(self, values: Values, y: Array) -> "DenseGLS":
         """Regress Gaussian data with this covariance on the covariates."""
@@ -106,13 +94,16 @@ class DenseCovariance:
 
     def sample(self, values: Values, rng: np.random.Generator, size: int) -> Array:
         """Draw from N(0, S), one row a draw."""
-        S = self.matrix(values)
-        try:
-            root = np.linalg.cholesky(S)
-        except np.linalg.LinAlgError:  # singular without a nugget, as with repeated locations
-            eigenvalues, vectors = linalg.eigh(S)
-            root = vectors * np.sqrt(np.where(eigenvalues > 1e-13 * eigenvalues[-1], eigenvalues, 0))
-        return rng.standard_normal((size, len(S))) @ root.T
+        return _draw(self.matrix(values), rng, size)
+
+
+def _draw(S: Array, rng: np.random.Generator, size: int) -> Array:
+    try:
+        root = np.linalg.cholesky(S)
+    except np.linalg.LinAlgError:  # singular without a nugget, as with repeated locations
+        eigenvalues, vectors = linalg.eigh(S)
+        root = vectors * np.sqrt(np.where(eigenvalues > 1e-13 * eigenvalues[-1], eigenvalues, 0))
+    return rng.standard_normal((size, len(S))) @ root.T
 
 
 class _Working:
@@ -146,6 +137,13 @@ class _Working:
         if self._inverse is not None:
             return ((self._inverse @ b).T * self._root).T
         return (linalg.cho_solve((self._factor, True), b, check_finite=False).T * self._root).T
+
+    def forms(self, rows: Array) -> Array:
+        """Return the diagonal of ``rows V^-1 rows'``."""
+        if self._inverse is not None:
+            return np.einsum("ij,ji->i", rows, self.solve(rows.T))
+        half = linalg.blas.dtrsm(1.0, self._factor, (rows * self._root).T, lower=True, overwrite_b=True)
+        return np.einsum("ij,ij->j", half, half)
 
     def projection(self, restricted: bool = True) -> Array:
         """Return the inverse of V; if `restricted`, less its part along X."""
@@ -183,31 +181,45 @@ class _DenseSolution:
         self.value = working.logdet + working.coef_logdet
 
     def _blocks(self, sites: Sites) -> Iterator[Sites]:
-        step = max(1, _BLOCK // max(len(self.weighted), 1))
+        step = int(np.clip(_BLOCK // len(self.weighted), 1, 2000))
         return (sites[at : at + step] for at in range(0, len(sites), step))
 
-    def _krige(self, X: Array, cross: Array, prior: Array) -> Array:
-        rest = (X - cross @ self.working.solved) @ self.working.coef_root
-        variance = prior - np.einsum("ij,ji->i", cross, self.working.solve(cross.T)) + (rest**2).sum(axis=1)
+    def _unexplained(self, X: Array, cross: Array) -> Array:
+        """Return a root of the covariance that the unknown coefficients add to predictions."""
+        return (X - cross @ self.working.solved) @ self.working.coef_root
+
+    def _krige(self, X: Array, cross: Array, prior: Array, se: bool) -> Array:
+        variance = np.full(len(X), np.nan)
+        if se:
+            variance = prior - self.working.forms(cross) + (self._unexplained(X, cross) ** 2).sum(axis=1)
         return np.array([X @ self.coef + cross @ self.weighted, variance])
 
-    def krige(self, X: Array, sites: Sites, average: bool) -> Array:
+    def simulate(self, X: Array, sites: Sites, rng: np.random.Generator, size: int) -> Array:
+        """Draw the linear predictor of new rows given the data, without their nugget; one row a draw."""
+        k, between = len(sites), self.covariance.between
+        remedy = "Simulate at fewer places, or fit with `local`."
+        check_memory(5.0 * k * (k + len(self.weighted)), f"The covariance of {k:,} new rows", remedy)
+        cross = between(self.values, sites, self.covariance.sites)
+        rest = self._unexplained(X, cross)
+        errors = between(self.values, sites, sites) - cross @ self.working.solve(cross.T) + rest @ rest.T
+        return X @ self.coef + cross @ self.weighted + _draw(errors, rng, size)
+
+    def krige(self, X: Array, sites: Sites, average: bool, se: bool = True) -> Array:
         """Return the predicted linear predictor of new rows, or of their average, over its variance."""
         values, between, k = self.values, self.covariance.between, len(sites)
         crosses = (between(values, block, self.covariance.sites) for block in self._blocks(sites))
         if average:
-            within = sum(
-                between(values, a, b).sum() for a in self._squares(sites) for b in self._squares(sites)
-            )
+            squares = list(self._squares(sites)) * se
+            within = sum(between(values, a, b).sum() for a in squares for b in squares)
             cross = sum(cross.sum(axis=0, keepdims=True) for cross in crosses)
-            return self._krige(X.mean(axis=0, keepdims=True), cross / k, within / k**2 + values["ie"] / k)
+            return self._krige(X.mean(axis=0, keepdims=True), cross / k, within / k**2 + values["ie"] / k, se)
         prior = np.full(k, values["de"] + values["ie"])
         for name, Z in sites.effects.items():
             prior += values[name] * Z.power(2).sum(axis=1)
         parts, at = [], 0
         for cross in crosses:
             rows, at = slice(at, at + len(cross)), at + len(cross)
-            parts.append(self._krige(X[rows], cross, prior[rows]))
+            parts.append(self._krige(X[rows], cross, prior[rows], se))
         return np.hstack(parts)
 
     @staticmethod

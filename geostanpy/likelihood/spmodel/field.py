@@ -1,4 +1,4 @@
-"""The precision of a conditional or simultaneous autoregression on a graph."""
+"""The terms of a conditional or simultaneous autoregression on a graph."""
 
 from functools import cached_property
 
@@ -6,25 +6,29 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ..._errors import check_memory
 from ..._types import GraphLike
-from ...graph.core import is_symmetric, model_graph, require_symmetric, row_standardize
+from ...graph.areas import Areas, model_areas
+from ...graph.core import is_symmetric, require_symmetric, row_standardize
 from ...graph.spectrum import eigen_range
+from ...latent.structures import Car, Independent, Sar, Structure
+from ...latent.terms import Term
+from .sites import Sites
 
-#: A part of a precision: the name of the variance that divides it, the power of ``range``, and a matrix.
-Term = tuple[str, int, sparse.sparray]
 
-
-def areal_graph(C: GraphLike | None, data: pd.DataFrame, kind: str, row_st: bool) -> sparse.csr_array:
-    """Return the checked weights of a CAR or SAR model."""
-    graph = model_graph(C, data)
+def areal_graph(
+    C: GraphLike | None, data: pd.DataFrame, kind: str, row_st: bool, area: str | None = None
+) -> tuple[Areas, sparse.csr_array]:
+    """Return the areas and the checked weights of a CAR or SAR model."""
+    areas, graph = model_areas(C, data, area)
     if graph.nnz == 0:
         raise ValueError("No area of the graph has a neighbour. Check `C`, or use spcov_type='ie'.")
     if kind == "car":
         binary = sparse.csr_array((graph > 0).astype(float))
         if row_st and not is_symmetric(graph) and abs(graph - row_standardize(binary)).max() < 1e-10:
             graph = binary  # it was row-standardised already
-        require_symmetric(graph, "A CAR model", data.index)
-    return graph
+        require_symmetric(graph, "A CAR model", areas.ids)
+    return areas, graph
 
 
 class Field:
@@ -32,23 +36,38 @@ class Field:
 
     Attributes
     ----------
-    terms : list of Term
     islands : ndarray of bool
     degree : float
         The ratio of ``de`` to the typical variance of an area when there is no dependence.
     """
 
     def __init__(self, kind: str, graph: sparse.csr_array, row_st: bool) -> None:
-        self.size, self._row_st = graph.shape[0], row_st
-        sums = graph.sum(axis=1)
+        self._kind, self._row_st, sums = kind, row_st, graph.sum(axis=1)
         self.islands = sums + graph.sum(axis=0) == 0
-        self._W = W = row_standardize(graph) if row_st else graph
-        diagonal = sums if kind == "car" and row_st else 1.0 - self.islands
-        self.degree = float(diagonal[~self.islands].mean())
-        self.terms: list[Term] = [("de", 0, sparse.diags_array(diagonal))]
-        self.terms += [("de", 1, -graph)] if kind == "car" else [("de", 1, -W - W.T), ("de", 2, W @ W.T)]
-        if self.islands.any():
-            self.terms.append(("extra", 0, sparse.diags_array(self.islands.astype(float))))
+        self._W = row_standardize(graph) if row_st else graph
+        self._diagonal = (sums if kind == "car" and row_st else np.ones(len(sums)))[~self.islands]
+        self.degree = float(self._diagonal.mean())
+
+    def _structure(self, copies: int) -> Structure:
+        """Return the precision of the linked areas, in several independent copies."""
+        what = f"A copy of the graph for each of the {copies:,} levels of `partition_factor`"
+        check_memory(200.0 * (copies - 1) * len(self.islands), what, "Use a factor with fewer levels.")
+        W = self._W[~self.islands][:, ~self.islands] if self.islands.any() else self._W
+        W = sparse.csr_array(sparse.kron(sparse.eye_array(copies), W, "csr")) if copies > 1 else W
+        if self._kind == "car":
+            return Car("range", W, np.tile(self._diagonal, copies))
+        return Sar("range", sparse.csr_array(W.T))  # spmodel's is the transpose of the usual one
+
+    def terms(self, sites: Sites, copies: int) -> list[Term]:
+        """Return the term of the linked areas, and that of any islands, with a copy for each partition."""
+        terms = []
+        for name, members in [("de", ~self.islands), ("extra", self.islands)]:
+            if count := int(members.sum()):
+                structure = self._structure(copies) if name == "de" else Independent(copies * count)
+                inside = members[sites.areas]
+                codes = inside * (sites.partition * count + np.cumsum(members)[sites.areas] - 1)
+                terms.append(Term(name, pd.RangeIndex(copies * count), codes, structure, {name: -1}, inside))
+        return terms
 
     @cached_property
     def highest(self) -> float:

@@ -2,26 +2,19 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from ..._errors import check_choice
-from ..._fit import Diagnosis, wald_table
+from ..._fit import Diagnosis
 from ..._saveable import saveable
-from ..._types import Array
-from ...families import FAMILIES, Family
-from ...formula.design import Design
-from ..fit import FullLikelihoodFit
-from . import means, prediction, tables
-from .field import Field
-from .objective import Objective
-from .settings import Settings
-from .sites import Groups
-from .state import State
+from ..._seam import upward
+from ..._types import Array, Seed
+from . import hypotheses, means, prediction, refit, tables, validation
+from .estimate import fit_model
+from .stored import Estimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,7 +23,7 @@ if TYPE_CHECKING:
 
 @saveable("spmodel_fit")
 @dataclass(repr=False, eq=False)
-class SpmodelFit(FullLikelihoodFit):
+class SpmodelFit(Estimates):
     """A spatial linear or generalised linear model, fitted by likelihood.
 
     Results for each row carry the data's index, and are NaN where they need an outcome that is missing.
@@ -46,114 +39,28 @@ class SpmodelFit(FullLikelihoodFit):
     converged : bool
     loglik : float
         The log likelihood, or the restricted one. Under REML, `aic` and `bic` count only the covariance and
-        dispersion parameters.
+        dispersion parameters. It is NaN for ``"sv-wls"``.
     C : csr_array or None
-        The graph of a CAR or SAR model, in the order of the data.
+        The graph of a CAR or SAR model, in the order of the data or, with ``area``, of `spatial`.
     """
 
-    _design: Design
-    _settings: Settings
-    _table: pd.DataFrame
-    _coordinates: Array | None
-    _crs: str | None
-    C: sparse.csr_array | None
-    params: pd.Series
-    estimated: list[str]
-    boundary: dict[str, str]
-    converged: bool
-    loglik: float
-    _coefficients: Array
-    _covariance: Array
-    _eta: Array
-
-    @cached_property
-    def _data(self) -> pd.DataFrame:
-        """The data: all of it, as set by the fitting function, or in a saved fit what the model reads."""
-        if self._coordinates is None or self._settings.xcoord is not None:
-            return self._table
-        import geopandas
-
-        return geopandas.GeoDataFrame(
-            self._table, geometry=geopandas.points_from_xy(*self._coordinates.T, crs=self._crs)
-        )
-
-    @cached_property
-    def _state(self) -> State:
-        settings = self._settings
-        groups = Groups(self._table, settings.random, settings.partition_factor)
-        sites = groups.sites(self._table, self._coordinates)
-        field = None if self.C is None else Field(settings.spcov_type, self.C, settings.row_st)
-        objective = Objective(self._design, settings, sites, field, bool(self.params["ie"] > 0))
-        return State(self._design, objective, groups, sites, self.params.to_dict(), self._eta)
-
-    def _by_row(self, values: Array, name: str) -> pd.Series:
-        result = np.full(len(self._design.y), np.nan)
-        result[self._design.observed] = values
-        return self._by_area(result, name)
-
-    @property
-    def coef(self) -> pd.Series:
-        """Regression coefficients."""
-        return pd.Series(self._coefficients, self._design.names, name="coef", copy=True)
-
-    @property
-    def family(self) -> Family:
-        """The outcome distribution."""
-        return FAMILIES[self._settings.family]
-
-    @property
-    def spcov_type(self) -> str:
-        """The covariance type."""
-        return self._settings.spcov_type
-
-    @property
-    def estmethod(self) -> str:
-        """``"reml"`` or ``"ml"``."""
-        return self._settings.estmethod
-
-    @property
-    def nobs(self) -> int:
-        """The number of rows with an outcome."""
-        return len(self._eta)
-
-    @property
-    def _count(self) -> int:
-        return len(self.estimated) + len(self._coefficients) * (self._settings.estmethod == "ml")
-
-    @property
-    def aicc(self) -> float:
-        """Akaike's criterion, corrected for the size of the sample."""
-        spare = self.nobs - self._count - 1
-        return -2 * self.loglik + 2 * self.nobs * self._count / spare if spare > 0 else np.inf
-
-    @property
-    def deviance(self) -> float:
-        """The deviance at the fitted effects; for Gaussian data, the weighted sum of squared residuals."""
-        return self._state.deviance
-
-    @property
-    def pseudo_r2(self) -> float:
-        """The share of the deviance that the covariates explain, at the fitted covariance."""
-        null = self._state.null_deviance
-        return max(1 - self.deviance / null, 0.0) if null > 0 else 0.0
-
-    def vcov(self, var_correct: bool = True) -> pd.DataFrame:
-        """Return the covariance of the coefficients.
+    def summary(self, level: float = 0.95, *, uncertainty: str = "plugin") -> pd.DataFrame:
+        """Tabulate the coefficients with intervals and tests.
 
         Parameters
         ----------
-        var_correct : bool
-            If False, a GLM's linear predictor is taken as observed, which understates the covariance.
+        level : float
+        uncertainty : {"plugin", "satterthwaite", "integrated"}
+            ``"plugin"`` takes the covariance parameters as known, so its normal intervals can be too short.
+            ``"satterthwaite"``, for Gaussian fits by REML, uses Student's t and adds the column ``df``.
+            ``"integrated"``, for any fit, averages over the parameters' posterior. The estimates stay.
         """
-        covariance = self._covariance
-        if not var_correct:
-            basis = self._state.objective.basis
-            covariance = basis @ self._state.regression.coef_covariance @ basis.T
-        return pd.DataFrame(covariance, self._design.names, self._design.names, copy=True)
+        names = self._design.names
+        return self._linear(np.eye(len(names)), level, uncertainty).set_axis(names)
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Tabulate the coefficients with normal intervals at the given `level`, and Wald tests."""
-        return wald_table(self.coef, np.sqrt(self._covariance.diagonal()), level=level)
+    def confint(self, level: float = 0.95, *, uncertainty: str = "plugin") -> pd.DataFrame:
+        """Return the intervals of `summary`."""
+        return self.summary(level, uncertainty=uncertainty)[["lower", "upper"]]
 
     def tidy(
         self, effects: str = "fixed", *, conf_int: bool = False, conf_level: float = 0.95
@@ -194,7 +101,7 @@ class SpmodelFit(FullLikelihoodFit):
         index = self._design.index[self._design.observed]
         return pd.DataFrame(self._state.objective.covariance.matrix(self._state.values), index, index)
 
-    def fitted(self, type: str = "response") -> Any:
+    def fitted(self, type: str = "response", *, rates: bool = False) -> Any:
         """Return the fitted values.
 
         Parameters
@@ -204,8 +111,16 @@ class SpmodelFit(FullLikelihoodFit):
             include all the effects, and are predictions where the outcome is missing; for Gaussian data they
             are the trend alone. ``"spcov"`` gives a table of the spatial (``de``) and independent (``ie``)
             effects, and ``"randcov"`` a dict with the levels of each random effect.
+        rates : bool
+            Whether to divide expected counts by their exposure (the exponential of the offset) or trials.
         """
-        return tables.fitted(self, check_choice(type, ["response", "link", "spcov", "randcov"], "type"))
+        return tables.fitted(
+            self, check_choice(type, ["response", "link", "spcov", "randcov"], "type"), rates
+        )
+
+    def spatial(self) -> pd.DataFrame:
+        """Return the spatial effect of each area or point: its ``mean``, ``sd`` and 95% limits."""
+        return prediction.spatial(self)
 
     def residuals(self, type: str | None = None) -> pd.Series:
         """Return the residuals.
@@ -216,9 +131,7 @@ class SpmodelFit(FullLikelihoodFit):
             The default is deviance residuals for a GLM, and response residuals for Gaussian data, whose
             Pearson and deviance residuals are both decorrelated by the inverse square root of the covariance.
         """
-        kind = type if type is not None else "response" if self._settings.gaussian else "deviance"
-        check_choice(kind, ["deviance", "response", "pearson", "standardized"], "type")
-        return self._by_row(self._state.residuals(kind), "residual")
+        return tables.residuals(self, type)
 
     def hatvalues(self) -> pd.Series:
         """Return the leverage of each row. That of a GLM ignores the covariance."""
@@ -246,7 +159,18 @@ class SpmodelFit(FullLikelihoodFit):
         Series or DataFrame
             The summary has ``bias``, ``MSPE``, ``RMSPE`` and, for Gaussian data, ``cor2``.
         """
-        return tables.loocv(self, cv_predict, holdout)
+        return validation.loocv(self, cv_predict, holdout)
+
+    def auroc(self, *, holdout: bool = False) -> float:
+        """Return the area under the ROC curve: how often a success has a higher probability than a failure.
+
+        Parameters
+        ----------
+        holdout : bool
+            By default, as in spmodel, the probabilities are the fitted ones, which flatter a spatial model.
+            If True they are those of ``loocv(holdout=True)``.
+        """
+        return validation.auroc(self, holdout)
 
     def predict(
         self,
@@ -259,6 +183,7 @@ class SpmodelFit(FullLikelihoodFit):
         newdata_size: Any = None,
         block: bool = False,
         allow_new_levels: bool = False,
+        uncertainty: str = "plugin",
     ) -> Any:
         """Predict by kriging. Any number of rows fits in memory, as they are taken a few at a time.
 
@@ -266,9 +191,10 @@ class SpmodelFit(FullLikelihoodFit):
         ----------
         newdata : DataFrame, optional
             New rows; a geometry in another CRS is transformed. By default, the rows whose outcome is missing,
-            which are all that an areal model can predict.
-        type : {"link", "response"}
-            The scale of the predictions and intervals. Both include the offset.
+            which are all that an areal model can predict unless it has ``area``.
+        type : {"link", "response", "terms"}
+            The scale of the predictions and intervals. Both include the offset. ``"terms"`` gives each term's
+            part of the trend, centred as in R, with the rest in ``attrs["constant"]``.
         se_fit : bool
             Whether to add standard errors. They are always on the link scale: the column is ``se``, or
             ``se_link`` beside transformed predictions.
@@ -283,24 +209,55 @@ class SpmodelFit(FullLikelihoodFit):
             Whether to predict the average of the linear predictor over the rows (block kriging).
         allow_new_levels : bool
             Whether `newdata` may hold new groups of `random` or `partition_factor`.
+        uncertainty : {"plugin", "satterthwaite", "integrated"}
+            As in `summary`.
 
         Returns
         -------
         Series or DataFrame
             ``fit``; with `se_fit` or `interval`, a table that adds the standard error and the limits.
         """
-        table = prediction.predict(
-            self, newdata, type, interval, level, newdata_size, block, allow_new_levels
-        )
-        return table if se_fit or interval != "none" else table["fit"]
+        check_choice(type, ["link", "response", "terms"], "type")
+        check_choice(interval, ["none", "confidence", "prediction"], "interval")
+        request = prediction.Request(se_fit, interval, level, uncertainty, block)
+        if type == "terms":
+            return prediction.by_term(self, newdata, request)
+        return prediction.predict(self, newdata, type, request, newdata_size, allow_new_levels)
+
+    def simulate(
+        self,
+        newdata: pd.DataFrame | None = None,
+        *,
+        samples: int = 100,
+        type: str = "link",
+        allow_new_levels: bool = False,
+        seed: Seed = None,
+    ) -> Array:
+        """Draw from the joint distribution of the predictions, given the data (conditional simulation).
+
+        The draws have the means and standard errors of `predict`, and the dependence between its errors.
+
+        Parameters
+        ----------
+        newdata, allow_new_levels
+            As in `predict`.
+        samples : int
+        type : {"link", "response"}
+            The linear predictor, or the mean that it gives.
+        seed : int or Generator, optional
+
+        Returns
+        -------
+        ndarray
+            Shape ``(samples, rows)``.
+        """
+        return prediction.simulate(self, newdata, samples, type, allow_new_levels, seed)
 
     def anova(self, other: "SpmodelFit | None" = None, **options: Any) -> pd.DataFrame:
         """Test the terms, or compare with a nested fit; see `geostanpy.anova`."""
-        from .comparison import anova
+        return hypotheses.anova(self, other, **options)
 
-        return anova(self, other, **options)
-
-    def contrast(self, L: Any, *, level: float = 0.95) -> pd.DataFrame:
+    def contrast(self, L: Any, *, level: float = 0.95, uncertainty: str = "plugin") -> pd.DataFrame:
         """Estimate and test linear combinations of the coefficients.
 
         Parameters
@@ -308,9 +265,10 @@ class SpmodelFit(FullLikelihoodFit):
         L : dict, DataFrame or matrix
             Weights by coefficient name, as in ``{"a": 1, "b": -1}``; a dict of these by label; or one row of
             weights for each contrast.
-        level : float
+        level, uncertainty
+            As in `summary`.
         """
-        return means.contrast(self, means.contrast_matrix(L, self._design.names), level)
+        return means.contrast(self, means.contrast_matrix(L, self._design.names), level, uncertainty)
 
     def emmeans(
         self,
@@ -319,6 +277,7 @@ class SpmodelFit(FullLikelihoodFit):
         at: Mapping[str, Any] | None = None,
         type: str = "link",
         level: float = 0.95,
+        uncertainty: str = "plugin",
     ) -> pd.DataFrame:
         """Estimate marginal means of the trend, without the offset.
 
@@ -332,9 +291,10 @@ class SpmodelFit(FullLikelihoodFit):
             Values to use for some covariates.
         type : {"link", "response"}
             The means are taken on the link scale, and then transformed if asked.
-        level : float
+        level, uncertainty
+            As in `summary`.
         """
-        return means.emmeans(self, specs, at, type, level)
+        return means.emmeans(self, specs, at, type, level, uncertainty)
 
     def pairs(
         self,
@@ -358,9 +318,7 @@ class SpmodelFit(FullLikelihoodFit):
         """
         return means.pairs(self, specs, by, at, adjust, level)
 
-    def update(
-        self, formula: str | None = None, data: pd.DataFrame | None = None, **changes: Any
-    ) -> "SpmodelFit":
+    def update(self, formula: str | None = None, data: pd.DataFrame | None = None, **changes: Any) -> Any:
         """Fit the model again with some arguments changed.
 
         Parameters
@@ -372,9 +330,7 @@ class SpmodelFit(FullLikelihoodFit):
         **changes
             Arguments of the function that made the fit.
         """
-        from .refit import update
-
-        return update(self, formula, data, changes)
+        return fit_model(SpmodelFit, self._settings.model, refit.arguments(self, formula, data, changes))
 
     def plot(self, which: str | Iterable[str] | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """Draw diagnostics.
@@ -387,30 +343,18 @@ class SpmodelFit(FullLikelihoodFit):
         ax : Axes, optional
             Where to draw a single panel.
         """
-        from ...plots.likelihood import plot_fit
-
-        return plot_fit(self, which, ax)
-
-    def _boundary_text(self) -> str:
-        return ", ".join(f"`{name}` is at its {side} limit" for name, side in self.boundary.items())
-
-    def _heading(self) -> list[str]:
-        settings, missing = self._settings, len(self._design.y) - self.nobs
-        values = [
-            f"{name} = {value:.5g}" + " (known)" * (name not in self.estimated)
-            for name, value in self.params.items()
-            if value != 0 or name in self.estimated
-        ]
-        return [
-            f"{settings.model}: {self._design.formula}",
-            f"Family: {self.family!r}. Rows: {self.nobs}" + f", and {missing} to predict" * (missing > 0),
-            f"Covariance: {settings.spcov_type}" + "".join(f", {text}" for text in values),
-            f"{settings.estmethod.upper()} log likelihood: {self.loglik:.2f}. AIC: {self.aic:.2f}",
-            *["NOT CONVERGED"] * (not self.converged),
-            *[f"On a boundary: {self._boundary_text()}."] * bool(self.boundary),
-        ]
+        return upward("plots.likelihood", "plot_fit")(self, which, ax)
 
     def _diagnosis(self, rates: bool = True) -> Diagnosis:
-        # Gaussian residuals from the trend alone would keep the modelled dependence.
-        expected = self.loocv(cv_predict=True)["fit"] if self._settings.gaussian else self.fitted()
-        return self._compared(expected.to_numpy(), self.C, rates)
+        expected, design = validation.expected(self, rates), self._design
+        size = self.family.exposure(design.offset, design.trials)[:, None] if rates else 1.0
+        found = self._compared(expected * size, self.C, rates)
+        found.fitted[:] = expected  # a row without trials has no count to divide, but it has a rate
+        return found
+
+    def _spatial_effect(self) -> pd.DataFrame | None:
+        return self.spatial().drop(columns="sd") if prediction.no_spatial_effect(self) is None else None
+
+    def _held_out(self, rows: Array, seed: Seed = None) -> Array:
+        """Refit without some rows' outcomes, and return the log predictive density of each of them."""
+        return validation.held_out(self, np.asarray(rows, dtype=bool))

@@ -1,21 +1,18 @@
 """Contrasts of the coefficients, and marginal means."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..._errors import as_list, check_choice, check_memory, listing
-from ..._fit import wald_table
 from ..._types import Array
 from ...formula.expressions import column
 from ...formula.functions import level_name
 from ...formula.terms import Terms
-from .prediction import linear_estimates, on_scale
-
-if TYPE_CHECKING:
-    from .fit import SpmodelFit
+from .prediction import on_scale
+from .stored import Estimates
 
 
 def contrast_matrix(L: Any, names: list[str]) -> pd.DataFrame:
@@ -36,13 +33,12 @@ def contrast_matrix(L: Any, names: list[str]) -> pd.DataFrame:
     return pd.DataFrame(matrix, index=L.index if isinstance(L, pd.DataFrame) else None, columns=names)
 
 
-def contrast(fit: "SpmodelFit", L: pd.DataFrame, level: float) -> pd.DataFrame:
+def contrast(fit: Estimates, L: pd.DataFrame, level: float, uncertainty: str = "plugin") -> pd.DataFrame:
     """Estimate and test linear combinations of the coefficients."""
-    estimate, se = linear_estimates(fit, L.to_numpy())
-    return wald_table(pd.Series(estimate, index=L.index), se, level=level)
+    return fit._linear(L.to_numpy(), level, uncertainty).set_axis(L.index)
 
 
-def mean_rows(fit: "SpmodelFit", specs: list[str], at: Mapping[str, Any] | None) -> pd.DataFrame:
+def mean_rows(fit: Estimates, specs: list[str], at: Mapping[str, Any] | None) -> pd.DataFrame:
     """Return the weights on the coefficients of each marginal mean, indexed by the levels of `specs`."""
     data = fit._design.data
     terms, seen = Terms(fit._design.formula, data), data[fit._design.observed]
@@ -71,10 +67,10 @@ def mean_rows(fit: "SpmodelFit", specs: list[str], at: Mapping[str, Any] | None)
     return X.groupby([grid[name] for name in specs], sort=False, observed=True).mean()
 
 
-def emmeans(fit: "SpmodelFit", specs: Any, at: Any, scale: str, level: float) -> pd.DataFrame:
+def emmeans(fit: Estimates, specs: Any, at: Any, scale: str, level: float, uncertainty: str) -> pd.DataFrame:
     """Tabulate marginal means."""
     L = mean_rows(fit, as_list(specs), at)
-    table = on_scale(fit, *linear_estimates(fit, L.to_numpy()), scale, level)
+    table = on_scale(fit, fit._linear(L.to_numpy(), level, uncertainty), scale)
     return table.rename(columns={"fit": "estimate"}).set_axis(L.index)
 
 
@@ -82,7 +78,7 @@ def _label(levels: Any) -> str:
     return " ".join(map(level_name, levels if isinstance(levels, tuple) else [levels]))
 
 
-def pairs(fit: "SpmodelFit", specs: Any, by: Any, at: Any, adjust: str, level: float) -> pd.DataFrame:
+def pairs(fit: Estimates, specs: Any, by: Any, at: Any, adjust: str, level: float) -> pd.DataFrame:
     """Compare marginal means in pairs, within each level of `by`."""
     check_choice(adjust, ["tukey", "bonferroni", "none"], "adjust")
     by = as_list(by)

@@ -1,23 +1,14 @@
 """The four model functions."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from ..._types import GraphLike
-from .estimate import estimate
+from .estimate import fit_model
 from .fit import SpmodelFit
 from .initial import Initial
-from .settings import make_settings
-
-
-def _fit(model: str, arguments: dict[str, Any]) -> SpmodelFit:
-    """Fit a model from the arguments of its function."""
-    options = {
-        name: value for name, value in arguments.items() if name not in ("formula", "data", "C", "quiet")
-    }
-    settings = make_settings(model, **options)
-    return estimate(arguments["formula"], arguments["data"], settings, arguments.get("C"), arguments["quiet"])
 
 
 def spglm(
@@ -25,10 +16,10 @@ def spglm(
     data: pd.DataFrame,
     *,
     family: Any,
-    spcov_type: str | None = None,
+    spcov_type: str | Sequence[str] | None = None,
     xcoord: str | None = None,
     ycoord: str | None = None,
-    spcov_initial: Initial | None = None,
+    spcov_initial: Initial | Sequence[Initial] | None = None,
     dispersion_initial: Initial | None = None,
     estmethod: str = "reml",
     anisotropy: bool = False,
@@ -37,7 +28,7 @@ def spglm(
     partition_factor: str | None = None,
     maxit: int = 200,
     quiet: bool = False,
-) -> SpmodelFit:
+) -> SpmodelFit | Any:
     """Fit a spatial generalised linear model to point data, by the Laplace approximation.
 
     Outcomes are independent given ``w = link(mean)``, and::
@@ -57,7 +48,7 @@ def spglm(
         ``"binomial"`` or ``"beta"`` (logit link); ``"poisson"``, ``"negative_binomial"``, ``"Gamma"`` or
         ``"inverse_gaussian"`` (log link). With dispersion f, the variance is ``mu (1 - mu) / (1 + f)`` for
         beta, ``mu + mu^2 / f`` for negative binomial, and ``mu^2 / f`` for the last two.
-    spcov_type : str, optional
+    spcov_type : str or list of str, optional
         ``"exponential"`` (the default), ``"spherical"``, ``"gaussian"``, ``"triangular"``, ``"circular"``,
         ``"cubic"``, ``"pentaspherical"``, ``"cosine"``, ``"wave"``, ``"jbessel"``, ``"gravity"``,
         ``"rquad"``, ``"magnetic"``, ``"matern"``, ``"cauchy"`` or ``"pexponential"``; ``"ie"`` for a nugget
@@ -65,9 +56,10 @@ def spglm(
     xcoord, ycoord : str, optional
         Columns of projected coordinates, in place of the geometry. `xcoord` alone gives points on a line.
     spcov_initial, dispersion_initial, randcov_initial : Initial, optional
-        Starting or known values, from the functions of the same names.
+        Starting or known values, from the functions of the same names. `spcov_initial` may be a list too.
     estmethod : {"reml", "ml"}
-        The ML objective is spmodel's. It favours small variances and many covariates; prefer REML.
+        The ML objective is spmodel's. It rises without limit as the variances vanish, and cannot be used to
+        test or rank models; prefer REML.
     anisotropy : bool
         Whether the range depends on direction, through the parameters ``rotate`` and ``scale``.
     random : str, optional
@@ -83,30 +75,32 @@ def spglm(
     Returns
     -------
     SpmodelFit
+        For a list of covariances, a dict of fits by type, which `glances` compares.
 
     References
     ----------
     Dumelle, Ver Hoef and Higham. Spatial generalized linear models in R using spmodel.
     """
-    return _fit("spglm", locals())
+    return fit_model(SpmodelFit, "spglm", locals())
 
 
 def splm(
     formula: str,
     data: pd.DataFrame,
     *,
-    spcov_type: str | None = None,
+    spcov_type: str | Sequence[str] | None = None,
     xcoord: str | None = None,
     ycoord: str | None = None,
-    spcov_initial: Initial | None = None,
+    spcov_initial: Initial | Sequence[Initial] | None = None,
     estmethod: str = "reml",
+    sv_options: Mapping[str, Any] | None = None,
     anisotropy: bool = False,
     random: str | None = None,
     randcov_initial: Initial | None = None,
     partition_factor: str | None = None,
     maxit: int = 200,
     quiet: bool = False,
-) -> SpmodelFit:
+) -> SpmodelFit | Any:
     """Fit a spatial linear model to point data.
 
     The model is ``y ~ N(offset + X beta, de R + ie I + (random effects))``, and its likelihood is exact.
@@ -119,14 +113,19 @@ def splm(
         As in `spglm`, but ``"none"`` and ``"ie"`` both give independent errors of variance ``ie``.
     spcov_initial, randcov_initial : Initial, optional
         Starting or known values, from the functions of the same names.
-    estmethod : {"reml", "ml"}
-        Restricted or ordinary maximum likelihood.
+    estmethod : {"reml", "ml", "sv-wls"}
+        Restricted or ordinary maximum likelihood, or weighted least squares on the semivariogram.
+    sv_options : dict, optional
+        For ``"sv-wls"``: the ``bins``, ``cutoff`` and ``robust`` of `esv`, and the ``weights`` of the bins:
+        ``"cressie"`` (the default), ``"cressie-dr"``, ``"cressie-nopairs"``, ``"cressie-dr-nopairs"``,
+        ``"pairs"``, ``"pairs-invd"``, ``"pairs-invrd"`` or ``"ols"``.
 
     Returns
     -------
     SpmodelFit
+        For a list of covariances, a dict of fits by type, which `glances` compares.
     """
-    return _fit("splm", locals())
+    return fit_model(SpmodelFit, "splm", locals())
 
 
 def spgautor(
@@ -135,8 +134,9 @@ def spgautor(
     *,
     family: Any,
     C: GraphLike | None = None,
-    spcov_type: str | None = None,
-    spcov_initial: Initial | None = None,
+    area: str | None = None,
+    spcov_type: str | Sequence[str] | None = None,
+    spcov_initial: Initial | Sequence[Initial] | None = None,
     dispersion_initial: Initial | None = None,
     estmethod: str = "reml",
     row_st: bool = True,
@@ -146,7 +146,7 @@ def spgautor(
     partition_factor: str | None = None,
     maxit: int = 200,
     quiet: bool = False,
-) -> SpmodelFit:
+) -> SpmodelFit | Any:
     """Fit a spatial generalised linear model to areal data, by a sparse Laplace approximation.
 
     The model is that of `spglm`. With weights A, their row sums D, ``W = D^-1 A`` and ``rho = range``, the
@@ -163,10 +163,13 @@ def spgautor(
     formula : str
         An R formula. Areas whose outcome is missing stay in the graph, and are left for ``predict``.
     data : DataFrame or GeoDataFrame
-        One row an area.
+        One row an area, unless `area` is given.
     C : matrix, DataFrame, or libpysal Graph or W, optional
         The weights A, symmetric for a CAR model. By default, queen contiguity of the data's polygons.
-    spcov_type : {"car", "sar", "ie", "none"}, optional
+    area : str, optional
+        The column that holds each row's id in the graph. Any number of rows then share an area's spatial
+        effect; a nugget is still one for each row.
+    spcov_type : {"car", "sar", "ie", "none"} or a list of them, optional
         The default is ``"car"``. The last two use no graph.
     row_st : bool
         If False, D is the identity in both formulas.
@@ -180,8 +183,9 @@ def spgautor(
     Returns
     -------
     SpmodelFit
+        For a list of covariances, a dict of fits by type, which `glances` compares.
     """
-    return _fit("spgautor", locals())
+    return fit_model(SpmodelFit, "spgautor", locals())
 
 
 def spautor(
@@ -189,8 +193,9 @@ def spautor(
     data: pd.DataFrame,
     *,
     C: GraphLike | None = None,
-    spcov_type: str | None = None,
-    spcov_initial: Initial | None = None,
+    area: str | None = None,
+    spcov_type: str | Sequence[str] | None = None,
+    spcov_initial: Initial | Sequence[Initial] | None = None,
     estmethod: str = "reml",
     row_st: bool = True,
     range_positive: bool = True,
@@ -199,7 +204,7 @@ def spautor(
     partition_factor: str | None = None,
     maxit: int = 200,
     quiet: bool = False,
-) -> SpmodelFit:
+) -> SpmodelFit | Any:
     """Fit a spatial linear model to areal data.
 
     The model is ``y ~ N(offset + X beta, S)``, with the S of `spgautor`. Its likelihood is exact and sparse.
@@ -208,11 +213,14 @@ def spautor(
     ----------
     formula, data, C, spcov_type, row_st, range_positive
         As in `spgautor`.
+    area : str, optional
+        As in `spgautor`. The field is then latent, and the noise ``ie`` of each row is estimated too.
     spcov_initial, estmethod, random, randcov_initial, partition_factor, maxit, quiet
         As in `splm`.
 
     Returns
     -------
     SpmodelFit
+        For a list of covariances, a dict of fits by type, which `glances` compares.
     """
-    return _fit("spautor", locals())
+    return fit_model(SpmodelFit, "spautor", locals())

@@ -10,8 +10,9 @@ from scipy import special
 from ..._types import Array
 from ...families import FAMILIES
 from ...formula.design import Design
+from ...glm.deviance import expected_weights
+from ...glm.fitting import GLMResult, fit_glm, whiten
 from ...latent.mode import Outcome
-from ..glm import GLMResult, fit_glm, whiten
 from .correlation import KERNELS, Values
 from .dense import DenseCovariance
 from .field import Field
@@ -19,7 +20,7 @@ from .precision import SparseCovariance
 from .settings import Settings
 from .sites import Sites
 
-FLOOR = 1e-4  # of the nugget at points: relative to `de`, and for a GLM absolute too
+FLOOR = 1e-4  # the usual one of the nugget at points: relative to `de`, and for a GLM absolute too
 _RIDGE = 1e-6  # the precision that keeps a coefficient finite when the outcomes are separated
 
 
@@ -35,13 +36,14 @@ class Evaluation:
 class Objective:
     """A model on the rows that have an outcome.
 
-    The covariates are made orthogonal: coefficients of `X` times `basis` are those of the design.
+    The covariates are made orthogonal: coefficients of `X` times `basis` are those of the design. The nugget
+    is at least `floors`: a share of ``de``, and for a GLM a number.
     """
 
     def __init__(
         self, design: Design, settings: Settings, sites: Sites, field: Field | None, nugget: bool
     ) -> None:
-        rows = design.observed
+        rows, self.floors = design.observed, (FLOOR, FLOOR)
         self.settings, self.field, self.family = settings, field, FAMILIES[settings.family]
         self.sites, self._copies = sites[rows], int(sites.partition.max()) + 1
         self.nugget = nugget or self.floor(de=1.0) > 0
@@ -66,10 +68,24 @@ class Objective:
         """Whether some coefficient can grow without limit and still improve the fit."""
         return self.family.is_count and not np.all(self.plain.vcov.diagonal() < 1e4)
 
+    def fit_floor_to_outcomes(self) -> None:
+        """Keep a GLM's least nugget below 1% of the outcomes' own variance, on the scale of the link."""
+        if not self.settings.gaussian and self.floor(0.0) > 0:
+            eta = np.clip(self.plain.eta, -30, 30)
+            weights = np.nan_to_num(expected_weights(self.family, eta, self.trials, self.plain.dispersion))
+            typical = weights @ weights / (weights.sum() or 1.0)
+            self.floors = FLOOR, 0.01 / max(typical, 0.01 / FLOOR)
+
     def floor(self, de: float) -> float:
         """Return the least nugget that the likelihood uses."""
-        kind, absolute = self.settings.spcov_type, 0.0 if self.settings.gaussian else FLOOR
-        return max(FLOOR * de, absolute) if kind in KERNELS or kind == "ie" else 0.0
+        kind, absolute = self.settings.spcov_type, 0.0 if self.settings.gaussian else self.floors[1]
+        return max(self.floors[0] * de, absolute) if kind in KERNELS or kind == "ie" else 0.0
+
+    @cached_property
+    def shared(self) -> bool:
+        """Whether some rows have the same spatial effect in a CAR or SAR model."""
+        pairs = self.sites.areas * self._copies + self.sites.partition
+        return self.settings.area is not None and len(np.unique(pairs)) < self.n
 
     def floored(self, values: Values) -> dict[str, float]:
         """Return the values with the nugget raised to its floor."""
@@ -85,7 +101,7 @@ class Objective:
 
     def regress(self, values: Values, eta: Array) -> Any:
         """Regress a linear predictor on the covariates, as if it had been observed."""
-        if self.nugget or self.field is not None:
+        if self.nugget or (self.field is not None and not self.shared):
             return self.covariance.gls(values, eta - self.offset)
         return self._with_nugget.gls({**values, "ie": FLOOR}, eta - self.offset)
 
@@ -117,6 +133,18 @@ class Objective:
                 for name, slope in regression.coef_logdet_gradient(names).items():
                     gradient[name] -= slope
         return Evaluation(float(value), solution, gradient)
+
+    def attempt(
+        self, values: Values, names: list[str], start: Array | None, restricted: bool
+    ) -> Evaluation | None:
+        """Return what `evaluate` does, or None where it fails."""
+        try:
+            with np.errstate(all="ignore"):
+                found = self.evaluate(values, names, start, restricted)
+        except np.linalg.LinAlgError:
+            return None
+        sound = found.solution.converged and np.isfinite([found.value, *found.gradient.values()]).all()
+        return found if sound else None
 
 
 def _dispersion_slope(solution: Any) -> float:

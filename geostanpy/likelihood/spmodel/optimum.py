@@ -13,16 +13,20 @@ from .objective import Objective
 from .space import Space
 
 _FEW_ROWS = 500  # up to which every fit is cheap enough to climb from several starting points
+_LOWER = 1e-5  # the factor by which the floor of the nugget falls where it would bind
+_RIVAL = 1.0  # how far below the highest log likelihood another peak counts as a rival
 
 
 @dataclass
 class Optimum:
-    """The estimates, those of them that lie at a limit, and a guess at a GLM's linear predictor."""
+    """The estimates, those at a limit, a guess at a GLM's linear predictor, and any rival peaks."""
 
     values: dict[str, float]
     boundary: dict[str, str] = field(default_factory=dict)
     eta: Array | None = None
     converged: bool = True
+    height: float = np.nan
+    rivals: list["Optimum"] = field(default_factory=list)
 
 
 class _Surface:
@@ -35,12 +39,8 @@ class _Surface:
     def __call__(self, t: Array, eta: Array | None, sloped: bool = True) -> Summit | None:
         self.bar.update()
         space, names = self.space, list(self.space.axes) * sloped
-        try:
-            with np.errstate(all="ignore"):
-                found = space.objective.evaluate(space.values(t), names, eta, self.restricted)
-        except np.linalg.LinAlgError:
-            return None
-        if not found.solution.converged or not np.isfinite([found.value, *found.gradient.values()]).all():
+        found = space.objective.attempt(space.values(t), names, eta, self.restricted)
+        if found is None:
             return None
         slope = -space.pull_back(t, found.gradient) / 2 if sloped else np.empty(0)
         return Summit(t, -found.value / 2, True, getattr(found.solution, "eta", None), slope)
@@ -62,36 +62,68 @@ class _Surface:
         """Climb from the best of a grid of starting points."""
         space, kernel = self.space, KERNELS.get(self.space.objective.settings.spcov_type)
         several = space.objective.n <= _FEW_ROWS or "rotate" in space.axes or (kernel and kernel.bumpy)
-        return explore(self.climb, scout(self.height, space.starts(), 3 if several else 1))
+        starts = scout(self.height, space.starts(), 3 if several else 1)
+        return explore(self.climb, starts, height=self.height, within=_RIVAL)
+
+
+def optimum_at(space: Space, summit: Summit) -> Optimum:
+    """Return the estimates where a search ended."""
+    values = space.values(summit.t)
+    if "rotate" in space.axes:
+        values["rotate"] %= np.pi
+    return Optimum(values, space.boundary(summit.t), summit.state, summit.converged, summit.height)
 
 
 def maximise(objective: Objective, fixed: dict[str, float], free: list[str], quiet: bool) -> Optimum:
-    """Search for the values of the free parameters with the highest likelihood."""
+    """Search for the values of the free parameters with the highest likelihood.
+
+    If the data ask for a nugget below its usual floor, this lowers the objective's `floors`.
+    """
+    objective.fit_floor_to_outcomes()
+    with progress_bar(objective.settings.model, quiet, unit=" evaluations") as bar:
+        best, usual = _search(objective, fixed, free, bar), objective.floors
+        if _floor_binds(objective, fixed, best):
+            objective.floors = usual[0] * _LOWER, usual[1] * _LOWER
+            lower = _search(objective, fixed, free, bar)
+            if not free or lower.height > best.height + 0.25:
+                return lower
+            objective.floors = usual
+    return best
+
+
+def _floor_binds(objective: Objective, fixed: dict[str, float], best: Optimum) -> bool:
+    """Tell whether the floor overrides a nugget that was given, or holds back the likelihood."""
+    values = best.values
+    if "ie" in fixed:
+        return 0 < fixed["ie"] < values["ie"] and _LOWER * values["ie"] <= fixed["ie"]
+    if best.boundary.get("ie") != "lower" or objective.floor(values["de"]) == 0:
+        return False
+    return objective.evaluate(values, ["ie"], best.eta, True).gradient.get("ie", 0) * values["ie"] > 0.5
+
+
+def _search(objective: Objective, fixed: dict[str, float], free: list[str], bar: tqdm) -> Optimum:
     if not free:
         return Optimum(objective.floored(fixed))
     settings, space = objective.settings, Space(objective, fixed, free)
     # The ML objective of a GLM rises without limit as its variances vanish. The peak that means something
     # is the one near the REML estimate.
     restricted = settings.estmethod == "reml" or not settings.gaussian
-    with progress_bar(settings.model, quiet, unit=" evaluations") as bar:
-        best = _Surface(space, restricted, bar).survey().best
-        if not np.isfinite(best.height):
-            raise ValueError(
-                "The likelihood cannot be computed at any starting point. Check the outcome for extreme "
-                "values, or give other values in `spcov_initial`."
-            )
-        for _ in range(2):
-            finer = space.magnified(best.t, -2 * best.slope)
-            if (
-                finer is None
-                or (peak := _Surface(finer, restricted, bar).survey().best).height <= best.height
-            ):
-                break
-            space, best = finer, peak
-        if restricted and settings.estmethod == "ml":
-            peak = _Surface(space, False, bar).climb(best.t, best.state)
-            best = peak if np.isfinite(peak.height) else replace(best, converged=False)
-    values = space.values(best.t)
-    if "rotate" in free:
-        values["rotate"] %= np.pi
-    return Optimum(values, space.boundary(best.t), best.state, best.converged)
+    survey = _Surface(space, restricted, bar).survey()
+    if not np.isfinite(survey.best.height):
+        raise ValueError(
+            "The likelihood cannot be computed at any starting point. Check the outcome for extreme "
+            "values, or give other values in `spcov_initial`."
+        )
+    for _ in range(2):
+        finer = space.magnified(survey.best.t, -2 * survey.best.slope)
+        if (
+            finer is None
+            or (found := _Surface(finer, restricted, bar).survey()).best.height <= survey.best.height
+        ):
+            break
+        space, survey = finer, found
+    best = survey.best
+    if restricted and settings.estmethod == "ml":
+        peak = _Surface(space, False, bar).climb(best.t, best.state)
+        return optimum_at(space, peak if np.isfinite(peak.height) else replace(best, converged=False))
+    return replace(optimum_at(space, best), rivals=[optimum_at(space, rival) for rival in survey.rivals])

@@ -1,27 +1,32 @@
 """Likelihoods, gradients and kriging where the effects have a sparse precision: areas, or no spatial term.
 
-The spatial field, the nugget and the random effects are stacked in one vector f, with precision Omega and
-predictor ``Z f``. Omega is a sum of fixed matrices, each times a power of ``range`` over a variance.
+The terms (the spatial field, the random effects and the nugget) are stacked in one vector f, with precision
+Omega and predictor ``Z f``. Omega is a weighted sum of the terms' fixed matrices.
 """
 
 from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from ..._errors import check_memory
 from ..._types import Array
 from ...graph.cholesky import Cholesky, Factor
 from ...latent.mode import LatentModel, Likelihood, analyse, outer_products
+from ...latent.structures import Independent
+from ...latent.terms import Term, incidence
 from .correlation import Values
-from .field import Field, Term
+from .field import Field
 from .sites import Sites
 
 
-def _selection(columns: Array, width: int) -> sparse.csr_array:
-    n = len(columns)
-    return sparse.csr_array((np.ones(n), columns, np.arange(n + 1)), shape=(n, width))
+def _independent(name: str, Z: sparse.csr_array) -> Term:
+    """Return the term with the variance `name`, given a map that has at most one entry in each row."""
+    entries, (codes, slope) = Z.tocoo(), (np.zeros(Z.shape[0], kind) for kind in (int, float))
+    codes[entries.row], slope[entries.row] = entries.col, entries.data
+    return Term(name, pd.RangeIndex(Z.shape[1]), codes, Independent(Z.shape[1]), {name: -1}, slope)
 
 
 def _inverse_forms(factor: Factor, K: sparse.csr_array, G: sparse.csr_array) -> Array:
@@ -49,42 +54,40 @@ class SparseCovariance:
 
     def __init__(self, field: Field | None, sites: Sites, X: Array, nugget: bool, copies: int) -> None:
         self.field, self.sites, self.X, self.nugget, self.copies = field, sites, X, nugget, copies
-        blocks: list[list[Term]] = []
-        if field is not None:
-            what = f"A copy of the graph for each of the {copies:,} levels of `partition_factor`"
-            check_memory(200.0 * (copies - 1) * field.size, what, "Use a factor with fewer levels.")
-            identity = sparse.eye_array(copies)
-            blocks.append([(name, power, sparse.kron(identity, B, "coo")) for name, power, B in field.terms])
-        blocks += [[(name, 0, sparse.eye_array(Z.shape[1]))] for name, Z in sites.effects.items()]
-        blocks += [[("ie", 0, sparse.eye_array(len(sites)))]] * nugget
-        starts = np.cumsum([0] + [block[0][2].shape[0] for block in blocks])
-        self.size, self.terms = int(starts[-1]), []
-        for start, block in zip(starts, blocks, strict=False):
-            place = _selection(start + np.arange(block[0][2].shape[0]), self.size)
-            self.terms += [(name, power, sparse.csr_array(place.T @ B @ place)) for name, power, B in block]
-        self.pattern = sum((abs(B) for *_, B in self.terms), sparse.eye_array(self.size, format="csr"))
-        self.Z = self.loadings(sites)
-        if nugget:
-            self.Z = self.Z + _selection(self._pivots, self.size)
+        self.terms = self._shared(sites) + [_independent("ie", sparse.eye_array(len(sites)))] * nugget
+        starts = np.cumsum([0] + [term.size for term in self.terms])
+        self.size, self.parts = int(starts[-1]), []
+        for start, term in zip(starts, self.terms, strict=False):
+            for B in (matrix.tocoo() for matrix, _ in term.parts):
+                entries = B.data, (B.row + start, B.col + start)
+                self.parts.append(sparse.csr_array(entries, shape=(self.size, self.size)))
+        self.pattern = sum(map(abs, self.parts), sparse.eye_array(self.size, format="csr"))
+        self.Z = self._stacked(self.terms, len(sites))
         self._latent: LatentModel | None = None
 
-    def _field_columns(self, sites: Sites) -> Array:
-        assert self.field is not None
-        return sites.partition * self.field.size + sites.areas
+    def _shared(self, sites: Sites) -> list[Term]:
+        """Return the terms that any sites can share with the fitted ones: all but the nugget."""
+        terms = [] if self.field is None else self.field.terms(sites, self.copies)
+        fitted = self.sites.effects
+        return terms + [
+            _independent(name, Z[:, : fitted[name].shape[1]]) for name, Z in sites.effects.items()
+        ]
 
-    @property
-    def _pivots(self) -> Array:
-        """For each site, an effect that it shares with no other."""
-        n = len(self.sites)
-        return np.arange(self.size - n, self.size) if self.nugget else self._field_columns(self.sites)
+    def _stacked(self, terms: list[Term], rows: int) -> sparse.csr_array:
+        rest = sparse.csr_array((rows, self.size - sum(term.size for term in terms)))
+        Z = sparse.csr_array(sparse.hstack([*(term.Z for term in terms), rest], "csr"), copy=True)
+        Z.eliminate_zeros()
+        return Z
 
     def loadings(self, sites: Sites) -> sparse.csr_array:
         """Return the map to any sites from the effects that they can share with the fitted ones."""
-        parts = [sites.effects[name][:, : Z.shape[1]] for name, Z in self.sites.effects.items()]
-        if self.field is not None:
-            parts.insert(0, _selection(self._field_columns(sites), self.copies * self.field.size))
-        parts.append(sparse.csr_array((len(sites), self.size - sum(part.shape[1] for part in parts))))
-        return sparse.csr_array(sparse.hstack(parts))
+        return self._stacked(self._shared(sites), len(sites))
+
+    @cached_property
+    def _pivots(self) -> Array:
+        """For each site, an effect that it shares with no other: its nugget, or else its area's."""
+        n = len(self.sites)
+        return np.arange(self.size - n, self.size) if self.nugget else self.Z.indices[self.Z.indptr[:-1]]
 
     @cached_property
     def cholesky(self) -> Cholesky:
@@ -93,29 +96,29 @@ class SparseCovariance:
 
     @cached_property
     def entries(self) -> Array:
-        """The entries of each term's matrix, on the analysed pattern."""
-        rows = [self.cholesky.values(B) for *_, B in self.terms]
+        """The entries of each of the `parts`, on the analysed pattern."""
+        rows = [self.cholesky.values(B) for B in self.parts]
         return np.array(rows).reshape(len(rows), self.cholesky.pattern.nnz)
 
     @cached_property
     def elimination(self) -> tuple[Array, sparse.csr_array, Cholesky, Array]:
-        """The pivots; a basis E of the f with ``Z f = 0``; the analysis and terms of ``E' Omega E``."""
-        free = _selection(np.setdiff1d(np.arange(self.size), self._pivots), self.size).T
-        E = sparse.csr_array(free - _selection(self._pivots, self.size).T @ self.Z @ free)
+        """The pivots; a basis E of the f with ``Z f = 0``; the analysis and parts of ``E' Omega E``."""
+        free = incidence(np.setdiff1d(np.arange(self.size), self._pivots), self.size).T
+        E = sparse.csr_array(free - incidence(self._pivots, self.size).T @ self.Z @ free)
         cholesky = Cholesky(abs(E).T @ self.pattern @ abs(E))
-        return self._pivots, E, cholesky, np.array([cholesky.values(E.T @ B @ E) for *_, B in self.terms])
+        return self._pivots, E, cholesky, np.array([cholesky.values(E.T @ B @ E) for B in self.parts])
 
     def weights(self, values: Values) -> Array:
-        """Return the multiplier of each term."""
-        return np.array([values.get("range", 1.0) ** power / values[name] for name, power, _ in self.terms])
+        """Return the weight of each of the `parts`."""
+        return np.concatenate([np.empty(0), *(term.weights(values) for term in self.terms)])
 
-    def chain(self, values: Values, slopes: Array) -> dict[str, float]:
-        """Turn derivatives by the terms' multipliers into derivatives by the parameters."""
-        result = dict.fromkeys(values, 0.0)
-        for (name, power, _), weight, slope in zip(self.terms, self.weights(values), slopes, strict=True):
-            result[name] -= slope * weight / values[name]
-            if power:
-                result["range"] += slope * power * values["range"] ** (power - 1) / values[name]
+    def chain(self, values: Values, slopes: Array, names: Iterable[str]) -> dict[str, float]:
+        """Turn derivatives by the `weights` into derivatives by the named parameters."""
+        result, at = dict.fromkeys(values, 0.0), 0
+        for term in self.terms:
+            own, at = slopes[at : at + len(term.parts)], at + len(term.parts)
+            for name in {term.name, "range"}.intersection(names):
+                result[name] += own @ term.weight_slopes(values, name)
         return result
 
     def matrix(self, values: Values) -> Array:
@@ -198,6 +201,10 @@ class _SparseSolution:
         """Return the variance of each row of ``Z f``, given the data and the coefficients."""
         raise NotImplementedError
 
+    def _scatter(self, rng: np.random.Generator, size: int) -> Array:
+        """Draw deviations of f given the data and the coefficients, one column a draw."""
+        raise NotImplementedError
+
     @cached_property
     def _prior(self) -> Factor:
         return self.covariance.cholesky.factor(self.covariance.weights(self.values) @ self.covariance.entries)
@@ -205,17 +212,30 @@ class _SparseSolution:
     def _prior_slopes(self) -> Array:
         return self.covariance.entries @ self._prior.inverse_values()
 
-    def krige(self, X: Array, sites: Sites, average: bool) -> Array:
+    def krige(self, X: Array, sites: Sites, average: bool, se: bool = True) -> Array:
         """Return the predicted linear predictor of new rows, or of their average, over its variance."""
         k, values = len(sites), self.values
         rows = sparse.csr_array(np.full((1, k), 1 / k)) if average else sparse.eye_array(k, format="csr")
         Z, X = sparse.csr_array(rows @ self.covariance.loadings(sites)), rows @ X
+        if not se:
+            return np.array([X @ self.coef + Z @ self.effects, np.full(len(X), np.nan)])
         rest = X - Z @ self.shift
         variance = self._spread(Z) + np.sum(rest @ self.coef_covariance * rest, axis=1)
         variance += values["ie"] / (k if average else 1)
         for name, fitted in self.covariance.sites.effects.items():
             variance += values[name] * (rows @ sites.effects[name][:, fitted.shape[1] :]).power(2).sum(axis=1)
         return np.array([X @ self.coef + Z @ self.effects, variance])
+
+    def simulate(self, X: Array, sites: Sites, rng: np.random.Generator, size: int) -> Array:
+        """Draw the linear predictor of new rows given the data, without their nugget; one row a draw."""
+        Z, root = self.covariance.loadings(sites), np.linalg.cholesky(self.coef_covariance)
+        draws = Z @ self._scatter(rng, size) + (X - Z @ self.shift) @ root @ rng.normal(
+            size=(len(root), size)
+        )
+        for name, fitted in self.covariance.sites.effects.items():
+            new = sites.effects[name][:, fitted.shape[1] :]
+            draws += new @ rng.normal(0, self.values[name] ** 0.5, (new.shape[1], size))
+        return X @ self.coef + Z @ self.effects + draws.T
 
 
 class SparseGLS(_SparseSolution):
@@ -243,20 +263,24 @@ class SparseGLS(_SparseSolution):
         return self._system.factor.logdet - self._prior.logdet + self.coef_logdet + self.quadratic
 
     def _forms(self, F: Array) -> Array:
-        return np.array([np.sum(F * (B @ F)) for *_, B in self.covariance.terms])
+        return np.array([np.sum(F * (B @ F)) for B in self.covariance.parts])
 
     def gradient(self, names: Iterable[str], restricted: bool) -> dict[str, float]:
         """Differentiate `value`, or if not `restricted`, ``value - coef_logdet``."""
         slopes = self.covariance.elimination[3] @ self._system.factor.inverse_values() - self._prior_slopes()
         along = np.c_[self.effects, self.shift @ self._coef_root] if restricted else self.effects
-        return self.covariance.chain(self.values, slopes + self._forms(along))
+        return self.covariance.chain(self.values, slopes + self._forms(along), names)
 
     def coef_logdet_gradient(self, names: Iterable[str]) -> dict[str, float]:
         """Differentiate `coef_logdet`."""
-        return self.covariance.chain(self.values, self._forms(self.shift @ self._coef_root))
+        return self.covariance.chain(self.values, self._forms(self.shift @ self._coef_root), names)
 
     def _spread(self, Z: sparse.csr_array) -> Array:
         return _inverse_forms(self._system.factor, self._system.K, sparse.csr_array(Z @ self._system.E))
+
+    def _scatter(self, rng: np.random.Generator, size: int) -> Array:
+        E = self._system.E
+        return E @ self._system.factor.sample(rng.standard_normal((E.shape[1], size)))
 
     def conditional_precision(self) -> Array:
         """Return the precision of each row given the others, with the coefficients unknown."""
@@ -303,7 +327,10 @@ class SparseLaplace(_SparseSolution):
     def gradient(self, names: Iterable[str]) -> dict[str, float]:
         """Differentiate `value`, allowing for the movement of the mode."""
         slopes = np.array([self._mode.derivative(entries) for entries in self.covariance.entries])
-        return self.covariance.chain(self.values, slopes - self._prior_slopes())
+        return self.covariance.chain(self.values, slopes - self._prior_slopes(), names)
+
+    def _scatter(self, rng: np.random.Generator, size: int) -> Array:
+        return self._mode.hessian.factor.sample(rng.standard_normal((len(self.effects), size)))
 
     def _spread(self, Z: sparse.csr_array) -> Array:
         model = self._mode.hessian.model

@@ -1,72 +1,118 @@
 """Predictions from a fit, on the link or the response scale."""
 
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import sparse, special
 
-from ..._errors import check_between, check_choice
-from ..._types import Array
+from ..._errors import check_choice, check_integer, check_memory
+from ..._runtime import generator
+from ..._types import Array, Seed
 from ...formula.design import as_table
 from ...formula.expressions import column
+from .correlation import INDEPENDENT
 from .sites import Sites, locate_new
+from .state import State
+from .stored import Estimates
 
-if TYPE_CHECKING:
-    from .fit import SpmodelFit
+_CHUNK = 50_000  # rows for which the predictions at every point of a mixture are held at once
 
 
-def _rows(fit: "SpmodelFit", newdata: Any, allow_new_levels: bool) -> tuple[pd.Index, Array, Array, Sites]:
+@dataclass
+class Request:
+    """The arguments of `SpmodelFit.predict` that say what to give beside the predictions."""
+
+    se_fit: bool
+    interval: str
+    level: float
+    uncertainty: str
+    block: bool
+
+    @property
+    def bare(self) -> bool:
+        """Whether the predictions alone are wanted."""
+        return not self.se_fit and self.interval == "none"
+
+    def trimmed(self, table: pd.DataFrame) -> Any:
+        """Return the columns that were asked for."""
+        if self.bare:
+            return table["fit"]
+        return table.drop(columns=["lower", "upper"]) if self.interval == "none" else table
+
+
+def _rows(fit: Estimates, newdata: Any, allow_new_levels: bool) -> tuple[pd.Index, Array, Array, Sites]:
     """Return the index, covariates, offset and sites of the rows to predict."""
     design, state = fit._design, fit._state
     if newdata is None:
-        rows = ~design.observed
+        rows = ~design.observed & design.populated
         if not rows.any():
             remedy = "Add the areas to the data and the graph with a missing outcome"
-            remedy = remedy if fit.C is not None else "Pass `newdata`"
+            remedy = remedy if fit.C is not None and fit._settings.area is None else "Pass `newdata`"
             raise ValueError(
                 f"No outcome is missing, so there is nothing to predict. {remedy}, or use fitted()."
             )
         return design.index[rows], design.X[rows], design.offset[rows], state.sites[rows]
-    newdata = as_table(newdata, "newdata")
     X, offset, coordinates = design.new_matrix(newdata), design.new_offset(newdata), None
     if fit._coordinates is not None:
         coordinates = locate_new(newdata, fit._settings.xcoord, fit._settings.ycoord, fit._crs)
-    sites = state.groups.sites(newdata, coordinates, allow_new_levels and fit.C is None)
-    if fit.C is not None:
-        missing = np.flatnonzero(~design.observed)
-        places = (
-            design.index[missing].get_indexer(newdata.index) if design.index.is_unique else np.array([-1])
+    areas = None if fit.C is None else _areas_of(fit, newdata)
+    sites = state.groups.sites(
+        newdata, coordinates, allow_new_levels and (fit.C is None or bool(fit._settings.area)), areas
+    )
+    if fit.C is not None and sites.partition.max() > state.sites.partition.max():
+        raise ValueError(
+            "An areal model cannot predict for a new level of `partition_factor`. Add the rows to the data "
+            "with a missing outcome, and refit."
         )
-        if (places < 0).any():
-            raise ValueError(
-                "An areal model predicts only areas of its graph whose outcome is missing, and `newdata` "
-                "must be indexed by their ids. Refit with the new areas in the data and the graph."
-            )
-        sites.areas = missing[places]
     return newdata.index, X, offset, sites
 
 
+def _areas_of(fit: Estimates, newdata: pd.DataFrame) -> Array:
+    if fit._settings.area is not None and fit._areas is not None:
+        return fit._areas.locate(newdata)
+    index, missing = fit._design.index, np.flatnonzero(~fit._design.observed)
+    places = index[missing].get_indexer(newdata.index) if index.is_unique else np.array([-1])
+    if (places < 0).any():
+        raise ValueError(
+            "An areal model predicts only areas of its graph whose outcome is missing, and `newdata` "
+            "must be indexed by their ids. Refit with the new areas in the data and the graph."
+        )
+    return missing[places]
+
+
+def _kriged(fit: Estimates, X: Array, sites: Sites, request: Request) -> pd.DataFrame:
+    step, tables = _CHUNK if request.uncertainty == "integrated" and not request.block else len(X), []
+    for rows in (slice(at, at + step) for at in range(0, len(X), step)):
+        krige = partial(State.krige, X=X[rows], sites=sites[rows], average=request.block, se=not request.bare)
+        tables.append(_inferred(fit, krige, request))
+    return pd.concat(tables, ignore_index=True)
+
+
+def _inferred(fit: Estimates, krige: Any, request: Request) -> pd.DataFrame:
+    check_choice(request.uncertainty, ["plugin", "satterthwaite", "integrated"], "uncertainty")
+    return fit._inferred(
+        krige, krige(fit._state), request.level, "plugin" if request.bare else request.uncertainty
+    )
+
+
 def predict(
-    fit: "SpmodelFit",
-    newdata: Any,
-    scale: str,
-    interval: str,
-    level: float,
-    size: Any,
-    block: bool,
-    allow_new_levels: bool,
-) -> pd.DataFrame:
-    """Tabulate predictions with their standard errors, and intervals if asked."""
-    check_choice(interval, ["none", "confidence", "prediction"], "interval")
+    fit: Estimates, newdata: Any, scale: str, request: Request, size: Any, allow_new_levels: bool
+) -> Any:
+    """Tabulate predictions, with standard errors and intervals if asked."""
+    newdata = None if newdata is None else as_table(newdata, "newdata")
     index, X, offset, sites = _rows(fit, newdata, allow_new_levels)
-    if block:
-        index, offset = pd.Index(["block"]), offset.mean()
-    if interval == "confidence":
-        mean, se = linear_estimates(fit, X.mean(axis=0, keepdims=True) if block else X)
+    if request.block:
+        index, offset = pd.Index(["block"]), offset.mean(keepdims=True)
+    if request.interval == "confidence":
+        L = X.mean(axis=0, keepdims=True) if request.block else X
+        table = fit._linear(L, request.level, request.uncertainty)
     else:
-        mean, se = fit._state.krige(X, sites, block)
-    table = on_scale(fit, mean + offset, se, scale, level).set_axis(index)
+        table = _kriged(fit, X, sites, request)
+    table[["estimate", "lower", "upper"]] += offset[:, None]
+    table = on_scale(fit, table, scale).set_axis(index)
     if size is not None:
         size = column(newdata, size) if isinstance(size, str) and newdata is not None else size
         size = np.asarray(size.reindex(index) if isinstance(size, pd.Series) else size)
@@ -75,20 +121,95 @@ def predict(
         if size.dtype.kind not in "iuf" or size.shape not in ((), (len(index),)) or not np.all(size >= 0):
             raise ValueError("`newdata_size` must be a number of trials, or one for each predicted row.")
         table[["fit", "lower", "upper"]] *= np.broadcast_to(size, len(index))[:, None]
-    return table.drop(columns=["lower", "upper"]) if interval == "none" else table
+    return request.trimmed(table)
 
 
-def linear_estimates(fit: "SpmodelFit", L: Array) -> tuple[Array, Array]:
-    """Return linear combinations of the coefficients, and their standard errors."""
-    return L @ fit._coefficients, np.sqrt(np.maximum(np.sum(L @ fit._covariance * L, axis=1), 0))
-
-
-def on_scale(fit: "SpmodelFit", link: Array, se: Array, scale: str, level: float) -> pd.DataFrame:
-    """Tabulate estimates and normal intervals made on the link scale, transforming them if asked."""
+def on_scale(fit: Estimates, table: pd.DataFrame, scale: str) -> pd.DataFrame:
+    """Lay out estimates and intervals made on the link scale, transforming them if asked."""
     check_choice(scale, ["link", "response"], "type")
-    half = special.ndtri((1 + check_between(level, "level", 0, 1)) / 2) * se
-    transformed = scale == "response" and not fit._settings.gaussian
-    inverse = fit.family.inverse_link if transformed else np.asarray
+    table = table.drop(columns=["statistic", "p_value"]).rename(columns={"estimate": "fit"})
+    if scale == "link" or fit._settings.gaussian:
+        return table
     with np.errstate(over="ignore"):
-        columns = {"fit": inverse(link), "se_link" if transformed else "se": se}
-        return pd.DataFrame(columns | {"lower": inverse(link - half), "upper": inverse(link + half)})
+        means = {name: fit.family.inverse_link(table[name].to_numpy()) for name in ("fit", "lower", "upper")}
+    return table.assign(**means).rename(columns={"se": "se_link"})
+
+
+def by_term(fit: Estimates, newdata: Any, request: Request) -> pd.DataFrame:
+    """Tabulate each term's part of the trend, less its mean in the data if there is an intercept."""
+    design = fit._design
+    owners = np.array(design.terms[design.intercept :])
+    if request.block or not len(owners):
+        raise ValueError("type='terms' needs a model with covariates, and block=False.")
+    if newdata is None:
+        rows = design.observed if design.observed.all() else ~design.observed
+        index, X = design.index[rows], design.X[rows]
+    else:
+        newdata = as_table(newdata, "newdata")
+        index, X = newdata.index, design.new_matrix(newdata)
+    centre, tables = design.X[design.observed].mean(axis=0) * design.intercept, {}
+    for term in dict.fromkeys(owners.tolist()):
+        L = (X - centre) * (np.array(design.terms) == term)
+        table = fit._linear(L, request.level, request.uncertainty)
+        tables[term] = request.trimmed(on_scale(fit, table, "link").set_axis(index))
+    result = pd.concat(tables, axis=1)
+    if not request.bare:
+        result = result.swaplevel(axis=1)[list(tables[term].columns)]
+    result.attrs["constant"] = float(centre @ fit._coefficients)
+    return result
+
+
+def simulate(
+    fit: Estimates, newdata: Any, samples: int, scale: str, allow_new_levels: bool, seed: Seed
+) -> Array:
+    """Draw the linear predictor of new rows given the data, or their mean."""
+    check_choice(scale, ["link", "response"], "type")
+    size, rng = check_integer(samples, "samples"), generator(seed)
+    newdata = None if newdata is None else as_table(newdata, "newdata")
+    _, X, offset, sites = _rows(fit, newdata, allow_new_levels)
+    check_memory(4.0 * size * (len(X) + fit.nobs), f"{size:,} samples", "Draw fewer at a time.")
+    draws = fit._state.simulate(X, sites, rng, size) + offset
+    return draws if scale == "link" else fit.family.inverse_link(draws)
+
+
+def linear_predictor(fit: Estimates, se: bool = False) -> Array:
+    """Return the linear predictor of every row over its standard error, which is NaN unless asked for.
+
+    For Gaussian data with `se`, a row with an outcome is predicted from the others.
+    """
+    design, result = fit._design, np.full((2, len(fit._design.y)), np.nan)
+    seen = design.observed
+    result[0, seen] = fit._eta
+    if se and fit._settings.gaussian:
+        result[:, seen] = fit._state.leave_one_out(False)
+    elif se:
+        result[1, seen] = np.sqrt(np.maximum(fit._state.solution.variance, 0))
+    if not seen.all():
+        result[:, ~seen] = fit._state.krige(design.X[~seen], fit._state.sites[~seen], se=se)
+        result[0, ~seen] += design.offset[~seen]
+    return result
+
+
+def no_spatial_effect(fit: Estimates) -> str | None:
+    """Say why a fit has no single spatial effect for each area, if it has none."""
+    if fit.spcov_type in INDEPENDENT:
+        return f"A model with spcov_type={fit.spcov_type!r} has no spatial effect."
+    if fit._settings.area is not None and fit._settings.partition_factor is not None:
+        return "An area has an effect for each level of `partition_factor`. Use fitted('spcov'), by row."
+    return None
+
+
+def spatial(fit: Estimates) -> pd.DataFrame:
+    """Tabulate the spatial effect of each area, with or without rows."""
+    if reason := no_spatial_effect(fit):
+        raise ValueError(reason)
+    state, index = fit._state, fit._design.index
+    areas, partition = state.sites.areas, state.sites.partition
+    if fit._settings.area is not None and fit._areas is not None:
+        index = fit._areas.ids
+        areas, partition = np.arange(len(index)), np.zeros(len(index), int)
+    effects = {name: sparse.csr_array((len(index), Z.shape[1])) for name, Z in state.sites.effects.items()}
+    X = np.zeros((len(index), state.objective.p))
+    mean, variance = state.solution.krige(X, Sites(fit._coordinates, areas, partition, effects), False)
+    sd, z = np.sqrt(np.maximum(variance - state.values["ie"], 0)), special.ndtri(0.975)
+    return pd.DataFrame({"mean": mean, "sd": sd, "2.5%": mean - z * sd, "97.5%": mean + z * sd}, index)

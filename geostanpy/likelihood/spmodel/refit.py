@@ -1,16 +1,14 @@
-"""Fit a model again with some of its arguments changed."""
+"""The arguments with which to fit a model again."""
 
-import inspect
 import re
-from dataclasses import fields
 from typing import Any
 
 import pandas as pd
 
 from ..._errors import check_choice
+from ...formula.design import as_table
 from ...formula.syntax import NAME
-from . import models
-from .fit import SpmodelFit
+from .stored import Estimates
 
 _DOT = re.compile(rf"\"[^\"]*\"|'[^']*'|\d+\.|(?P<dot>\.(?![\w.]))|{NAME}")
 #: A change to the argument on the left makes the one on the right stale.
@@ -19,6 +17,7 @@ _STALE = {
     "spcov_initial": "spcov_type",
     "family": "dispersion_initial",
     "random": "randcov_initial",
+    "estmethod": "sv_options",
 }
 
 
@@ -40,27 +39,26 @@ def updated_formula(old: str, new: str) -> str:
     return " ~ ".join(sides)
 
 
-def update(
-    fit: SpmodelFit, formula: str | None, data: pd.DataFrame | None, changes: dict[str, Any]
-) -> SpmodelFit:
-    """Call the fit's model function again."""
-    model = getattr(models, fit._settings.model)
-    accepted = list(inspect.signature(model).parameters)
+def arguments(fit: Estimates, formula: str | None, data: Any, changes: dict[str, Any]) -> dict[str, Any]:
+    """Return all the arguments of the fit's model function."""
+    settings = fit._settings
+    options = settings.arguments | {"quiet": False} | ({"C": None} if "row_st" in settings.arguments else {})
     for name in changes:
-        check_choice(name, accepted, f"argument of {fit._settings.model}")
-    options = {f.name: getattr(fit._settings, f.name) for f in fields(fit._settings) if f.name in accepted}
+        check_choice(name, options, f"argument of {settings.model}")
     for changed, stale in _STALE.items():
         if changed in changes and changes[changed] not in (None, options[changed]):
             options[stale] = None
     if changes.get("random", "") is None:
         options["randcov_initial"] = None
-    data = fit._data if data is None else data
+    data = fit._data if data is None else as_table(data)
     graph = vars(fit).get("_unused_graph") if fit.C is None else fit.C
-    if graph is not None and isinstance(data, pd.DataFrame) and data.index.equals(fit._design.index):
+    if graph is not None and "C" not in changes:
+        if settings.area is None and not data.index.equals(fit._design.index):
+            raise ValueError(
+                "The new data has other areas than the fit's graph. Pass `C` too (None for contiguity)."
+            )
+        if fit.C is not None and settings.area is not None and fit._areas is not None:
+            graph = pd.DataFrame.sparse.from_spmatrix(graph, fit._areas.ids, fit._areas.ids)
         options["C"] = graph
-    elif graph is not None and "C" not in changes:
-        raise ValueError(
-            "The new data has other areas than the fit's graph. Pass `C` too (None for contiguity)."
-        )
     formula = fit._design.formula if formula is None else updated_formula(fit._design.formula, formula)
-    return model(formula, data, **(options | changes))
+    return options | changes | {"formula": formula, "data": data}

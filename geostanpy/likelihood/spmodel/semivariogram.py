@@ -1,13 +1,33 @@
-"""The empirical semivariogram."""
+"""The empirical semivariogram, and covariance parameters fitted to it."""
+
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
-from ..._errors import check_between, check_integer
+from ..._errors import check_between, check_choice, check_integer, check_memory
+from ..._types import Array
 from ...families import FAMILIES
 from ...formula.design import as_table, build_design
-from .sites import Groups, locate
+from ...latent.search import Summit, explore, scout
+from .correlation import correlation
+from .objective import Objective
+from .optimum import Optimum, optimum_at
+from .sites import Groups, Sites, locate
+from .space import Space
+
+#: The weight of a bin is its number of pairs, its distance and its fitted semivariance, to these powers.
+_WEIGHTS = {
+    "cressie": (1, 0, -2),
+    "cressie-dr": (1, 0, -1),
+    "cressie-nopairs": (0, 0, -2),
+    "cressie-dr-nopairs": (0, 0, -1),
+    "pairs": (1, 0, 0),
+    "pairs-invd": (1, -2, 0),
+    "pairs-invrd": (1, -1, 0),
+    "ols": (0, 0, 0),
+}
 
 
 def esv(
@@ -20,6 +40,7 @@ def esv(
     cutoff: float | None = None,
     robust: bool = False,
     partition_factor: str | None = None,
+    cloud: bool = False,
 ) -> pd.DataFrame:
     """Compute the empirical semivariogram of the residuals of a least-squares regression.
 
@@ -40,35 +61,106 @@ def esv(
         Whether to use the estimator of Cressie and Hawkins, which resists outliers.
     partition_factor : str, optional
         A column, as in ``"~ year"``; only pairs within one of its levels count.
+    cloud : bool
+        Whether to return every pair within the cutoff, in place of bins.
 
     Returns
     -------
     DataFrame
         For each interval ``bins``: the mean distance ``dist``, the semivariance ``gamma``, and the number of
-        pairs ``np``. `plot_esv` draws it.
+        pairs ``np``. The cloud has the labels of each pair's rows, ``first`` and ``second``, in place of
+        ``bins``. `plot_esv` draws either.
     """
-    design, bins = build_design(formula, data, FAMILIES["gaussian"]), check_integer(bins, "bins")
-    data, rows = as_table(data), design.observed
-    points = locate(data, xcoord, ycoord)[0][rows]
-    if len(points) < 2 or not np.ptp(points, axis=0).any():
+    data = as_table(data)
+    design = build_design(formula, data, FAMILIES["gaussian"])
+    rows = design.observed
+    sites = Groups(data, None, partition_factor).sites(data, locate(data, xcoord, ycoord)[0])[rows]
+    residuals = _residuals(design.X[rows], (design.y - design.offset)[rows])
+    if not cloud:
+        return _binned(sites, residuals, bins, cutoff, robust)
+    if robust:
+        raise ValueError("The robust estimator needs bins. Use only one of `robust` and `cloud`.")
+    parts, labels = [], design.index[rows].to_flat_index()
+    for part in _pairs(sites, _reach(sites, cutoff)):
+        parts.append(part)
+        check_memory(12.0 * sum(len(i) for i, *_ in parts), "The cloud", "Use a smaller `cutoff`, or bins.")
+    i, j, distance = map(np.concatenate, zip(*parts, strict=True))
+    gamma = (residuals[i] - residuals[j]) ** 2 / 2
+    return pd.DataFrame({"first": labels[i], "second": labels[j], "dist": distance, "gamma": gamma, "np": 1})
+
+
+def _residuals(X: Array, y: Array) -> Array:
+    basis = np.linalg.qr(X)[0]
+    return y - basis @ (y @ basis)
+
+
+def _reach(sites: Sites, cutoff: float | None) -> float:
+    points = sites.coordinates
+    if points is None or len(points) < 2 or not np.ptp(points, axis=0).any():
         raise ValueError("A semivariogram needs outcomes at two or more different places.")
-    part = Groups(data, None, partition_factor).sites(data, None).partition[rows]
-    basis, residuals = np.linalg.qr(design.X[rows])[0], (design.y - design.offset)[rows]
-    residuals = residuals - basis @ (residuals @ basis)
-    reach = (
-        np.linalg.norm(np.ptp(points, axis=0)) / 2 if cutoff is None else check_between(cutoff, "cutoff", 0)
-    )
-    edges, totals = np.linspace(0, reach, bins + 1), np.zeros((3, bins))
-    step = max(1, 2_000_000 // len(points))
+    half = float(np.linalg.norm(np.ptp(points, axis=0))) / 2
+    return half if cutoff is None else check_between(cutoff, "cutoff", 0)
+
+
+def _pairs(sites: Sites, reach: float) -> Iterator[tuple[Array, Array, Array]]:
+    """Yield the two rows and the distance of each pair within reach, some at a time."""
+    points, part, step = sites.coordinates, sites.partition, max(1, 2_000_000 // len(sites))
+    assert points is not None
     for start in range(0, len(points), step):
         distances = cdist(points[start : start + step], points[start:])
-        i, j = np.nonzero(
-            np.triu((distances <= reach) & (part[start : start + step, None] == part[start:]), 1)
-        )
-        gaps = np.abs(residuals[start + i] - residuals[start + j]) ** (0.5 if robust else 2)
-        place = np.searchsorted(edges[1:], distances[i, j])
-        totals += [np.bincount(place, weights, bins) for weights in (None, distances[i, j], gaps)]
+        together = part[start : start + step, None] == part[start:]
+        i, j = np.nonzero(np.triu((distances <= reach) & together, 1))
+        yield start + i, start + j, distances[i, j]
+
+
+def _binned(
+    sites: Sites, residuals: Array, bins: int = 15, cutoff: float | None = None, robust: bool = False
+) -> pd.DataFrame:
+    bins, reach = check_integer(bins, "bins"), _reach(sites, cutoff)
+    edges, totals = np.linspace(0, reach, bins + 1), np.zeros((3, bins))
+    for i, j, distance in _pairs(sites, reach):
+        gaps = np.abs(residuals[i] - residuals[j]) ** (0.5 if robust else 2)
+        place = np.searchsorted(edges[1:], distance)
+        totals += [np.bincount(place, weights, bins) for weights in (None, distance, gaps)]
     pairs = np.where(totals[0] > 0, totals[0], np.nan)
     gamma = (totals[2] / pairs) ** 4 / (0.457 + 0.494 / pairs) if robust else totals[2] / pairs
     columns = {"dist": totals[1] / pairs, "gamma": gamma / 2, "np": totals[0].astype(int)}
     return pd.DataFrame({"bins": pd.IntervalIndex.from_breaks(edges)} | columns)
+
+
+def fit_semivariogram(objective: Objective, fixed: dict[str, float], free: list[str]) -> Optimum:
+    """Fit the free parameters to the semivariogram of least-squares residuals, by weighted least squares."""
+    from scipy import optimize
+
+    settings, options = objective.settings, dict(objective.settings.sv_options or {})
+    powers = _WEIGHTS[check_choice(options.pop("weights", "cressie"), _WEIGHTS, "weights")]
+    table = _binned(objective.sites, _residuals(objective.X, objective.y - objective.offset), **options)
+    if not free:
+        return Optimum(objective.floored(fixed))
+    pairs, distance, gamma = table[["np", "dist", "gamma"]].dropna().to_numpy().T
+    if len(pairs) <= len(free) or (powers[1] and not distance.all()):
+        raise ValueError(
+            f"The semivariogram needs more than {len(free)} bins with pairs, and weights by distance need "
+            "distances above 0. Change `bins`, `cutoff` or `weights` in `sv_options`."
+        )
+    space, weights = Space(objective, fixed, free), pairs ** powers[0] * distance ** powers[1]
+
+    def misfit(t: Array) -> Array:
+        values = space.values(t)
+        model = values["ie"] + values["de"] * (1 - correlation(settings.spcov_type, distance, values))
+        return (
+            np.sqrt(weights / weights.mean() * (model / space.spread) ** powers[2])
+            * (gamma - model)
+            / space.spread
+        )
+
+    def solve(start: Array) -> Summit:
+        bounds = np.array([axis.bounds for axis in space.axes.values()]).T
+        run = optimize.least_squares(
+            misfit, np.clip(start, *bounds), bounds=bounds, max_nfev=5 * settings.maxit
+        )
+        return Summit(run.x, -run.cost, run.success)
+
+    return optimum_at(
+        space, explore(solve, scout(lambda t: -np.sum(misfit(t) ** 2), space.starts(), 10)).best
+    )

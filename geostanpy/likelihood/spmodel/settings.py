@@ -1,6 +1,7 @@
 """The checked options of a model."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from typing import Any
 
 from ..._errors import check_choice, check_integer
@@ -10,6 +11,8 @@ from .correlation import AREAL, INDEPENDENT, KERNELS
 from .initial import Initial
 
 GLM_FAMILIES = ["binomial", "poisson", "negative_binomial", "Gamma", "inverse_gaussian", "beta"]
+_FOR_POINTS = ("xcoord", "ycoord", "anisotropy", "sv_options")
+_FOR_AREAS = ("row_st", "range_positive", "area")
 
 
 @saveable("spmodel_settings")
@@ -32,6 +35,15 @@ class Settings:
     anisotropy: bool = False
     row_st: bool = True
     range_positive: bool = True
+    area: str | None = None
+    sv_options: dict[str, Any] | None = None
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """Those settings that the model's function takes."""
+        absent = {"model", *(_FOR_POINTS if self.model.endswith("autor") else _FOR_AREAS)}
+        absent |= {"family", "dispersion_initial"} if self.gaussian else {"sv_options"}
+        return {f.name: getattr(self, f.name) for f in fields(self) if f.name not in absent}
 
     @property
     def gaussian(self) -> bool:
@@ -72,8 +84,29 @@ def make_settings(model: str, **options: Any) -> Settings:
             raise ValueError(
                 f"`{name}` is for {given.kind!r}, but the model's is {wanted!r}. Make them agree."
             )
-    settings.estmethod = check_choice(str(settings.estmethod).lower(), ["reml", "ml"], "estmethod")
+    methods = ["reml", "ml"] + ["sv-wls"] * (model == "splm")
+    settings.estmethod = check_choice(str(settings.estmethod).lower(), methods, "estmethod")
+    _check_semivariogram(settings)
     settings.maxit = check_integer(settings.maxit, "maxit")
     if settings.anisotropy and (kind not in KERNELS or KERNELS[kind].one_dimensional):
         raise ValueError(f"The {kind!r} covariance has no direction. Use anisotropy=False, or another type.")
     return settings
+
+
+def _check_semivariogram(settings: Settings) -> None:
+    options, initial = settings.sv_options, settings.initial
+    if settings.estmethod != "sv-wls":
+        if options is not None:
+            raise ValueError("`sv_options` applies only to estmethod='sv-wls'.")
+        return
+    turned = settings.anisotropy or {"rotate", "scale"} & set(initial.values)
+    if turned or settings.random is not None or settings.spcov_type not in KERNELS:
+        raise ValueError(
+            "estmethod='sv-wls' needs a spatial covariance, without anisotropy or random effects. "
+            "Use estmethod='reml'."
+        )
+    if not isinstance(options, Mapping | None):
+        raise ValueError(f"`sv_options` must be a dict, such as {{'weights': 'pairs'}}, not {options!r}.")
+    for name in options or {}:
+        check_choice(name, ["weights", "bins", "cutoff", "robust"], "key of `sv_options`")
+    settings.sv_options = None if options is None else dict(options)

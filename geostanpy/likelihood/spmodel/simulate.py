@@ -81,7 +81,7 @@ def sprnorm(
         check_size(n)
         covariance = DenseCovariance(kind, sites, np.empty((n, 0)))
     else:
-        field = Field(kind, areal_graph(C, data, kind, row_st), row_st) if kind in AREAL else None
+        field = Field(kind, areal_graph(C, data, kind, row_st)[1], row_st) if kind in AREAL else None
         if field is not None:
             field.check({"extra": 0.0} | values)
         covariance = SparseCovariance(

@@ -16,6 +16,8 @@ from ...formula.syntax import NAME, Node, parse
 from ...graph.core import has_geometry
 from .initial import effect_name
 
+_DEGREES = re.compile(r"longitude|latitude|(?<![a-z])(lon|long|lng|lat)(?![a-z])", re.IGNORECASE)
+
 
 @dataclass
 class Sites:
@@ -47,7 +49,9 @@ class Sites:
         return Sites(coordinates, self.areas[rows], self.partition[rows], effects)
 
 
-def locate(data: pd.DataFrame, xcoord: str | None, ycoord: str | None) -> tuple[Array, str | None]:
+def locate(
+    data: pd.DataFrame, xcoord: str | None, ycoord: str | None, new: bool = False
+) -> tuple[Array, str | None]:
     """Return planar coordinates, from two columns or else from the geometry, and the geometry's CRS."""
     crs = None
     if xcoord is not None:
@@ -69,7 +73,35 @@ def locate(data: pd.DataFrame, xcoord: str | None, ycoord: str | None) -> tuple[
         x, y, crs = shapely.get_x(centres), shapely.get_y(centres), data.crs and data.crs.to_wkt()
     remedy = "Give every row a location, or leave these rows out."
     refuse_areas(~np.isfinite(x + y), data.index, "The coordinates are missing or infinite", remedy)
+    if ycoord is not None and not new and _in_degrees(data, {xcoord: x, ycoord: y}):
+        warn(
+            f"The coordinates {xcoord!r} and {ycoord!r} look like longitude and latitude, in which distances "
+            "are distorted. Project them: make a GeoDataFrame with crs=4326, pass "
+            "`data.to_crs(data.estimate_utm_crs())`, and leave out `xcoord` and `ycoord`."
+        )
     return np.c_[x, y], crs
+
+
+def _in_degrees(data: pd.DataFrame, columns: dict[Any, Array]) -> bool:
+    """Tell from their names, the geometry or their values whether two columns are longitude and latitude."""
+    if len(columns) < 2:
+        return False
+    x, y = columns.values()
+    orders = [(a, b) for a, b in [(x, y), (y, x)] if -180 <= a.min() <= a.max() <= 360 and abs(b).max() <= 90]
+    if not orders:
+        return False
+    if any(_DEGREES.search(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", str(name))) for name in columns):
+        return True
+    if has_geometry(data) and data.crs is not None:
+        west, south, east, north = data.total_bounds
+        if any(
+            west <= a.min() <= a.max() <= east and south <= b.min() <= b.max() <= north for a, b in orders
+        ):
+            return bool(data.crs.is_geographic)
+    # A plot or a grid starts near its origin. Near the equator, degrees distort little.
+    whole = not (x % 1).any() and not (y % 1).any()
+    apart = orders[0][0] is x and abs(y).min() > max(10, np.ptp(y) / 2)
+    return bool(apart and not whole)
 
 
 def _numbers(data: pd.DataFrame, name: str) -> Array:
@@ -92,7 +124,7 @@ def locate_new(newdata: pd.DataFrame, xcoord: str | None, ycoord: str | None, cr
             newdata = newdata.to_crs(crs)
         elif crs is not None or newdata.crs is not None:
             warn("Only one of the fitted data and `newdata` has a CRS. They are taken to share it.")
-    return locate(newdata, xcoord, ycoord)[0]
+    return locate(newdata, xcoord, ycoord, new=True)[0]
 
 
 def _parts(node: Node, operator: str) -> list[Node]:
@@ -156,8 +188,14 @@ class Groups:
     def _labels(self, variables: list[tuple[str, str]]) -> pd.MultiIndex:
         return pd.MultiIndex.from_arrays([self._fitted[pair] for pair in variables]).unique().sort_values()
 
-    def sites(self, data: pd.DataFrame, coordinates: Array | None, allow_new_levels: bool = False) -> Sites:
-        """Place the rows of the fitted data, or of new data."""
+    def sites(
+        self,
+        data: pd.DataFrame,
+        coordinates: Array | None,
+        allow_new_levels: bool = False,
+        areas: Array | None = None,
+    ) -> Sites:
+        """Place the rows of the fitted data, or of new data. Without `areas`, each row is one."""
         labels = {pair: np.asarray(grouping(pair[0], data, pair[1]), dtype=object) for pair in self._fitted}
         for (text, argument), values in labels.items():
             unseen = self._fitted[text, argument].categories.get_indexer(values) < 0
@@ -175,10 +213,10 @@ class Groups:
                 found[found < 0] = len(levels) + rows[found < 0].factorize()[0]
             return found
 
-        areas, effects = np.arange(len(data)), {}
+        rows, effects = np.arange(len(data)), {}
         for name, (slopes, j, variables) in self._effects.items():
             level = codes(variables, self.levels[name])
             shape = len(data), max(level.max() + 1, len(self.levels[name]))
-            effects[name] = sparse.csr_array((slopes.new_matrix(data)[:, j], (areas, level)), shape=shape)
-        partition = codes(self._partition, self._labels(self._partition)) if self._partition else 0 * areas
-        return Sites(coordinates, areas, partition, effects)
+            effects[name] = sparse.csr_array((slopes.new_matrix(data)[:, j], (rows, level)), shape=shape)
+        partition = codes(self._partition, self._labels(self._partition)) if self._partition else 0 * rows
+        return Sites(coordinates, rows if areas is None else areas, partition, effects)

@@ -9,7 +9,7 @@ from scipy import special
 from scipy.spatial import KDTree
 
 from ..._types import Array
-from ..glm import expected_weights
+from ...glm.deviance import expected_weights
 from .correlation import KERNELS, Values, range_power
 from .objective import Objective
 
@@ -78,6 +78,8 @@ class Space:
     axes : dict
         The coordinates of the others. That of ``ie`` measures its excess over the floor, and that of a
         point covariance's ``range`` the length scale.
+    units : dict
+        A typical size for each variance and for the dispersion.
     """
 
     def __init__(
@@ -85,7 +87,7 @@ class Space:
     ) -> None:
         self.objective, self.fixed, self._kind = objective, fixed, objective.settings.spcov_type
         self.spread = residual_spread(objective)
-        self._units = units or {name: self._unit(name) for name in free}
+        self.units = units or {name: self._unit(name) for name in free}
         self.axes = {name: self._axis(name) for name in free}
 
     def _unit(self, name: str) -> float:
@@ -99,16 +101,17 @@ class Space:
             return self.spread / (objective.sites.effects[name].power(2).sum() / objective.n or 1.0)
         return self.spread * (objective.field.degree if name == "de" and objective.field else 1)
 
-    def _is_variance(self, name: str) -> bool:
+    def is_variance(self, name: str) -> bool:
+        """Tell whether a parameter is a variance."""
         return name not in ("range", "rotate", "scale", "dispersion", "extra" * (self._kind in KERNELS))
 
     def _axis(self, name: str) -> Axis:
         field, settings = self.objective.field, self.objective.settings
-        if self._is_variance(name):
+        if self.is_variance(name):
             floored = name == "ie" and self.objective.floor(float(self._kind in KERNELS)) > 0
-            return _variance(self._units[name], 0.0 if floored else 1e-6)
+            return _variance(self.units[name], 0.0 if floored else 1e-6)
         if name == "dispersion":
-            return _dispersion(self._units[name])
+            return _dispersion(self.units[name])
         if name == "rotate":
             return Axis(float, float, (-np.inf, np.inf))
         if name == "scale":
@@ -120,10 +123,10 @@ class Space:
         if field is not None:
             low = -field.highest if settings.range_positive else field.lowest
             return _autocorrelation(low, field.highest, settings.range_positive)
-        near, far = self._lengths()
+        near, far = self.lengths()
         return Axis(np.log, np.exp, (1e-3 * near, 1e4 * far), (0.05 * near, 50 * far))
 
-    def _lengths(self) -> tuple[float, float]:
+    def lengths(self) -> tuple[float, float]:
         """Return the usual distance to a nearest neighbour, and the extent of the points."""
         coordinates = self.objective.sites.coordinates
         assert coordinates is not None
@@ -140,11 +143,11 @@ class Space:
 
         That happens when one source of variation dwarfs the others.
         """
-        places = [(k, name) for k, name in enumerate(self.axes) if self._is_variance(name)]
+        places = [(k, name) for k, name in enumerate(self.axes) if self.is_variance(name)]
         if not any(self.axes[name].side(t[k]) == "lower" and slope[k] * t[k] > 0.01 for k, name in places):
             return None
-        smaller = {name: 1e-5 * self._units[name] for k, name in places if t[k] < 0.01}
-        return Space(self.objective, self.fixed, list(self.axes), {**self._units, **smaller})
+        smaller = {name: 1e-5 * self.units[name] for k, name in places if t[k] < 0.01}
+        return Space(self.objective, self.fixed, list(self.axes), {**self.units, **smaller})
 
     def boundary(self, t: Array) -> dict[str, str]:
         """Return the parameters that lie at a limit, and which limit it is."""
@@ -189,10 +192,10 @@ class Space:
             negative = [] if self.objective.settings.range_positive else [0.5 * field.lowest]
             reaches = [*negative, *(field.highest * np.array([0.2, 0.8, 0.98]))]
         elif "range" in self.axes and kernel is not None:
-            near, far = self._lengths()
+            near, far = self.lengths()
             reaches = np.geomspace(1.5 * near, far, 10) if kernel.bumpy else np.geomspace(near, far / 2, 4)
         angles = np.pi * np.arange(4) / 4 if "rotate" in self.axes else [0.0]
-        sources = [name for name in self.axes if name == "dispersion" or self._is_variance(name)]
+        sources = [name for name in self.axes if name == "dispersion" or self.is_variance(name)]
         rivals = [name for name in sources if name not in ("de", "extra")]
         shares = [0.85, 0.4] if rivals and "de" in self.axes else [1.0 if "de" in self.axes else 0.0]
         given = {name: v for name, v in self.objective.settings.initial.values.items() if not np.isnan(v)}
@@ -204,10 +207,10 @@ class Space:
                 guess["extra"] = kernel.extra[1] if kernel and kernel.extra else self.spread
                 if "de" in self.axes:
                     calmer = 1 - 0.7 * (reach / field.highest) ** 2 if field and "range" in self.axes else 1
-                    guess["de"] = share * self._units["de"] * calmer
+                    guess["de"] = share * self.units["de"] * calmer
                 for name in rivals:
                     power = -1 if name == "dispersion" else 1
-                    guess[name] = self._units[name] * ((1 - share) / len(rivals)) ** power
+                    guess[name] = self.units[name] * ((1 - share) / len(rivals)) ** power
                 guess |= given
                 if "range" in given and kernel is not None:
                     guess["range"] **= 1 / range_power(self._kind, guess)

@@ -8,9 +8,14 @@ import numpy as np
 
 from ..._types import Array
 from ...formula.design import Design
-from ..glm import expected_weights, unit_deviance
+from ...glm.deviance import expected_weights, unit_deviance
 from .objective import Objective
 from .sites import Groups, Sites
+
+
+def combinations(L: Array, coef: Array, covariance: Array) -> tuple[Array, Array]:
+    """Return ``L coef`` and its standard errors."""
+    return L @ coef, np.sqrt(np.maximum(np.sum(L @ covariance * L, axis=1), 0))
 
 
 class State:
@@ -46,12 +51,37 @@ class State:
         """The covariates' part of the linear predictor, with the offset."""
         return self.objective.X @ self.solution.coef + self.objective.offset
 
-    def krige(self, X: Array, sites: Sites, average: bool = False) -> tuple[Array, Array]:
-        """Return the linear predictor of new rows, without their offset, and its standard error."""
-        mean, variance = self.solution.krige(X @ self.objective.basis, sites, average)
+    def at(self, values: dict[str, float], eta: Array | None = None) -> "State":
+        """Return the model at other parameter values; `eta` is a guess at a GLM's linear predictor."""
+        moved = State(self.design, self.objective, self.groups, self.sites, values, self.eta)
+        if not self.gaussian:
+            moved.solution = self.objective.solve(moved.values, self.eta if eta is None else eta)
+            moved.eta = moved.solution.eta
+        return moved
+
+    def combine(self, L: Array) -> tuple[Array, Array]:
+        """Return linear combinations of the coefficients, and their standard errors."""
+        return combinations(L @ self.objective.basis, self.solution.coef, self.solution.coef_covariance)
+
+    def krige(self, X: Array, sites: Sites, average: bool = False, se: bool = True) -> tuple[Array, Array]:
+        """Return the linear predictor of new rows, without their offset, and its standard error if asked."""
+        mean, variance = self.solution.krige(X @ self.objective.basis, sites, average, se)
         # The floor steadies the covariance of the data; a new row has only the nugget that was given.
         variance -= self.nugget_excess / (len(sites) if average else 1)
         return mean, np.sqrt(np.maximum(variance, 0))
+
+    def simulate(self, X: Array, sites: Sites, rng: np.random.Generator, size: int) -> Array:
+        """Draw the linear predictor of new rows given the data, without their offset; one row a draw."""
+        draws = self.solution.simulate(X @ self.objective.basis, sites, rng, size)
+        return draws + rng.normal(0, np.sqrt(self.values["ie"] - self.nugget_excess), draws.shape)
+
+    def replicate(self, rng: np.random.Generator) -> Array:
+        """Draw outcomes for all the rows that have one, with new effects."""
+        y, eta = self.design.y.copy(), self.trend + self.objective.covariance.sample(self.values, rng, 1)[0]
+        if not self.gaussian:
+            eta = self.family.sample(rng, eta, self.objective.trials, self.values.get("dispersion"))
+        y[self.design.observed] = eta
+        return y
 
     def effects(self) -> dict[str, Array]:
         """Return the best predictions of the levels of each random effect."""
@@ -84,6 +114,7 @@ class State:
         """The deviance with only an intercept, at the same covariance and dispersion."""
         full, design = self.objective, replace(self.design, X=np.ones((len(self.design.y), 1)))
         null = Objective(design, full.settings, self.sites, full.field, full.nugget)
+        null.floors = full.floors
         return self._deviance(null.solve(self.values, self.eta))
 
     @cached_property

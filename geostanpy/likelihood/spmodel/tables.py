@@ -1,22 +1,22 @@
 """The labelled tables that a fit's methods return."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..._errors import check_choice
+from ..._types import Array
 from ...formula.design import as_table
-
-if TYPE_CHECKING:
-    from .fit import SpmodelFit
+from .prediction import linear_predictor
+from .stored import Estimates
 
 
 def _kind(name: str) -> str:
     return "randcov" if "|" in name else "dispersion" if name == "dispersion" else "spcov"
 
 
-def tidy(fit: "SpmodelFit", effects: str, conf_int: bool, level: float) -> pd.DataFrame:
+def tidy(fit: Estimates, effects: str, conf_int: bool, level: float) -> pd.DataFrame:
     """Tabulate one kind of parameter."""
     if check_choice(effects, ["fixed", "spcov", "randcov", "dispersion"], "effects") == "fixed":
         names = {"se": "std_error", "lower": "conf_low", "upper": "conf_high"}
@@ -28,14 +28,14 @@ def tidy(fit: "SpmodelFit", effects: str, conf_int: bool, level: float) -> pd.Da
     return table.rename_axis("term").reset_index()
 
 
-def glance(fit: "SpmodelFit") -> pd.DataFrame:
+def glance(fit: Estimates) -> pd.DataFrame:
     """Tabulate the fit statistics."""
     sizes = {"n": fit.nobs, "p": len(fit._coefficients), "npar": len(fit.estimated), "value": -2 * fit.loglik}
     criteria = {"AIC": fit.aic, "AICc": fit.aicc, "BIC": fit.bic, "logLik": fit.loglik}
     return pd.DataFrame([sizes | criteria | {"deviance": fit.deviance, "pseudo_r_squared": fit.pseudo_r2}])
 
 
-def augment(fit: "SpmodelFit", newdata: pd.DataFrame | None, options: dict[str, Any]) -> pd.DataFrame:
+def augment(fit: Any, newdata: pd.DataFrame | None, options: dict[str, Any]) -> pd.DataFrame:
     """Add results to a copy of the data. A name that the data has already gets a trailing underscore."""
     if newdata is None:
         for name in options:
@@ -45,6 +45,7 @@ def augment(fit: "SpmodelFit", newdata: pd.DataFrame | None, options: dict[str, 
         added = {"fitted": fit.fitted(scale), "resid": fit.residuals(), "hat": fit.hatvalues()}
         added |= {"cooksd": fit.cooks_distance(), "std_resid": fit.residuals("standardized")}
     else:
+        check_choice(options.get("type", "link"), ["link", "response"], "type")
         table = as_table(newdata, "newdata")
         predicted = pd.DataFrame(fit.predict(table, **options, block=False))
         table, added = table.copy(), dict(predicted.rename(columns={"fit": "fitted"}).items())
@@ -55,7 +56,7 @@ def augment(fit: "SpmodelFit", newdata: pd.DataFrame | None, options: dict[str, 
     return table
 
 
-def varcomp(fit: "SpmodelFit") -> pd.Series:
+def varcomp(fit: Estimates) -> pd.Series:
     """Tabulate the shares of variability."""
     if fit.C is not None:
         raise ValueError(
@@ -69,7 +70,7 @@ def varcomp(fit: "SpmodelFit") -> pd.Series:
     return pd.Series(shares, name="proportion")
 
 
-def fitted(fit: "SpmodelFit", kind: str) -> Any:
+def fitted(fit: Estimates, kind: str, rates: bool) -> Any:
     """Return fitted values or effects."""
     design = fit._design
     if kind == "spcov":
@@ -81,29 +82,20 @@ def fitted(fit: "SpmodelFit", kind: str) -> Any:
             name: index if index.nlevels > 1 else index.get_level_values(0) for name, index in levels.items()
         }
         return {name: pd.Series(b, labels[name], name=name) for name, b in fit._state.effects().items()}
-    eta = design.X @ fit._coefficients + design.offset
-    if not fit._settings.gaussian:
-        eta[design.observed] = fit._eta
-        if not design.observed.all():
-            eta[~design.observed] = fit.predict().to_numpy()
-    if kind == "response":
-        eta = fit.family.inverse_link(eta) * (1 if design.trials is None else design.trials)
-    return pd.Series(eta, design.index, name="fitted")
+    eta = design.X @ fit._coefficients + design.offset if fit._settings.gaussian else linear_predictor(fit)[0]
+    return fit._by_area(eta if kind == "link" else outcome_mean(fit, eta, rates), "fitted")
 
 
-def loocv(fit: "SpmodelFit", each_row: bool, holdout: bool) -> Any:
-    """Tabulate leave-one-out predictions, or summarise their errors."""
-    state = fit._state
-    (link, se), y = state.leave_one_out(holdout), state.objective.y
-    error = y - state.size * state.family.inverse_link(link)
-    if each_row:
-        columns = {"fit": link, "se": se, "error": error}
-        return pd.DataFrame(
-            {name: fit._by_row(v, name).to_numpy() for name, v in columns.items()}, fit._design.index
-        )
-    known = ~np.isnan(error)
-    mspe = np.mean(error[known] ** 2)
-    statistics = {"bias": error[known].mean(), "MSPE": mspe, "RMSPE": np.sqrt(mspe)}
-    if state.gaussian:
-        statistics["cor2"] = np.corrcoef(y[known], link[known])[0, 1] ** 2
-    return pd.Series(statistics, name="loocv")
+def outcome_mean(fit: Estimates, eta: Array, rates: bool = False) -> Array:
+    """Return the expected outcome of each row, along the last axis, or its rate."""
+    design, family = fit._design, fit.family
+    if rates and family.is_count:
+        return family.inverse_link(eta if family.has_trials else eta - design.offset)
+    return family.inverse_link(eta) * (design.populated if design.trials is None else design.trials)
+
+
+def residuals(fit: Estimates, kind: str | None) -> pd.Series:
+    """Return residuals by row."""
+    kind = kind if kind is not None else "response" if fit._settings.gaussian else "deviance"
+    check_choice(kind, ["deviance", "response", "pearson", "standardized"], "type")
+    return fit._by_row(fit._state.residuals(kind), "residual")

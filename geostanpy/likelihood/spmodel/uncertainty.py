@@ -1,0 +1,208 @@
+"""Intervals that allow for the covariance and dispersion parameters being estimates."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from ..._errors import ConvergenceWarning, warn
+from ..._types import Array
+from ...latent.search import Peak, find_peak
+from .correlation import KERNELS, range_power
+from .space import Space
+from .state import State
+
+#: Gives some estimates and their standard errors, with the parameters of a state taken as known.
+Estimator = Callable[[State], tuple[Array, Array]]
+
+_STEP = 1e-3  # of the central differences, as a share of each parameter's scale
+_ROUND, _MOST_ROUNDS, _ENOUGH = 48, 12, 40  # points a round, and the effective number at which to stop
+_NODES = 40  # the most points that the mixture keeps
+_TAILS = 6  # degrees of freedom of the proposals
+
+
+class Curvature:
+    """The covariance of the REML estimates from their observed information, for Satterthwaite's method.
+
+    Parameters
+    ----------
+    state : State
+    names : list of str
+        The estimated parameters that are not on a boundary.
+    """
+
+    def __init__(self, state: State, names: list[str]) -> None:
+        self._state, values, objective = state, state.values, state.objective
+        steps = _STEP * np.array([self._scale(name) for name in names])
+        self._sides = [
+            [values | {name: values[name] + sign * step} for sign in (0.5, -0.5)]
+            for name, step in zip(names, steps, strict=True)
+        ]
+        information, self._changes = np.zeros((len(names), len(names))), []
+        for row, sides in zip(information, self._sides, strict=True):
+            up, down = (objective.evaluate(side, names, state.eta, True) for side in sides)
+            row += [(up.gradient.get(name, 0) - down.gradient.get(name, 0)) / 2 for name in names] * steps
+            self._changes.append(up.solution.coef_covariance - down.solution.coef_covariance)
+        size = np.sqrt(np.abs(information.diagonal())) + 1e-300
+        curvatures, axes = np.linalg.eigh((information + information.T) / 2 / np.outer(size, size))
+        kept = curvatures > 1e-7
+        self._root = axes[:, kept] / np.sqrt(curvatures[kept]) / size[:, None]
+
+    def _scale(self, name: str) -> float:
+        value, field = self._state.values[name], self._state.objective.field
+        if name == "range" and field is not None:
+            return min(field.highest - value, field.highest if value > 0 else value - field.lowest)
+        return 1.0 if name == "rotate" else value
+
+    def _freedom(self, changes: Array, count: int = 1) -> Array:
+        """Return degrees of freedom from relative changes in variances, one row a parameter."""
+        with np.errstate(divide="ignore"):
+            return np.maximum(2 * count / ((self._root.T @ changes) ** 2).sum(axis=0), 1.0)
+
+    def freedom(self, estimator: Estimator, se: Array) -> Array:
+        """Return the degrees of freedom of each estimate."""
+        changes = np.zeros((len(self._sides), len(se)))
+        for row, sides in zip(changes, self._sides, strict=True):
+            up, down = (estimator(self._state.at(side))[1] ** 2 for side in sides)
+            row += (up - down) / np.where(se > 0, se**2, np.inf)
+        return self._freedom(changes)
+
+    def joint_freedom(self, L: Array) -> float:
+        """Return the denominator degrees of freedom for a test of independent contrasts.
+
+        It matches the spread of their whole standardised covariance, so any basis gives the same.
+        """
+        rows = np.linalg.qr((L @ self._state.objective.basis).T)[0].T
+        root = np.linalg.cholesky(rows @ self._state.solution.coef_covariance @ rows.T)
+        rows = np.linalg.solve(root, rows)
+        changes = np.reshape([rows @ change @ rows.T for change in self._changes], (-1, len(L) ** 2))
+        spread = np.sum((self._root.T @ changes) ** 2)
+        return max(2 * len(L) / spread, 1.0) if spread > 0 else np.inf
+
+
+class Mixture:
+    """The posterior of the parameters under the restricted likelihood, as a few weighted points.
+
+    Each parameter is a rising or falling function of a coordinate with a standard logistic prior; see
+    `values`. The points come from adaptive importance sampling on a fixed lattice, so nothing is random.
+    """
+
+    def __init__(self, state: State, fixed: dict[str, float], free: list[str]) -> None:
+        self._state, self._eta = state, state.eta
+        self.nodes, self.weights = [(fixed, state.eta)], np.ones(1)
+        if not free:
+            return
+        self._space = space = Space(state.objective, fixed, free)
+        self._reach = (
+            np.sqrt(np.prod(space.lengths())) if state.objective.settings.spcov_type in KERNELS else 1
+        )
+        points, etas, weights = self._sample(find_peak(self._log_density, self._start()))
+        # Systematic resampling along the axis of most spread keeps the tails in proportion.
+        centred = points - weights @ points
+        order = np.argsort(centred @ np.linalg.eigh(centred.T * weights @ centred)[1][:, -1])
+        drawn = np.searchsorted(np.cumsum(weights[order]), (np.arange(_NODES) + 0.5) / _NODES)
+        kept, counts = np.unique(order[drawn], return_counts=True)
+        self.nodes, self.weights = [(self.values(points[k]), etas[k]) for k in kept], counts / _NODES
+
+    def _value(self, name: str, x: float) -> float:
+        space, share = self._space, special.expit(x)
+        low, high = space.axes[name].limits
+        if name == "rotate":
+            return self._state.values[name] + np.pi * (share - 0.5)
+        if space.is_variance(name) or name == "dispersion":
+            return space.units[name] * np.exp(np.clip(-2 * x if name == "dispersion" else 2 * x, -40, 16))
+        if name == "range" and space.objective.field is None:
+            return float(np.clip(self._reach * np.exp(x), low, high))
+        return low * (high / low) ** share if name == "extra" else low + (high - low) * share
+
+    def values(self, point: Array) -> dict[str, float]:
+        """Return the parameters at a point.
+
+        A standard deviation, the dispersion's inverse root and a range are log-logistic about a size that the
+        data's units set. A shape is uniform in its log, and the others are uniform.
+        """
+        space = self._space
+        values = space.fixed | {name: self._value(name, x) for name, x in zip(space.axes, point, strict=True)}
+        if "range" in space.axes and space.objective.field is None:
+            values["range"] **= range_power(space.objective.settings.spcov_type, values)
+        if "ie" in space.axes:
+            values["ie"] += space.objective.floor(values["de"])
+        return values
+
+    def _start(self) -> Array:
+        """Return a point near the estimates, but off the boundary."""
+        grid, known = np.linspace(-3, 3, 25), dict(self._state.values)
+        if "range" in self._space.axes and self._space.objective.field is None:
+            known["range"] **= 1 / range_power(self._space.objective.settings.spcov_type, known)
+        gaps = [[abs(self._value(name, x) - known[name]) for x in grid] for name in self._space.axes]
+        return grid[np.argmin(gaps, axis=1)]
+
+    def _log_density(self, point: Array) -> float:
+        objective = self._state.objective
+        found = objective.attempt(objective.floored(self.values(point)), [], self._eta, True)
+        if found is None:
+            return -np.inf
+        self._eta = getattr(found.solution, "eta", self._eta)
+        return float(np.sum(special.log_expit(point) + special.log_expit(-point)) - found.value / 2)
+
+    def _sample(self, peak: Peak) -> tuple[Array, list[Array], Array]:
+        """Return points, a GLM's linear predictor at each, and weights against all the proposals used."""
+        d, proposals, heights, etas = len(peak.center), [Peak(peak.center, 1.2 * peak.root)], [], []
+        points = np.empty((0, d))
+        for raw in _lattice(_ROUND * _MOST_ROUNDS, d).reshape(_MOST_ROUNDS, _ROUND, d):
+            for point in (new := proposals[-1](raw)):
+                heights.append(self._log_density(point))
+                etas.append(self._eta)
+            points = np.vstack([points, new])
+            densities = [
+                -(_TAILS + 1) / 2 * np.log1p(q.standardise(points) ** 2 / _TAILS).sum(axis=1)
+                - np.log(q.root.diagonal()).sum()
+                for q in proposals
+            ]
+            weights = special.softmax(np.array(heights) - special.logsumexp(densities, axis=0))
+            effective = 1 / (weights @ weights)
+            if effective >= _ENOUGH:
+                break
+            # While few points carry the weight, the next proposal stays close to the last.
+            last, trust, mean = proposals[-1], effective / (effective + d + 1), weights @ points
+            covariance = (
+                trust * (points - mean).T * weights @ (points - mean) + (1 - trust) * last.root @ last.root.T
+            )
+            proposals.append(Peak(mean, np.linalg.cholesky(covariance)))
+        if not effective >= _ENOUGH / 4:
+            warn(
+                "The integral over the covariance parameters rests on few points, so intervals are rough. "
+                "Simplify the covariance, or fix some values in `spcov_initial`.",
+                ConvergenceWarning,
+            )
+        return points, etas, weights
+
+    def moments(self, estimator: Estimator) -> Array:
+        """Return the estimates and the standard errors at each point: shape (2, estimates, points)."""
+        return np.stack([estimator(self._state.at(values, eta)) for values, eta in self.nodes], axis=-1)
+
+    def quantile(self, means: Array, sds: Array, share: float) -> Array:
+        """Return a quantile of each row's mixture of normals, by Newton's method within a bracket."""
+        own = means + special.ndtri(share) * sds
+        low, high, x = own.min(axis=1), own.max(axis=1), own @ self.weights
+        for _ in range(60):
+            z = (x[:, None] - means) / sds
+            gap = special.ndtr(z) @ self.weights - share
+            if np.abs(gap).max(initial=0) < 1e-9:
+                break
+            low, high = np.where(gap < 0, x, low), np.where(gap > 0, x, high)
+            with np.errstate(all="ignore"):
+                x = x - gap * np.sqrt(2 * np.pi) / (np.exp(-(z**2) / 2) / sds @ self.weights)
+            x = np.where((low <= x) & (x <= high), x, (low + high) / 2)
+        return x
+
+
+def _lattice(count: int, d: int) -> Array:
+    """Return evenly spread points whose coordinates follow Student's t, in pairs of opposite sign."""
+    ratio = 2.0
+    for _ in range(50):
+        ratio = (1 + ratio) ** (1 / (d + 1))
+    half = special.stdtrit(
+        _TAILS, (0.5 + np.outer(1 + np.arange(count // 2), ratio ** -np.arange(1, d + 1))) % 1
+    )
+    return np.stack([half, -half], axis=1).reshape(count, d)
