@@ -7,7 +7,7 @@ from scipy import special
 
 from ..._errors import ConvergenceWarning, warn
 from ..._types import Array
-from ...latent.search import Peak, find_peak
+from ...latent.search import Peak, Summit, climb
 from .correlation import KERNELS, range_power
 from .space import Space
 from .state import State
@@ -16,7 +16,7 @@ from .state import State
 Estimator = Callable[[State], tuple[Array, Array]]
 
 _STEP = 1e-3  # of the central differences, as a share of each parameter's scale
-_ROUND, _MOST_ROUNDS, _ENOUGH = 48, 12, 40  # points a round, and the effective number at which to stop
+_ROUND, _MOST_ROUNDS, _ENOUGH = 32, 20, 36  # points a round, and the effective number at which to stop
 _NODES = 40  # the most points that the mixture keeps
 _TAILS = 6  # degrees of freedom of the proposals
 
@@ -88,7 +88,7 @@ class Mixture:
     """
 
     def __init__(self, state: State, fixed: dict[str, float], free: list[str]) -> None:
-        self._state, self._eta = state, state.eta
+        self._state = state
         self.nodes, self.weights = [(fixed, state.eta)], np.ones(1)
         if not free:
             return
@@ -96,7 +96,7 @@ class Mixture:
         self._reach = (
             np.sqrt(np.prod(space.lengths())) if state.objective.settings.spcov_type in KERNELS else 1
         )
-        points, etas, weights = self._sample(find_peak(self._log_density, self._start()))
+        points, etas, weights = self._sample(*self._peak())
         # Systematic resampling along the axis of most spread keeps the tails in proportion.
         centred = points - weights @ points
         order = np.argsort(centred @ np.linalg.eigh(centred.T * weights @ centred)[1][:, -1])
@@ -127,7 +127,7 @@ class Mixture:
             values["range"] **= range_power(space.objective.settings.spcov_type, values)
         if "ie" in space.axes:
             values["ie"] += space.objective.floor(values["de"])
-        return values
+        return space.objective.floored(values)
 
     def _start(self) -> Array:
         """Return a point near the estimates, but off the boundary."""
@@ -137,22 +137,40 @@ class Mixture:
         gaps = [[abs(self._value(name, x) - known[name]) for x in grid] for name in self._space.axes]
         return grid[np.argmin(gaps, axis=1)]
 
-    def _log_density(self, point: Array) -> float:
-        objective = self._state.objective
-        found = objective.attempt(objective.floored(self.values(point)), [], self._eta, True)
+    def _density(self, point: Array, eta: Array, sloped: bool = True) -> Summit | None:
+        """Return the log posterior density, a GLM's linear predictor and, if asked, the gradient."""
+        objective, names = self._state.objective, list(self._space.axes) * sloped
+        found = objective.attempt(self.values(point), names, eta, True)
         if found is None:
-            return -np.inf
-        self._eta = getattr(found.solution, "eta", self._eta)
-        return float(np.sum(special.log_expit(point) + special.log_expit(-point)) - found.value / 2)
+            return None
+        height = np.sum(special.log_expit(point) + special.log_expit(-point)) - found.value / 2
+        slope = -np.tanh(point / 2)
+        for k, step in enumerate(1e-5 * np.eye(len(names))):
+            up, down = self.values(point + step), self.values(point - step)
+            slope[k] -= (
+                sum(found.gradient[name] * (up[name] - down[name]) for name in up if up[name] != down[name])
+                / 4e-5
+            )
+        return Summit(point, height, True, getattr(found.solution, "eta", eta), slope)
 
-    def _sample(self, peak: Peak) -> tuple[Array, list[Array], Array]:
+    def _peak(self) -> tuple[Peak, Array]:
+        """Return a normal approximation to the posterior, and a GLM's linear predictor at its centre."""
+        d = len(self._space.axes)
+        top = climb(self._density, self._start(), [(-20, 20)] * d, flat=0.02, state=self._state.eta)
+        near = [self._density(point, top.state) for point in top.t + 0.03 * np.eye(d)]
+        change = np.array([np.zeros(d) if side is None else top.slope - side.slope for side in near]) / 0.03
+        curvatures, axes = np.linalg.eigh((change + change.T) / 2)
+        return Peak(top.t, np.linalg.cholesky(axes / np.maximum(curvatures, 0.4) @ axes.T)), top.state
+
+    def _sample(self, peak: Peak, eta: Array) -> tuple[Array, list[Array], Array]:
         """Return points, a GLM's linear predictor at each, and weights against all the proposals used."""
-        d, proposals, heights, etas = len(peak.center), [Peak(peak.center, 1.2 * peak.root)], [], []
+        d, proposals, heights, etas = len(peak.center), [Peak(peak.center, 1.1 * peak.root)], [], []
         points = np.empty((0, d))
         for raw in _lattice(_ROUND * _MOST_ROUNDS, d).reshape(_MOST_ROUNDS, _ROUND, d):
             for point in (new := proposals[-1](raw)):
-                heights.append(self._log_density(point))
-                etas.append(self._eta)
+                found = self._density(point, eta, False) or Summit(point, -np.inf)
+                heights.append(found.height)
+                etas.append(found.state)
             points = np.vstack([points, new])
             densities = [
                 -(_TAILS + 1) / 2 * np.log1p(q.standardise(points) ** 2 / _TAILS).sum(axis=1)
