@@ -10,9 +10,14 @@ from typing import Any
 
 import joblib
 import numpy as np
+import pandas as pd
 
+from ..formula.suppressed import is_suppressed
 from ..graph.core import split_labels
 from ..io.codec import Encoder
+
+# Digests are kept in batch folders, so they must outlast upgrades. These classes had so many fields at first.
+_FIRST_FIELDS = {"Prior": 2, "MeasurementError": 6}
 
 
 def digest(value: Any, parents: tuple[int, ...] = ()) -> str:
@@ -37,7 +42,7 @@ def _parts(value: Any) -> list[Any] | None:
     if isinstance(value, ModuleType | type):
         return [value.__name__]
     if dataclasses.is_dataclass(value):
-        return [getattr(value, field.name) for field in dataclasses.fields(value)]
+        return _fields(value)
     if isinstance(value, functools.partial):
         return [value.func, value.args, value.keywords]
     if isinstance(value, MethodType):
@@ -49,6 +54,35 @@ def _parts(value: Any) -> list[Any] | None:
     if type(value).__module__.startswith("libpysal"):  # its graphs carry caches, which come and go
         return list(split_labels(value))
     return None
+
+
+def _fields(value: Any) -> list[Any]:
+    """Return a dataclass's values, less any that the package has added since and that have their default."""
+    fields = list(dataclasses.fields(value))
+    if type(value).__module__.startswith("geostanpy."):
+        first = _FIRST_FIELDS.get(type(value).__name__, 0)
+        while len(fields) > first and _is_default(getattr(value, fields[-1].name), fields[-1].default):
+            fields.pop()
+    return [getattr(value, field.name) for field in fields]
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    return type(value) is type(default) and bool(value == default)
+
+
+def _unmarked(table: pd.DataFrame) -> pd.DataFrame:
+    """Make plain the NaNs of suppressed counts, where the column of flags says as much.
+
+    A WONDER export then has the digest that it had before its NaNs were marked.
+    """
+    if not table.columns.is_unique or "suppressed" not in table or table["suppressed"].dtype != bool:
+        return table
+    table = table.copy()
+    for name in table.select_dtypes("float64"):
+        values = table[name].to_numpy()
+        if (marked := is_suppressed(values) & table["suppressed"].to_numpy()).any():
+            table[name] = np.where(marked, np.nan, values)
+    return table
 
 
 def _function(function: FunctionType) -> list[Any]:
@@ -71,7 +105,9 @@ def _names(code: CodeType) -> set[str]:
 def _leaf(value: Any) -> str:
     encode = Encoder()
     try:
-        content = hashlib.sha256(json.dumps(encode(value)).encode())
+        content = hashlib.sha256(
+            json.dumps(encode(_unmarked(value) if isinstance(value, pd.DataFrame) else value)).encode()
+        )
     except TypeError:
         try:
             return str(joblib.hash(value, "sha1"))

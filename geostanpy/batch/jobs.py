@@ -5,16 +5,23 @@ import inspect
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Unpack, get_args, get_origin
 
 import numpy as np
 import pandas as pd
 
 from .._errors import check_integer, listing, refuse_areas, suggestion
+from .._files import check_writable
 from .._types import Array
+from ..formula.design import as_table
 from ..formula.functions import level_name
 from ..graph.core import graph_ids
+from ..io.writing import file_stem
 from .digest import digest
+
+# Arguments that may be plain arrays with an element for each row of the table.
+_BY_ROW = ("weights", "censored", "local.index")
 
 
 @dataclass(eq=False)
@@ -34,14 +41,16 @@ class Job:
         """Return the job's rows of the table, and its arguments with any column of the table cut likewise."""
         if self.rows is None:
             return self.table, dict(self.arguments)
-        arguments = {
-            key: value.iloc[self.rows] if self._is_column(value) else value
-            for key, value in self.arguments.items()
-        }
-        return self.table.iloc[self.rows], arguments
+        return self.table.iloc[self.rows], {key: self._cut(key, x) for key, x in self.arguments.items()}
 
-    def _is_column(self, value: Any) -> bool:
-        return isinstance(value, pd.Series) and value.index.equals(self.table.index)
+    def _cut(self, key: str, value: Any) -> Any:
+        if isinstance(value, pd.Series):
+            return value.iloc[self.rows] if value.index.equals(self.table.index) else value
+        if key == "local" and isinstance(value, dict) and "index" in value:
+            return value | {"index": self._cut("local.index", value["index"])}
+        if key in _BY_ROW and not isinstance(value, str) and np.shape(value) == (len(self.table),):
+            return np.asarray(value)[self.rows]
+        return value
 
 
 def fingerprints(jobs: list[Job]) -> dict[str, str]:
@@ -92,7 +101,10 @@ def check_arguments(model: Callable[..., Any], arguments: Mapping[str, Any]) -> 
 
 def plan(specs: Any, defaults: dict[str, Any]) -> list[Job]:
     """Return the jobs for some specifications, each of which may override any of the `defaults`."""
-    jobs = [job for spec in _listed(specs) for job in _expand(defaults | spec)]
+    listed = [defaults | spec for spec in _listed(specs)]
+    given = {id(spec["data"]): spec["data"] for spec in listed if spec.get("data") is not None}
+    tables = {key: as_table(data) for key, data in given.items()}  # once each, so that jobs share them
+    jobs = [job for spec in listed for job in _expand(spec | {"data": tables.get(id(spec.get("data")))})]
     if not jobs:
         raise ValueError("There is nothing to fit: `specs` is empty.")
     repeated = [name for name, count in Counter(job.name for job in jobs).items() if count > 1]
@@ -123,19 +135,23 @@ def _expand(spec: dict[str, Any]) -> Iterator[Job]:
         raise ValueError(f"`model` must be a function such as `geostanpy.stan_car`, not {model!r}.")
     if not isinstance(formula, str):
         raise ValueError(f"The specification {name!r} needs a `formula`, as text.")
-    if not isinstance(table, pd.DataFrame) or len(table) == 0:
+    if table is None:
         raise ValueError(f"`data` must be a DataFrame with some rows, for {name or formula!r}.")
     if reserved := {"cores", "quiet"} & spec.keys():
         raise ValueError(f"`{min(reserved)}` is set for the whole batch, not in a specification.")
     check_arguments(model, spec)
     groups = _groups(table, by)
-    if spec.get("C") is not None and graph_ids(spec["C"]) is None:
+    if spec.get("C") is not None and spec.get("area") is None and graph_ids(spec["C"]) is None:
         _refuse_mixed_orders(table.index, groups)
+    folder = spec.get("output_dir") if "engine" in _options(model)[0] else None  # CmdStan's files
+    if folder is not None:
+        check_writable(folder, "output_dir")
     for group, rows in groups:
         parts = [name, *(f"{column}={level_name(value)}" for column, value in group.items())]
         label = ", ".join(filter(None, parts)) or formula
         own = int.from_bytes(hashlib.sha256(f"{seed} {label}".encode()).digest()[:4]) >> 1
-        yield Job(label, model, formula, table, rows, group, spec, own)
+        files = {} if folder is None else {"output_dir": str(Path(folder, file_stem(label)))}
+        yield Job(label, model, formula, table, rows, group, spec | files, own)
 
 
 def _groups(table: pd.DataFrame, by: Any) -> list[tuple[dict[str, Any], Array | None]]:

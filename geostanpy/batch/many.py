@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from .._errors import ConvergenceWarning, listing, warn
-from .._runtime import core_count, progress_bar
+from .._runtime import core_count, orderly_termination, progress_bar
 from ..io.writing import write_csv
 from .graphs import Graphs
 from .jobs import Job, fingerprints, plan
@@ -26,6 +26,7 @@ _COLUMNS = {
     "warnings": "string",
     "seed": "int64",
     "file": "string",
+    "method": "string",
 }
 
 
@@ -57,7 +58,8 @@ def fit_many(
         A formula; a list of specifications; or a dict of them by name. A specification is a formula, or a
         dict of the model's arguments that may also set ``name``, ``model``, ``data``, ``by`` and ``seed``.
     data : DataFrame or GeoDataFrame, optional
-        The table. For a labelled graph, its index holds the area ids, repeated in each group.
+        The table, of pandas or polars. For a labelled graph, its index holds the area ids, repeated in each
+        group, unless the model is given ``area``.
     by : str or list of str, optional
         Columns whose combinations of values each get their own fit.
     output : str or path, optional
@@ -82,7 +84,7 @@ def fit_many(
         One row for each parameter of each job, and one for a failed job: ``job``, the `by` columns,
         ``parameter``, ``estimate``, ``se``, ``lower`` and ``upper`` (95%), ``r_hat``, ``ess_bulk``,
         ``divergences``, ``converged``, ``status`` (``"done"`` or ``"failed"``), ``error``, ``warnings``,
-        ``seed`` and ``file`` (within `output`).
+        ``seed``, ``file`` (within `output`) and ``method`` (the one that ran).
 
     Examples
     --------
@@ -93,7 +95,7 @@ def fit_many(
     if client is not None and cores is not None:
         raise ValueError("Give `cores` for a local run or `client` for a Dask cluster, not both.")
     cores = core_count(cores)
-    with nullcontext() if output is None else open_store(output, overwrite) as store:
+    with orderly_termination(), nullcontext() if output is None else open_store(output, overwrite) as store:
         known, graphs = fingerprints(jobs) if store else {}, Graphs()
         found = {name: store.finished(name, known[name]) for name in known if store}
         records = {name: record for name, record in found.items() if record is not None}
@@ -126,17 +128,20 @@ def fit_many(
 
 
 def _tabulate(jobs: list[Job], records: dict[str, dict[str, Any]], saved: bool) -> pd.DataFrame:
-    taken = {"job", *_COLUMNS}
+    taken = {"job", *_COLUMNS} - {"method"}
     groups = {column: f"by_{column}" if column in taken else column for job in jobs for column in job.group}
+    # A grouping column named "method" keeps its name, as programs expect.
+    own = {key: f"fit_{key}" if key in groups.values() else key for key in _COLUMNS}
     rows = []
     for job in jobs:
         record = records[job.name]
         estimates = record.get("estimates", {"parameter": [None]})
         about = {"job": job.name, **{groups[column]: value for column, value in job.group.items()}}
-        about |= {key: record[key] for key in _COLUMNS if key in record} | {"seed": job.seed}
+        about |= {own[key]: record[key] for key in _COLUMNS if key in record} | {"seed": job.seed}
         about["file"] = fit_file(job.name) if saved and record["status"] == "done" else None
         rows += [about | dict(zip(estimates, x, strict=True)) for x in zip(*estimates.values(), strict=True)]
-    return pd.DataFrame(rows, columns=["job", *groups.values(), *_COLUMNS]).astype(_COLUMNS)
+    table = pd.DataFrame(rows, columns=["job", *groups.values(), *own.values()])
+    return table.astype({own[key]: kind for key, kind in _COLUMNS.items()})
 
 
 def _report(jobs: pd.DataFrame) -> None:

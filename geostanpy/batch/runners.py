@@ -5,18 +5,26 @@ Only a few tasks exist at a time, and no worker writes a file, so a cluster need
 
 import functools
 import os
+import signal
+import sys
+import tempfile
 import threading
 import time
+import warnings
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from itertools import islice
+from multiprocessing import resource_tracker
+from pathlib import Path
 from typing import Any
 
 import joblib
 
+from .._files import remove_partial_files, scratch_folder
+from .._runtime import held_signals
 from .jobs import Job
-from .worker import Outcome, Task, run
+from .worker import Outcome, Task, environment, run
 
 _DIED = "The process running this job died, perhaps for lack of memory. Run it with fewer workers."
 
@@ -33,40 +41,76 @@ def run_locally(jobs: list[Job], task: Callable[[Job], Task], cores: int) -> Gen
     def calls(chosen: list[Job]) -> Iterator[Any]:
         for job in chosen:
             started[job.name] = job
-            yield joblib.delayed(_run_for)(os.getpid(), task(job), cores // workers)
+            yield joblib.delayed(_run_for)(os.getpid(), scratch, task(job), cores // workers)
 
-    def outcomes(chosen: list[Job]) -> Iterator[Outcome]:
+    def outcomes(chosen: list[Job]) -> Generator[Outcome, None, None]:
         with joblib.parallel_config("loky", inner_max_num_threads=1):
             pool = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1, max_nbytes=None)
-        for outcome in pool(calls(chosen)):
-            del unfinished[outcome.name]
-            yield outcome
-
-    while unfinished:
+        results = None
         try:
-            yield from outcomes(list(unfinished.values()))
-        except BrokenExecutor:
-            # A death breaks the whole pool. To find the cause, repeat alone each job that was under way.
-            for job in [job for name, job in started.copy().items() if name in unfinished]:
+            with _starting_workers():
+                results = pool(calls(chosen))
+            for outcome in results:
+                del unfinished[outcome.name]
+                yield outcome
+        finally:
+            if results is not None:
+                with held_signals(), warnings.catch_warnings(action="ignore"):  # of the jobs cancelled
+                    results.close()
+
+    # Stopped workers are killed outright, so their temporary files are kept where this process finds them.
+    with scratch_folder() as scratch:
+        try:
+            while unfinished:
                 try:
-                    yield from outcomes([job])
-                except BrokenExecutor as error:
-                    yield Outcome.failure(unfinished.pop(job.name).name, error, _DIED)
+                    yield from outcomes(list(unfinished.values()))
+                except BrokenExecutor:
+                    # A death breaks the whole pool. To find the cause, repeat alone each job under way.
+                    for job in [job for name, job in started.copy().items() if name in unfinished]:
+                        try:
+                            yield from outcomes([job])
+                        except BrokenExecutor as error:
+                            yield Outcome.failure(unfinished.pop(job.name).name, error, _DIED)
+        finally:
+            for job in started.values():
+                if job.name in unfinished and isinstance(files := job.arguments.get("output_dir"), str):
+                    remove_partial_files(Path(files).expanduser())
 
 
-def _run_for(parent: int, task: Task, cores: int) -> Outcome:
-    if os.getpid() != parent:  # joblib runs in the calling process where it cannot start others
-        _exit_with(parent)
-    return run(task, cores)
+@contextmanager
+def _starting_workers() -> Iterator[None]:
+    """Start processes deaf to Ctrl-C, which a terminal sends to them all. It is for this one to stop them."""
+    # The helpers that clear up a pool's locks and folders after a signal need not warn that they do so.
+    filters = ",".join(filter(None, [os.environ.get("PYTHONWARNINGS"), "ignore:resource_tracker"]))
+    with held_signals(), environment(PYTHONWARNINGS=filters), ExitStack() as stack:
+        if sys.platform != "win32":
+            resource_tracker.ensure_running()  # starting it would undo the mask
+            before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+            stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, before)
+        yield
+
+
+def _run_for(parent: int, scratch: Path, task: Task, cores: int) -> Outcome:
+    if os.getpid() == parent:  # joblib runs in the calling process where it cannot start others
+        return run(task, cores)
+    _exit_with(parent)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    before, tempfile.tempdir = tempfile.tempdir, str(scratch)
+    try:
+        return run(task, cores)
+    finally:
+        tempfile.tempdir = before
 
 
 @functools.cache
 def _exit_with(parent: int) -> None:
-    """End this worker when the process that started it is killed."""
+    """End this worker, and any chains that it runs, when the process that started it is killed."""
 
     def watch() -> None:
         while os.getppid() == parent:
-            time.sleep(1)
+            time.sleep(0.5)
+        os.kill(os.getpid(), signal.SIGTERM)
+        time.sleep(5)
         os._exit(1)
 
     if os.name == "posix":

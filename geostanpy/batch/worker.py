@@ -101,6 +101,12 @@ def all_estimates(fit: Fit) -> pd.DataFrame:
     return pd.concat([table, rest.to_frame("estimate")]) if len(rest) else table
 
 
+def method_of(fit: Fit) -> str | None:
+    """Name the method that made a fit, if its model has a choice of them."""
+    names = (getattr(fit, attribute, None) for attribute in ("method", "estmethod"))
+    return next((name for name in names if isinstance(name, str)), None)
+
+
 def _record(fit: Fit) -> dict[str, Any]:
     table = all_estimates(fit).rename(columns=_RENAMED).reindex(columns=ESTIMATES).astype(float)
     converged, divergences = (
@@ -109,6 +115,7 @@ def _record(fit: Fit) -> dict[str, Any]:
     )
     return {
         "status": "done",
+        "method": method_of(fit),
         "converged": None if converged is None else bool(converged),
         "divergences": None if divergences is None else int(divergences),
         "estimates": {"parameter": [str(name) for name in table.index], **table.to_dict("list")},
@@ -118,11 +125,17 @@ def _record(fit: Fit) -> dict[str, Any]:
 @contextmanager
 def _limited(cores: int) -> Iterator[None]:
     """Cap the package's own workers, and keep BLAS to one thread so that it rounds alike everywhere."""
-    before = {name: os.environ.get(name) for name in ("GEOSTANPY_CORES", "LOKY_MAX_CPU_COUNT")}
-    os.environ.update(dict.fromkeys(before, str(cores)))
+    with environment(GEOSTANPY_CORES=str(cores), LOKY_MAX_CPU_COUNT=str(cores)), threadpool_limits(1):
+        yield
+
+
+@contextmanager
+def environment(**variables: str) -> Iterator[None]:
+    """Set environment variables for a while."""
+    before = {name: os.environ.get(name) for name in variables}
+    os.environ.update(variables)
     try:
-        with threadpool_limits(1):
-            yield
+        yield
     finally:
         for name, value in before.items():
             if value is None:

@@ -1,19 +1,37 @@
 import os
+import signal
 import subprocess
 import sys
 import time
 
+import psutil
 import pytest
 import support
+from stan_engines import needs_cmdstan
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="kills processes by signal")
-psutil = pytest.importorskip("psutil")
 
-SLOW_BATCH = """
-import sys, geostanpy, toy_model
-geostanpy.fit_many(
-    toy_model.toy, "y ~ x", toy_model.panel(4), by="year", cores=2, pause=600, log=sys.argv[1], quiet=True
-)
+# Each job would run for ever, and says so once it has begun.
+ENDLESS = """
+import os, pathlib, signal, sys, geostanpy, toy_model
+signal.signal(signal.SIGINT, signal.default_int_handler)
+folder, engine, cores = sys.argv[1:]
+
+def model(formula, data, *, seed):
+    if engine == "none":
+        toy_model.toy(formula, data, seed=seed, log=folder + "/log", pause=600)
+    options = {"engine": engine, "chains": 1, "quiet": True}
+    data = data.assign(y=data.x**2)
+    geostanpy.stan_glm(formula, data, iter=4, **options)
+    pathlib.Path(folder, "log", str(seed)).touch()
+    geostanpy.stan_glm(formula, data, iter=10**9, warmup=10**9 - 10, **options)
+
+try:
+    geostanpy.fit_many(
+        model, "y ~ x", toy_model.panel(4), by="year", cores=int(cores), output=folder + "/out", quiet=True
+    )
+except KeyboardInterrupt:
+    sys.exit(130)
 """
 
 
@@ -25,20 +43,49 @@ def test_dask_equals_the_local_run_and_survives_kills():
     assert "the batch completes with the same results" in result.stdout
 
 
-def test_local_workers_do_not_outlive_a_killed_run(tmp_path):
-    with subprocess.Popen([sys.executable, "-c", SLOW_BATCH, tmp_path], cwd=support.ROOT / "tests") as run:
-        while not any(tmp_path.iterdir()) and run.poll() is None:
-            time.sleep(0.1)
-        run.kill()
-    worker = int(next(tmp_path.iterdir()).name.split("-")[1])
+def alive(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
 
-    def alive():
+
+@pytest.mark.parametrize(
+    ("engine", "name", "cores"),
+    [
+        *(("none", name, 2) for name in ("SIGINT", "SIGTERM", "SIGKILL")),
+        ("embedded", "SIGTERM", 1),
+        *(pytest.param("cmdstan", name, 2, marks=needs_cmdstan) for name in ("SIGINT", "SIGTERM", "SIGKILL")),
+        pytest.param("cmdstan", "SIGTERM", 1, marks=needs_cmdstan),
+    ],
+)
+def test_a_stopped_batch_leaves_nothing_behind(tmp_path, engine, name, cores):
+    for folder in ("log", "tmp"):
+        (tmp_path / folder).mkdir()
+    number = getattr(signal, name)
+    with subprocess.Popen(
+        [sys.executable, "-c", ENDLESS, tmp_path, engine, str(cores)],
+        cwd=support.ROOT / "tests",
+        env=os.environ | {"TMPDIR": str(tmp_path / "tmp"), "JOBLIB_TEMP_FOLDER": str(tmp_path / "tmp")},
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    ) as run:
+        family = []
         try:
-            return psutil.Process(worker).status() != psutil.STATUS_ZOMBIE
-        except psutil.NoSuchProcess:
-            return False
-
-    deadline = time.monotonic() + 60
-    while alive() and time.monotonic() < deadline:
-        time.sleep(0.1)
-    assert not alive()
+            while len(list((tmp_path / "log").iterdir())) < cores:
+                assert run.poll() is None, run.stderr.read()
+                time.sleep(0.1)
+            time.sleep(0.5)
+            family = psutil.Process(run.pid).children(recursive=True)
+            (os.killpg if name == "SIGINT" else os.kill)(run.pid, number)  # a terminal tells the whole group
+            printed = run.communicate(timeout=60)[1]
+            assert any(not any(map(alive, family)) or time.sleep(0.1) for _ in range(600))
+        finally:
+            for process in [run, *filter(alive, family)]:
+                process.kill()
+    assert run.returncode == (130 if name == "SIGINT" else -number)
+    if name != "SIGKILL":
+        assert printed == ""
+        assert not list((tmp_path / "tmp").iterdir())
+        assert {path.name for path in (tmp_path / "out").rglob("*")} <= {"fits", ".lock"}

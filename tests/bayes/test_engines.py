@@ -242,7 +242,8 @@ def test_the_source_stands_alone(program, tmp_path):
 @pytest.mark.parametrize(
     "options", [{}, {"adapt_metric": False}, {"warmup": 0}, {"inv_metric": VARIANCES, "adapt_metric": False}]
 )
-def test_cmdstanpy_reads_the_latest_run_in_the_output_folder(program, tmp_path, options):
+def test_cmdstanpy_reads_the_latest_run_in_the_output_folder(program, tmp_path, options, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))  # cmdstanpy keeps a folder there until exit
     import cmdstanpy
 
     folder = tmp_path / "año 1" / "out"

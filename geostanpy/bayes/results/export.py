@@ -1,6 +1,7 @@
 """Hand the draws to other tools."""
 
 from contextlib import suppress
+from importlib import metadata
 from typing import Any
 
 import numpy as np
@@ -76,7 +77,8 @@ def to_arviz(fit: Posterior, pars: Any = None, *, log_likelihood: bool = True) -
 
     Returns
     -------
-    xarray.DataTree
+    xarray.DataTree or arviz.InferenceData
+        The latter if the ArviZ installed is older than 1.0, as that reads no trees.
         With the groups ``posterior`` (``prior`` for ``prior_only``), ``sample_stats``, ``observed_data``
         and ``log_likelihood``. The last two hold ``y`` for the areas that are observed or censored.
     """
@@ -86,7 +88,7 @@ def to_arviz(fit: Posterior, pars: Any = None, *, log_likelihood: bool = True) -
     steps = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
 
     def labelled(draws: Array, dims: dict[str, pd.Index]) -> Any:
-        coords = steps | {dim: index.to_numpy() for dim, index in dims.items()}
+        coords = steps | {dim: _coordinate(index) for dim, index in dims.items()}
         return xarray.DataArray(
             draws.reshape([len(labels) for labels in coords.values()]), coords, list(coords)
         )
@@ -97,18 +99,38 @@ def to_arviz(fit: Posterior, pars: Any = None, *, log_likelihood: bool = True) -
         stats = {name: labelled(values.copy(), {}) for name, values in fit._stats.items()}
         groups["sample_stats_prior" if fit.prior_only else "sample_stats"] = stats
     used = informative(parts)
-    areas = fit._regression.design.index[used]
-    groups["observed_data"] = {"y": xarray.DataArray(fit._regression.y[used], [("area", areas.to_numpy())])}
+    areas = _coordinate(fit._regression.design.index)[used]
+    groups["observed_data"] = {"y": xarray.DataArray(fit._regression.y[used], [("area", areas)])}
     if log_likelihood and not fit.prior_only:
         with suppress(NotStored):
             densities = log_densities(parts, conditional=True).matrix("Pass log_likelihood=False.")
             groups["log_likelihood"] = {
-                "y": labelled(densities if used.all() else densities[:, used], {"area": areas})
+                "y": labelled(densities if used.all() else densities[:, used], {"area": pd.Index(areas)})
             }
     attrs = {"inference_library": fit.engine, "inference_library_version": fit.engine_version}
-    return xarray.DataTree.from_dict(
-        {name: xarray.Dataset(group, attrs=attrs) for name, group in groups.items()}
-    )
+    datasets = {name: xarray.Dataset(group, attrs=attrs) for name, group in groups.items()}
+    if _has_old_arviz():
+        from .old_arviz import InferenceTree
+
+        return InferenceTree(**datasets)
+    return xarray.DataTree.from_dict(datasets)
+
+
+def _has_old_arviz() -> bool:
+    try:
+        return metadata.version("arviz").startswith("0.")
+    except metadata.PackageNotFoundError:
+        return False
+
+
+def _coordinate(index: pd.Index) -> Array:
+    """Return labels that ArviZ can select by and save: single values, each once."""
+    if isinstance(index, pd.MultiIndex):
+        index = pd.Index([", ".join(map(str, key)) for key in index])
+    if not index.is_unique:
+        copies = pd.Series(0, index).groupby(level=0, dropna=False, observed=True).cumcount() + 1
+        index = pd.Index([f"{label} ({copy})" for label, copy in copies.items()])
+    return index.to_numpy()
 
 
 def _chosen(fit: Posterior, pars: Any) -> list[Variable]:
