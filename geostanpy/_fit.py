@@ -176,8 +176,8 @@ class Fit(ABC):
         -------
         GeoDataFrame
             ``observed``, ``fitted``, ``residual`` (their difference) and ``spatial`` (the spatial term, on
-            the link scale). The last three have 95% limits, as in ``fitted_lower`` and ``fitted_upper``. What a
-            model does not give is NaN, and so is ``observed`` wherever it would take in a row that is
+            the link scale). The last three have 95% limits, as in ``fitted_lower`` and ``fitted_upper``. What
+            a model does not give is NaN, and so is ``observed`` wherever it would take in a row that is
             missing or ``censored``. ``attrs["unit"]`` says what the values are.
         """
         return upward("report.table", "to_geodataframe")(self, shape, by, threshold, rates)

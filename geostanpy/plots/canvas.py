@@ -21,7 +21,7 @@ POINTS_PER_UNIT = 2.13
 COLOUR_BAR = 1.1
 # Lines that readers with any common colour blindness can tell apart.
 _LINES = [INK, "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"]
-_PANEL = 3.7, 3.3
+_PANEL, _MARGIN = (3.7, 3.3), 0.7
 
 
 class _Figure(Figure):
@@ -87,17 +87,17 @@ def together(drawings: dict[str, Callable[[Axes], Any]], aspect: float = 1.0) ->
     (width, height), keys = _PANEL, list(drawings)
     plain = [key for key in keys if key != "map"]
     beside = "map" in keys and aspect < 1.4
-    rows = [dict.fromkeys(plain[:2], width)]
+    rows = [dict.fromkeys(plain[:2], width - _MARGIN)]
     heights = [height]
     if beside:
-        rows[0]["map"] = (height - 0.2) * max(aspect, 0.3) + COLOUR_BAR
+        rows[0]["map"] = (height - 0.6) * max(aspect, 0.3)
     elif "map" in keys:  # a wide map gets a row of its own
         rows.append({"map": 1})
         heights.append(max((2 * width - COLOUR_BAR) / aspect, 1.8) + 0.2)
     if plain[2:]:
         rows.append(dict.fromkeys(plain[2:], width))
         heights.append(0.8 * height)
-    figure = _blank(sum(rows[0].values()), sum(heights))
+    figure = _blank(sum(rows[0].values()) + 2 * _MARGIN + beside * COLOUR_BAR, sum(heights))
     strips = [figure] if len(rows) == 1 else figure.subfigures(len(rows), height_ratios=heights)
     axes = {}
     for strip, row in zip(strips, rows, strict=True):  # type: ignore[arg-type]

@@ -1,5 +1,6 @@
 """Draw values on a map, or on many small ones."""
 
+import textwrap
 from functools import cached_property
 from typing import Any
 
@@ -187,7 +188,7 @@ def _draw(axes: list[Axes], atlas: Atlas, values: Array, label: str, scale: Scal
     drawn, shrink = painted[0][0], 0.9 if len(axes) <= 3 else 0.6
     bar = axes[0].figure.colorbar(drawn, ax=axes, shrink=shrink, pad=0.02, extend=scale.extend)
     bar.set_ticks(list(scale.ticks), labels=scale.labels)
-    bar.set_label(literal(label))
+    bar.set_label(literal(textwrap.fill(label, 36)))
     bar.minorticks_off()
     bar.outline.set_linewidth(0.4)  # type: ignore[operator]
     return drawn

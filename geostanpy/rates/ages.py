@@ -33,7 +33,7 @@ STANDARDS: dict[str, dict[int, int]] = {
 }
 # fmt: on
 
-_FILLER = re.compile(r"^y(?![a-z])|years?|yrs?|\bold\b|\bof age\b|\baged?s?\b|\bfrom\b")
+_FILLER = re.compile(r"^y(?![a-z])|years?|yrs?|\bold\b|\bof age\b|\baged?s?(?![a-z])|\bfrom\b")
 _FORMS = [
     (r"(\d+)(?:-|\u2013|\u2014|to|and|through|\.)(\d+)", lambda a, b: (a, b + 1)),
     (r"(?:<|lt|under|lessthan)\.?(\d+)", lambda b: (0, b)),

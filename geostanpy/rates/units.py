@@ -78,9 +78,8 @@ def _offset_unit(data: pd.DataFrame, names: list[str], sizes: Array, overall: fl
     # Expected counts add up to about the observed ones, even if they come from a population column.
     if 0.8 < overall < 1.25 and not (people and base == 1):
         return Unit("risk", "Relative risk")
-    noun = "" if people or len(names) != 1 or base is None else f" {names[0]}"
     if overall < _RARE or (people and np.isnan(overall)):
-        return Unit("rate", f"Rate per 100,000{noun}", 100_000)
+        return _per(100_000)
     return Unit("rate", f"Rate per unit of {names[0] if base == 1 else 'exposure'}")
 
 

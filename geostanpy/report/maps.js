@@ -1,0 +1,160 @@
+"use strict";
+// Draws the maps from the data in the page. Users' text only ever goes into textContent or a value.
+const $ = (id) => document.getElementById(id);
+const { maps, layers } = JSON.parse($("data").textContent);
+const tip = $("tip");
+const NO_VALUE = "#c4c4c4";
+let layer, map, view, panels = [], chosen = null;
+
+function add(parent, tag, text) {
+  const element = parent.appendChild(document.createElement(tag));
+  if (text !== undefined) element.textContent = text;
+  return element;
+}
+
+function addSvg(parent, tag, attributes = {}) {
+  const element = parent.appendChild(document.createElementNS(parent.namespaceURI, tag));
+  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
+  return element;
+}
+
+/** The values of an area at the chosen time; null where there is none. */
+function valuesOf(area) {
+  const at = Number($("time").value) * map.names.length + area;
+  const [mean, lower, upper] = [layer.mean, layer.lower, layer.upper].map((values) =>
+    values[at] === null ? null : values[at] / 10 ** layer.digits);
+  const width = lower === null || upper === null ? null : upper - lower;
+  const spread = width && layer.relative ? (100 * width) / mean : width;
+  return { mean, lower, upper, spread, chance: layer.chance[at], suppressed: layer.suppressed[at] === "1" };
+}
+
+function paint() {
+  $("time-value").textContent = layer.times ? layer.times[$("time").value] : "";
+  $("time").setAttribute("aria-valuetext", $("time-value").textContent);
+  map.names.forEach((_, area) => {
+    const values = valuesOf(area);
+    for (const { scale, paths } of panels) {
+      const value = values[scale.key];
+      const shade = scale.breaks.findIndex((limit) => value < limit);
+      paths[area].setAttribute("color", value === null ? NO_VALUE : scale.colours.at(shade));
+    }
+  });
+  if (chosen) point(chosen.area, chosen.x, chosen.y);
+}
+
+function describe(area) {
+  const { mean, lower, upper, chance, suppressed } = valuesOf(area);
+  const digits = { minimumFractionDigits: layer.digits, maximumFractionDigits: layer.digits };
+  const text = (value) => value.toLocaleString("en", digits);
+  const lines = [map.names[area] + (layer.times ? `, ${$("time-value").textContent}` : "")];
+  lines.push(mean === null ? "No value" : `${layer.unit}: ${text(mean)}`);
+  if (lower !== null && upper !== null) lines.push(`95% interval: ${text(lower)} to ${text(upper)}`);
+  if (chance !== null) {
+    const percent = chance === 0 ? "under 1" : chance === 100 ? "over 99" : chance;
+    lines.push(`Probability of being ${layer.above}: ${percent}%`);
+  }
+  if (suppressed) lines.push("Count suppressed");
+  return lines;
+}
+
+/** Outline an area in every map, and describe it near a place on the screen. null clears both. */
+function point(area, x, y) {
+  chosen = area === null ? null : { area, x, y };
+  tip.hidden = !chosen;
+  for (const { marker } of panels) marker.setAttribute("d", chosen ? map.paths[area] : "");
+  if (!chosen) return;
+  tip.replaceChildren();
+  for (const line of describe(area)) add(tip, "div", line);
+  const room = document.documentElement.clientWidth - tip.offsetWidth - 4;
+  tip.style.left = `${Math.max(4, Math.min(x + 14, room))}px`;
+  tip.style.top = `${y + 18 + tip.offsetHeight > innerHeight ? y - 18 - tip.offsetHeight : y + 18}px`;
+}
+
+/** Centre all maps on a place, as far as their edges allow. */
+function look(x, y, zoom) {
+  zoom = Math.min(Math.max(zoom, 1), 32);
+  const width = map.width / zoom, height = map.height / zoom;
+  const left = Math.min(Math.max(x - width / 2, 0), map.width - width);
+  const top = Math.min(Math.max(y - height / 2, 0), map.height - height);
+  view = { x: left + width / 2, y: top + height / 2, zoom };
+  $("maps").classList.toggle("zoomed", zoom > 1);
+  $("zoom-out").disabled = zoom === 1;
+  for (const { svg } of panels) svg.setAttribute("viewBox", `${left} ${top} ${width} ${height}`);
+}
+
+function addPanel(scale) {
+  const figure = $("maps").appendChild($("panel").content.firstElementChild.cloneNode(true));
+  const [title, svg, legend] = figure.children;
+  const count = map.paths.length;
+  title.textContent = scale.title;
+  svg.setAttribute("aria-label", scale.title);
+  svg.style.aspectRatio = map.width / map.height;
+  const style = map.points
+    ? { class: "points", "stroke-width": Math.min(9, Math.max(3, 200 / Math.sqrt(count))) }
+    : { class: "areas", stroke: "#666", "stroke-width": Math.min(0.5, 6 / Math.sqrt(count)) };
+  const group = addSvg(svg, "g", style);
+  const paths = map.paths.map((d, area) => addSvg(group, "path", { d, "data-area": area }));
+  legend.style.background = `linear-gradient(to right, ${scale.colours.join()})`;
+  for (const [place, label] of scale.ticks) add(legend, "span", label).style.left = `${100 * place}%`;
+
+  let grip = null;
+  const follow = (event) => {
+    const area = event.target.dataset.area;
+    point(area === undefined ? null : Number(area), event.clientX, event.clientY);
+  };
+  svg.addEventListener("pointerdown", (event) => {
+    grip = { ...view, clientX: event.clientX, clientY: event.clientY };
+    follow(event);
+  });
+  svg.addEventListener("pointermove", (event) => {
+    if (!event.buttons || !grip || view.zoom === 1) return follow(event);
+    const pixel = 1 / svg.getScreenCTM().a;
+    point(null);
+    look(grip.x - (event.clientX - grip.clientX) * pixel, grip.y - (event.clientY - grip.clientY) * pixel, view.zoom);
+  });
+  // A finger leaves as soon as it is lifted, and its area should stay described.
+  svg.addEventListener("pointerleave", (event) => event.pointerType === "touch" || point(null));
+  return { scale, svg, paths, marker: addSvg(svg, "path", { class: "marker" }) };
+}
+
+function show(number) {
+  const time = layer?.times?.[$("time").value], before = map;
+  layer = layers[number];
+  map = maps[layer.map];
+  point(null);
+  $("times").hidden = !layer.times;
+  $("time-name").textContent = layer.time;
+  $("time").max = layer.times ? layer.times.length - 1 : 0;
+  $("time").value = layer.times?.includes(time) ? layer.times.indexOf(time) : $("time").max;
+  $("notes").textContent = layer.notes.join(" ");
+  $("maps").replaceChildren();
+  $("maps").classList.toggle("wide-map", map.width > 1.4 * map.height);
+  panels = layer.panels.map(addPanel);
+  if (map !== before) {
+    view = { x: 0, y: 0, zoom: 1 };
+    $("names").replaceChildren();
+    for (const name of map.names) add($("names"), "option").value = name;
+  }
+  look(view.x, view.y, view.zoom);
+  paint();
+}
+
+function find() {
+  const wanted = $("find").value.trim().toLowerCase();
+  const area = map.names.findIndex((name) => name.toLowerCase() === wanted);
+  if (area < 0) return point(null);
+  const path = panels[0].paths[area], box = path.getBBox();
+  look(box.x + box.width / 2, box.y + box.height / 2, view.zoom);
+  const { right, bottom } = path.getBoundingClientRect();
+  point(area, right, Math.min(Math.max(bottom, 60), innerHeight));
+}
+
+layers.forEach(({ label }, number) => (add($("layer"), "option", label).value = number));
+$("layers").hidden = !layers[0].label;
+$("layer").addEventListener("change", () => show($("layer").value));
+$("time").addEventListener("input", paint);
+$("find").addEventListener("input", find);
+$("zoom-in").addEventListener("click", () => look(view.x, view.y, view.zoom * 2));
+$("zoom-out").addEventListener("click", () => look(view.x, view.y, view.zoom / 2));
+addEventListener("scroll", () => point(null));
+show(0);
