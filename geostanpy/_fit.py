@@ -36,6 +36,8 @@ class Outline:
         Which rows' counts were suppressed.
     trials : ndarray or None
         Binomial trials, where the fit knows more of them than `design` does.
+    coordinates : ndarray or None
+        Each row's place, if the model's covariance depends on distance.
     """
 
     design: Any
@@ -45,6 +47,7 @@ class Outline:
     outcome: str | None = None
     censored: Array | None = None
     trials: Array | None = None
+    coordinates: Array | None = None
 
     @property
     def table(self) -> pd.DataFrame:

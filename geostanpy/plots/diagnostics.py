@@ -60,7 +60,8 @@ def sp_diag(
         One value an area, or any fitted model.
     shape : GeoDataFrame or GeoSeries, optional
         Polygons or points, or two columns of coordinates, matched to a Series or a fit by index. By default
-        those of the fit's data. Without any there is no map, and the weights must come from `w` or the fit.
+        those of the fit's data, unless `w` is given. Without any there is no map, and the weights must come
+        from `w` or the fit.
     name : str, optional
         The label: by default the name of a Series, ``"y"`` or ``"Residual"``. A graph in this position is
         taken as `w`.
@@ -110,7 +111,7 @@ def sp_diag(
     else:
         seen, values, own = None, _variable(y, shape, w), None
         areas, name = areas_of(None, values.index), next(x for x in (name, values.name, "y") if x is not None)
-    shapes = shapes_of(areas, shape)
+    shapes = None if shape is None and w is not None else shapes_of(areas, shape)
     graph = diagnostic_weights(w, own, shapes, style, values.index)
     used = without_islands(without_missing(pair(values, graph, "y"), True, False), False)
 

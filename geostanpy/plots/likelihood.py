@@ -10,7 +10,9 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from .._errors import check_choice
+from .._fit import outline
 from .._types import Array
+from ..graph.shapes import centroids
 from ..likelihood.spmodel import SpmodelFit
 from ..likelihood.spmodel.correlation import correlation, isotropic, range_power
 from .canvas import ACCENT, GUIDE, INK, literal, panel, panel_grid
@@ -20,7 +22,10 @@ _STANDARDISED = "Standardised residual"
 
 def _points(fit: SpmodelFit) -> Any:
     """Return the coordinates of a fit whose covariance depends on distance, and otherwise None."""
-    return fit._coordinates
+    about = outline(fit)
+    if about is None or fit.C is not None or fit.spcov_type in ("none", "ie"):
+        return None
+    return centroids(about.areas.geometry.to_numpy()) if about.coordinates is None else about.coordinates
 
 
 def _scatter(ax: Axes, x: Any, y: Any, xlabel: str, ylabel: str) -> None:
@@ -163,13 +168,10 @@ def plot_esv(table: pd.DataFrame, fit: SpmodelFit | None = None, *, ax: Axes | N
             "`fit` must come from splm with a spatial covariance, which is on the outcome's scale."
         )
     figure, ax = panel(ax)
-    ax.scatter(
-        table["dist"],
-        table["gamma"],
-        s=8 + 70 * table["np"] / max(table["np"].max(), 1),
-        color=INK,
-        linewidths=0,
-    )
+    dots: dict[str, Any] = {"s": 8 + 70 * table["np"] / max(table["np"].max(), 1)}
+    if "first" in table:  # a cloud, with a dot for each pair
+        dots = {"s": 4, "alpha": 0.3, "rasterized": True}
+    ax.scatter(table["dist"], table["gamma"], color=INK, linewidths=0, **dots)
     if fit is not None:
         distance, sill = np.linspace(0, 1.03 * table["dist"].max(), 300), fit.params["de"] + fit.params["ie"]
         _lines(ax, distance, {name: sill - curve for name, curve in _curves(fit, distance).items()})

@@ -12,7 +12,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from .._errors import warn
-from .._files import replacing
+from .._files import check_writable, replacing
 from .._fit import Fit
 from ..bayes.results import StanFit
 from ..io.archive import SUFFIX, load
@@ -68,7 +68,7 @@ def write_report(
         )
     maps, options = Maps(), {"shape": shape, "names": names, "threshold": threshold, "per": per}
     with replacing(target) as partial:
-        partial.touch()  # a place that cannot be written to is refused before the work
+        check_writable(target.parent, "path")
         if isinstance(source, Fit) or not Path(source).expanduser().is_dir():
             fit: Any = source if isinstance(source, Fit) else load(source)
             maps.add(fit, None, **options)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._fit import Outline, heading
 from ..formula.syntax import parse
+from ..latent.priors import Prior, element
 from ..plots.canvas import caption
 from ..rates.cells import cells_of
 from ..rates.units import unit_of
@@ -36,6 +37,7 @@ _PRIORS = {
     "normal": "Normal, with mean {location} and standard deviation {scale}",
     "student_t": "Student's t, with {df} degrees of freedom, centre {location} and scale {scale}",
     "cauchy": "Cauchy, with centre {location} and scale {scale}",
+    "lognormal": "Log-normal: its logarithm has mean {location} and standard deviation {scale}",
     "uniform": "Equally likely anywhere from {lower} to {upper}",
     "gamma2": "Gamma, with shape {alpha} and rate {beta}",
     "inv_gamma": "Inverse gamma, with shape {shape} and scale {scale}",
@@ -112,18 +114,20 @@ def model_words(fit: Any, about: Outline) -> list[str]:
 
 
 def prior_words(fit: Any) -> list[tuple[str, str]]:
-    """Describe each prior. Where a number is a list, it has an entry for each coefficient in turn."""
-    rows = []
+    """Describe each prior; that of the coefficients, for each of them if they differ."""
+    rows, slopes = [], [name for name in fit.coef.index if name != "intercept"]
     for name, prior in getattr(fit, "priors", {}).items():
-        values = {key: number(value) for key, value in prior.parameters.items()}
-        try:
-            text = _PRIORS[prior.dist].format(**values)
-        except KeyError:
-            text = f"{prior.dist.capitalize()}, with {_and([f'{key} {x}' for key, x in values.items()])}"
-        if (on := getattr(prior, "on", None)) in ("variance", "precision"):
-            text += f", on the {on}"
-        rows.append((str(name), text))
+        if name == "beta" and any(np.shape(x) == (len(slopes),) for x in prior.parameters.values()):
+            rows += [(slope, _prior(element(prior, k))) for k, slope in enumerate(slopes)]
+        else:
+            rows.append((str(name), _prior(prior)))
     return rows
+
+
+def _prior(prior: Prior) -> str:
+    values = {key: number(value) for key, value in prior.parameters.items()}
+    text = _PRIORS[prior.dist].format(**values) if prior.dist in _PRIORS else repr(prior)
+    return text if getattr(prior, "on", None) is None else f"{text}, on the {prior.on}"
 
 
 def check_words(fit: Any) -> tuple[bool, list[str]]:
