@@ -29,7 +29,7 @@ def install(extras: str) -> None:
         venv.create(HOME, with_pip=True)
     pip = [PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
     if subprocess.run([*pip, "--editable", f".{extras}"], cwd=ROOT).returncode:
-        sys.exit("The installation failed; see above. It needs Python 3.11 or later and a C++17 compiler.")
+        sys.exit("The installation failed; see above. It needs a C++17 compiler and Python's headers.")
     stamp.write_text(state)
 
 
@@ -38,6 +38,8 @@ def main() -> int:
     parser.add_argument("task", choices=["example", "test"])
     parser.add_argument("arguments", nargs=argparse.REMAINDER)
     given = parser.parse_args()
+    if sys.version_info < (3, 11):  # noqa: UP036
+        sys.exit(f"geostanpy needs Python 3.11 or later, and this is {sys.version.split()[0]}.")
     if given.task == "example":
         install("")
         return subprocess.run([PYTHON, ROOT / "scripts" / "example.py", *given.arguments]).returncode

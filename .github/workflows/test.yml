@@ -36,3 +36,12 @@ jobs:
           python -m pip install cmdstanpy
           python -m cmdstanpy.install_cmdstan --version "$CMDSTAN_VERSION" --cores 2
       - run: bash .ci/run
+
+  lower-bounds:
+    runs-on: ubuntu-latest
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: python scripts/check_install.py lowest

@@ -1,3 +1,4 @@
+import errno
 import os
 import tracemalloc
 
@@ -11,6 +12,7 @@ from toy_model import panel, toy
 
 import geostanpy as gs
 from geostanpy.batch.digest import digest
+from geostanpy.formula.suppressed import SUPPRESSED
 
 DATA = panel(4).set_index("area")
 
@@ -192,6 +194,68 @@ def test_a_folder_in_other_use_is_refused(tmp_path):
     (tmp_path / "busy").mkdir()
     with filelock.FileLock(tmp_path / "busy" / ".lock"), pytest.raises(ValueError, match="Another batch"):
         run(output=tmp_path / "busy")
+
+
+def test_a_folder_that_cannot_be_written_is_refused_before_any_fit(tmp_path, log):
+    (tmp_path / "fits").touch()
+    (tmp_path / "other" / "estimates.csv" / "fits").mkdir(parents=True)
+    for output in (tmp_path, tmp_path / "fits" / "below", tmp_path / "other"):
+        with pytest.raises(ValueError, match="Cannot write"):
+            run(output=output, log=log, overwrite=True)
+    assert not calls(log)
+
+
+@pytest.mark.parametrize("overwrite", [False, True])
+def test_the_old_fit_stays_until_the_new_one_is_safe(tmp_path, monkeypatch, overwrite):
+    file = tmp_path / run(by=None, output=tmp_path).file[0]
+    old = file.read_bytes()
+
+    def full(path, content):
+        path.write_text("half")
+        if content[:2] == b"PK":
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(type(file), "write_bytes", full)
+    with pytest.raises(OSError) as failure:
+        run(by=None, output=tmp_path, seed=1, overwrite=overwrite)
+    assert failure.value.filename == str(file)
+    assert list(tmp_path.rglob("*.gsfit")) == [file] and file.read_bytes() == old
+
+
+def test_arrays_by_row_are_cut_to_the_group():
+    def model(formula, data, *, weights, local):
+        np.testing.assert_array_equal([weights, local["index"]], [data.x, data.y])
+        return toy(formula, data)
+
+    table = run(model=model, weights=DATA.x.to_numpy(), local={"index": DATA.y.tolist()})
+    assert (table.status == "done").all()
+
+
+def test_a_grouping_column_named_method_keeps_its_name():
+    table = run(data=DATA.rename(columns={"year": "method"}), by="method")
+    assert table.method.unique().tolist() == [2000, 2001, 2002, 2003] and "fit_method" in table
+
+
+def test_suppressed_counts_stay_marked_in_each_group():
+    def model(formula, data):
+        gs.formula.suppressed.warn_of_suppressed(data, ["deaths"])
+        return toy(formula, data)
+
+    deaths = np.r_[SUPPRESSED, np.ones(11), np.nan, np.ones(35)]
+    table = run(model=model, data=DATA.assign(deaths=deaths)).drop_duplicates("job")
+    assert table.warnings.notna().tolist() == [True, False, False, False]
+    assert digest(DATA.assign(deaths=deaths)) != digest(DATA.assign(deaths=np.where(deaths == 1, 1, np.nan)))
+
+
+def test_what_is_said_of_a_shared_graph_reaches_every_job():
+    import geopandas
+    import shapely
+
+    corners = np.tile([*range(11), 20], 2)
+    data = geopandas.GeoDataFrame(DATA[:24], geometry=shapely.box(corners, 0, corners + 1, 1))
+    data["y"] += np.sin(np.arange(24))
+    table = run(model=gs.spautor, data=data, spcov_type="car")
+    assert table.warnings.str.contains("1 island with no neighbours").all()
 
 
 def test_memory_does_not_grow_with_the_fits(tmp_path):

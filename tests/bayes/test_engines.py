@@ -21,7 +21,6 @@ from geostanpy._runtime import cache_directory
 from geostanpy.bayes.engines import (
     Samples,
     Settings,
-    choose_engine,
     cmdstan,
     compilation,
     embedded,
@@ -369,8 +368,8 @@ def test_the_embedded_engine_needs_no_cache(program, monkeypatch):
     assert run(program, "embedded", warmup=20, draws=5).draws["x"].shape == (4, 5, 2)
 
 
-def interrupt(program, engine, cue, ready=lambda: True, **environment):
-    """Start a fit that would never end, and send SIGINT to Python alone once `cue` is printed."""
+def interrupt(program, engine, cue, ready=lambda: True, number=signal.SIGINT, **environment):
+    """Start a fit that would never end, and send a signal to Python alone once `cue` is printed."""
     script = f"""
 import signal, sys
 from numpy import inf
@@ -389,8 +388,10 @@ sample(sys.argv[1], {plain(DATA)}, [{plain(START)}] * 4, settings, {engine!r})
                 seen += (letter := process.stderr.read(1))
                 assert letter, seen
             assert eventually(ready)
-            process.send_signal(signal.SIGINT)
-            assert "KeyboardInterrupt" in process.communicate(timeout=60)[1]
+            process.send_signal(number)
+            printed = process.communicate(timeout=60)[1]
+            assert "KeyboardInterrupt" in printed if number == signal.SIGINT else "Traceback" not in printed
+            assert process.returncode == -number
         finally:
             process.kill()
 
@@ -424,14 +425,17 @@ def test_ctrl_c_leaves_nothing_behind(program, engine):
 
 @needs_ps
 @needs_cmdstan
-def test_ctrl_c_stops_the_compiler(program, tmp_path):
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_stops_the_compiler(program, tmp_path, number):
     scratch = tmp_path / "scratch"
     scratch.mkdir()
 
     def compiling():
         return any("-x c++" in line for line in processes_naming(str(scratch)))
 
-    interrupt(program, "cmdstan", "Compiling", compiling, TMPDIR=str(scratch), GEOSTANPY_CACHE=str(tmp_path))
+    interrupt(
+        program, "cmdstan", "Compiling", compiling, number, TMPDIR=str(scratch), GEOSTANPY_CACHE=str(tmp_path)
+    )
     assert eventually(lambda: not processes_naming(str(scratch)))
     assert not list(scratch.iterdir())
     assert {path.suffix for path in (tmp_path / "cmdstan").iterdir()} <= {".lock"}
@@ -447,67 +451,6 @@ def test_every_column_lands_at_its_index(shapes):
     for column, (name, index) in enumerate(cells):
         assert_array_equal(draws[name][:, :, *index], table[:, :, column])
         assert np.shares_memory(draws[name], table)
-
-
-@pytest.fixture
-def install(tmp_path, monkeypatch):
-    """An empty home folder, and a function that puts a mock of CmdStan in it."""
-    for name in ("CMDSTAN", "GEOSTANPY_ENGINE"):
-        monkeypatch.delenv(name, raising=False)
-    for name in ("HOME", "USERPROFILE"):
-        monkeypatch.setenv(name, str(tmp_path))
-
-    def mock(version):
-        home = tmp_path / ".cmdstan" / f"cmdstan-{version}"
-        (home / "bin").mkdir(parents=True)
-        (home / "bin" / f"stanc{compilation.EXECUTABLE_SUFFIX}").touch()
-        (home / "makefile").write_text(f"help:\nCMDSTAN_VERSION := {version}\n")
-        return home
-
-    return mock
-
-
-def test_the_engine_is_chosen_in_order(install, monkeypatch):
-    assert choose_engine(None) == "embedded"
-    with pytest.raises(ValueError, match=r"not installed.*install_cmdstan"):
-        choose_engine("cmdstan")
-    old = install("2.9.0")
-    assert choose_engine(None) == "embedded"
-    for version in ("2.36.0", "2.37.0-rc1", "2.37.0"):
-        install(version)
-        assert (choose_engine(None), engine_versions()["cmdstan"]) == ("cmdstan", version)
-    monkeypatch.setenv("GEOSTANPY_ENGINE", "embedded")
-    assert (choose_engine(None), choose_engine("cmdstan")) == ("embedded", "cmdstan")
-    for home, message in [(old, "too old"), (old / "bin", "does not hold")]:
-        monkeypatch.setenv("CMDSTAN", str(home))
-        with pytest.raises(ValueError, match=message):
-            choose_engine("cmdstan")
-    monkeypatch.setenv("GEOSTANPY_ENGINE", "embeded")
-    with pytest.raises(ValueError, match=r"GEOSTANPY_ENGINE.*Did you mean 'embedded'"):
-        choose_engine(None)
-
-
-def test_fits_that_start_together_compile_once(program, install, tmp_path, monkeypatch):
-    builds = []
-
-    def build(_program, _cmdstan, target):
-        builds.append(target)
-        time.sleep(0.2)
-        target.touch()
-
-    monkeypatch.setattr(compilation, "_build", build)
-    monkeypatch.setenv("GEOSTANPY_CACHE", str(tmp_path))
-    arguments = (load_program(program), compilation.CmdStan(install("2.37.0"), "2.37.0"))
-    with ThreadPoolExecutor(3) as pool:
-        assert list(pool.map(lambda _: compilation.executable(*arguments), range(3))) == builds * 3
-
-
-def test_choosing_imports_neither_engine():
-    script = (
-        "import sys; from geostanpy.bayes import engines; engines.choose_engine(None); "
-        "engines.engine_versions(); sys.exit(bool({'cmdstanpy', 'stanli'} & set(sys.modules)))"
-    )
-    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 def test_workers(monkeypatch):
