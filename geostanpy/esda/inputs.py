@@ -9,6 +9,7 @@ from scipy import sparse
 
 from .._errors import check_integer, listing, refuse_areas, warn
 from .._types import Array, GraphLike
+from ..formula.tables import to_pandas, without_arrow
 from ..graph.core import as_graph, graph_ids
 
 
@@ -46,8 +47,11 @@ class Mapped:
 def numbers(x: Any, argument: str) -> Array:
     """Return `x` as an array of floats, with NaN for every kind of missing value."""
     try:
-        if isinstance(x, pd.Series | pd.DataFrame):
-            return x.to_numpy(float, na_value=np.nan)
+        x = to_pandas(x)
+        if isinstance(x, pd.DataFrame):
+            return np.column_stack([numbers(values, argument) for _, values in x.items()])
+        if isinstance(x, pd.Series):
+            return without_arrow(x).to_numpy(float, na_value=np.nan)
         return np.ma.filled(np.ma.asarray(x, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(
@@ -60,7 +64,7 @@ def pair(x: Any, w: GraphLike, argument: str = "x") -> Mapped:
     labels = x.index if isinstance(x, pd.Series | pd.DataFrame) else None
     values = numbers(x, argument)
     values = values[:, 0] if values.shape[1:] == (1,) else values
-    graph = as_graph(w, labels, argument="w")
+    graph = as_graph(w, None if labels is None else pd.DataFrame(index=labels), argument="w")
     if values.shape != graph.shape[:1]:
         raise ValueError(
             f"`{argument}` must have one value for each of the {graph.shape[0]} areas of `w`, "

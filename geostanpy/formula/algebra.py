@@ -8,6 +8,7 @@ Term = frozenset[int]
 
 _MOST_TERMS = 5000
 _MOST_PRODUCTS = 500_000
+_LATENT = ("rw1", "rw2", "ar1", "st", "svc")
 
 
 class Expansion:
@@ -41,6 +42,7 @@ class Expansion:
             self.intercept = bool(node.value) == adding
             return []
         if node.kind == "brackets":
+            _refuse_latent(node)
             return self._sum(node.operands[0], adding)
         if node.kind not in ("chain", "prefix") or node.value[0] not in "+-":
             return self._terms(node)
@@ -60,6 +62,7 @@ class Expansion:
         return self._limited(list(total))
 
     def _terms(self, node: Node) -> list[Term]:
+        _refuse_latent(node)
         if node.kind == "name" and node.text == ".":
             return [self._variable(Node("name", name, str(name))) for name in self._dot]
         if node.kind in ("name", "call"):
@@ -116,3 +119,14 @@ class Expansion:
 
 def _is_offset(node: Node) -> bool:
     return node.kind == "call" and node.value == "offset"
+
+
+def _refuse_latent(node: Node) -> None:
+    inner = node.operands[0] if node.kind == "brackets" else node
+    varying = inner is not node and inner.kind == "chain" and inner.value == ("|",)
+    if varying or (node.kind == "call" and node.value in _LATENT):
+        raise ValueError(
+            f"{node.text!r} is a random term, which only the stan_* models take, as a term of its own in the "
+            "main formula. hglm and the spmodel functions have `random=`."
+            + (" For a logical 'or', use I()." if varying else "")
+        )

@@ -13,7 +13,9 @@ from .._types import Array
 from ..families import Family
 from .expressions import Expression, require_column
 from .outcome import check_logged, read_outcome
+from .suppressed import warn_of_suppressed
 from .syntax import Node, parse
+from .tables import as_table, check_text
 from .terms import Terms
 
 
@@ -87,6 +89,11 @@ class Design:
         """For counts with a log link, what multiplies a rate to give the expected count."""
         return np.exp(self.log_exposure)
 
+    @property
+    def row_keys(self) -> Array:
+        """Values that tell the rows apart, for choices that must not depend on their order."""
+        return np.column_stack([self.y, self.offset, self.X, *([] if self.trials is None else [self.trials])])
+
     @cached_property
     def _learnt(self) -> Terms:
         terms = Terms(self.formula, self.data)
@@ -112,7 +119,7 @@ def build_design(
     """Evaluate and check a formula. No row is dropped; only the outcome may be missing.
 
     With a `family` the formula needs an outcome, and the columns must have full rank. Without one it must
-    be one-sided. `censored` says that the model treats suppressed counts as censored.
+    be one-sided. `censored` says that the model sees to suppressed counts; otherwise they get a warning.
     """
     data = as_table(data)
     terms = Terms(formula, data)
@@ -123,6 +130,12 @@ def build_design(
     for variable in terms.mentioned:
         if variable.node.kind == "name":  # even one that is only subtracted, as in ". - name"
             require_column(data, variable.node.value)
+    for variable in terms.variables:
+        node = variable.node
+        while node.kind == "brackets" or (node.kind == "call" and node.value == "I" and node.operands):
+            node = node.operands[0]
+        if node.kind == "name" and node.value in data.columns and data[node.value].ndim == 1:
+            check_text(data[node.value])
     X, names, owners = terms.matrix(data)
     if len(set(names)) < len(names) or "intercept" in names[terms.intercept :]:
         clash = [name for name in dict.fromkeys(names) if names.count(name) > 1] or ["intercept"]
@@ -138,20 +151,11 @@ def build_design(
         for variable in terms.offsets:
             check_logged(variable, data, y, family)
         check_rank(X, names)
+        if not censored and np.isnan(y).any():
+            warn_of_suppressed(data, terms.response.columns, unpopulated)
     # The data's own order of columns, so that "." expands alike when the formula is evaluated again.
     read = pd.DataFrame(data).loc[:, data.columns.isin(terms.columns)].copy()
     return Design(formula, read, y, trials, X, names, owners, offset, unpopulated if has_exposure else None)
-
-
-def as_table(data: Any, argument: str = "data") -> pd.DataFrame:
-    """Return a DataFrame, or a dict of columns, as a table with some rows."""
-    if isinstance(data, dict):
-        data = pd.DataFrame(data)
-    if not isinstance(data, pd.DataFrame):
-        raise ValueError(f"`{argument}` must be a DataFrame or GeoDataFrame, not {type(data).__name__}.")
-    if len(data) == 0:
-        raise ValueError(f"`{argument}` has no rows.")
-    return data
 
 
 def check_rank(X: Array, names: list[str], where: str = "") -> None:

@@ -10,6 +10,7 @@ import pandas as pd
 from .._errors import suggestion
 from .functions import BINARY, FUNCTIONS, PLAIN, PREFIX, STATEFUL, State
 from .syntax import Node
+from .tables import without_arrow
 
 _CONSTANTS = {"NA": np.nan, "Inf": np.inf, "pi": np.pi}
 _CONSTANTS |= dict.fromkeys(["TRUE", "True", "T"], True) | dict.fromkeys(["FALSE", "False", "F"], False)
@@ -28,6 +29,7 @@ def column(data: pd.DataFrame, name: Any) -> Any:
     values = data[name]
     if values.ndim > 1:
         raise ValueError(f"The data has more than one column named {name!r}. Rename or drop the extra ones.")
+    values = without_arrow(values)
     if values.dtype == object:
         values = values.infer_objects()
     if values.dtype == object and pd.api.types.infer_dtype(values) == "date":

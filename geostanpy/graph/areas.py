@@ -21,8 +21,9 @@ from .core import (
     split_labels,
     touching,
 )
-from .placement import same_graph_order, valid_links
+from .placement import valid_links
 from .shapes import shape_codes
+from .symmetry import same_graph_order
 
 
 @saveable("areas")

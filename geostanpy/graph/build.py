@@ -9,7 +9,7 @@ from scipy import sparse
 from .._errors import check_between, check_choice, check_integer, listing
 from .._types import Array, GraphLike
 from .areas import id_column
-from .core import SNAP, as_graph, graph_ids, row_standardize, touching, with_ids
+from .core import as_graph, graph_ids, row_standardize, touching, with_ids
 from .shapes import centroids, geometry_of, polygon_parts, refuse_repeats
 
 
@@ -20,7 +20,7 @@ def shape2mat(
     method: str = "queen",
     k: int = 1,
     longlat: bool | None = None,
-    snap: float = SNAP,
+    snap: float = 2.0**-26,
     t: int = 1,
     st_style: str = "contemp",
     quiet: bool = False,
@@ -90,7 +90,7 @@ def shape2mat(
     if t > 1:
         spread = C + sparse.eye_array(C.shape[0])
         C = sparse.kronsum(C, _path(t)) if st_style == "contemp" else sparse.kron(_path(t), spread)
-    C = row_standardize(C) if style == "W" else as_graph(C)
+    C = row_standardize(C) if style == "W" else as_graph(C) if t > 1 or method == "knn" else C
     if not quiet:
         print(_description(C, method))
     return C if labels is None else with_ids(C, labels)

@@ -18,9 +18,6 @@ from .shapes import geometry_of, polygon_parts, refuse_repeats
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-#: Boundaries this near, in the map's units, touch.
-SNAP = 2.0**-26
-
 
 def as_graph(C: GraphLike, rows: Any = None, *, argument: str = "C") -> sparse.csr_array:
     """Return a checked float copy of a graph, with sorted indices and no stored zeros.
@@ -110,7 +107,7 @@ def check_placement(C: sparse.csr_array, rows: Any, argument: str) -> None:
             "the wrong areas. Build the graph after sorting or filtering the data, or label it with "
             "`shape2mat(..., ids=)`."
         )
-    elif size is None and has_geometry(table) and links_copies(C, polygon_parts(table.geometry.to_numpy())):
+    elif has_geometry(table) and links_copies(C, polygon_parts(table.geometry.to_numpy())):
         warn(
             f"The data repeats polygons, and `{argument}` makes each copy an area of its own, so intervals "
             "will be too narrow. Build the graph from one row an area, and give the model `area=`."
@@ -215,15 +212,18 @@ def model_graph(C: GraphLike | None, data: pd.DataFrame, *, style: str = "B") ->
     return row_standardize(graph) if style == "W" else graph
 
 
-def touching(shapes: Any, rook: bool = False, snap: float = SNAP) -> sparse.csr_array:
+def touching(shapes: Any, rook: bool = False, snap: float | None = None) -> sparse.csr_array:
     """Return the binary contiguity graph of a GeoSeries of distinct polygons."""
-    from .contiguity import contiguity
+    import shapely
 
-    polygons = polygon_parts(shapes.to_numpy())
+    from .contiguity import SNAP, contiguity
+
+    polygons = polygon_parts(np.asarray(shapes))
     problem = f"{'Rook' if rook else 'Queen'} contiguity needs polygons, but `shape` has something else"
-    refuse_areas(pd.isna(polygons), shapes.index, problem, 'For points, use `shape2mat` with method="knn".')
+    remedy = 'For points, use `shape2mat` with method="knn".'
+    refuse_areas(shapely.is_missing(polygons), shapes.index, problem, remedy)
     refuse_repeats(polygons, shapes.index)
-    return as_graph(contiguity(polygons, rook=rook, snap=snap))
+    return contiguity(polygons, rook=rook, snap=SNAP if snap is None else snap)
 
 
 def report_pieces(C: sparse.csr_array, index: pd.Index) -> None:

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 from scipy import linalg, sparse
@@ -10,6 +11,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh, splu
 
 from .._errors import check_memory
 from .._types import Array
+from .symmetry import area_ranks
 
 Pairs = tuple[Array, Array]
 Product = Callable[[Array], Array]
@@ -23,28 +25,29 @@ _RESTARTS = 5000
 class ProjectedGraph:
     """The matrix ``(I - QQ') A (I - QQ')`` for orthonormal Q, with A made symmetric.
 
-    Methods return (vectors, eigenvalues) by decreasing eigenvalue, for positive eigenvalues only. The result
-    does not depend on which solver found it.
+    Methods return (vectors, eigenvalues) by decreasing eigenvalue, for positive eigenvalues only. A group of
+    tied eigenvalues is never split, and its basis is arbitrary until `settled` fixes it.
     """
 
     def __init__(self, A: sparse.csr_array, Q: Array) -> None:
         self.A, self.Q, self.n = sparse.csr_array((A + A.T) / 2), Q, A.shape[0]
         #: Eigenvalues closer than this are tied.
-        self.tolerance = 1e-10 * np.abs(self.A.data).max(initial=0)
+        self.tolerance = _tolerance(A)
         self._rng = np.random.default_rng(0)
 
     def leading(self, count: int) -> Pairs:
-        """Return the first `count` pairs, or all the positive ones if there are fewer."""
+        """Return the first `count` pairs and any tied with them; all the positive ones if there are fewer."""
         if count == 0 or self.A.nnz == 0:
             return np.empty((self.n, 0)), np.empty(0)
         vectors, values = self._solve(count, 0.0, min(count, self.n))
-        return self._canonical(vectors, values, min(count, len(values)))
+        cuts = _group_edges(values, self.tolerance)
+        stop = cuts[np.searchsorted(cuts, min(count, len(values)))]
+        return vectors[:, :stop].copy(), values[:stop]
 
     def above(self, bound: float) -> Pairs:
         """Return the pairs whose eigenvalue exceeds `bound`."""
         nodes, counts = self._density()
-        vectors, values = self._solve(self.n, bound, int(np.interp(bound, nodes, counts)))
-        return self._canonical(vectors, values, len(values))
+        return self._solve(self.n, bound, int(np.interp(bound, nodes, counts)))
 
     def above_fraction(self, fraction: float) -> Pairs:
         """Return the pairs whose eigenvalue exceeds this fraction of the largest."""
@@ -160,14 +163,35 @@ class ProjectedGraph:
                 bound = max(bound, values[count - 1] - self.tolerance)
             batch = 1 if first and (not wanted.all() or len(values) >= count) else min(4 * batch, _SLICE // 2)
 
-    def _canonical(self, vectors: Array, values: Array, count: int) -> Pairs:
-        """Fix signs, and the basis of each tied eigenspace, by projecting fixed vectors on it."""
-        starts = np.flatnonzero(np.diff(values, prepend=np.inf) < -self.tolerance)
-        for start, stop in zip(starts[starts < count], [*starts[1:], len(values)], strict=False):
-            probes = np.random.default_rng(0).random((stop - start, self.n)) - 0.5
-            rotation, triangle = np.linalg.qr((probes @ vectors[:, start:stop]).T)
-            vectors[:, start:stop] = vectors[:, start:stop] @ (rotation * np.sign(np.diag(triangle)))
-        return vectors[:, :count], values[:count]
+
+def _tolerance(A: sparse.csr_array) -> float:
+    return 1e-10 * np.abs(A.data).max(initial=0)
+
+
+def _group_edges(values: Array, tolerance: float) -> Array:
+    """Return where each group of tied eigenvalues starts, and where the last ends."""
+    return np.r_[np.flatnonzero(np.diff(values, prepend=np.inf) < -tolerance), len(values)]
+
+
+def settled(A: sparse.csr_array, pairs: Pairs, keys: Array | None = None) -> Pairs:
+    """Return a copy of eigenpairs with their signs, and the basis within each tie, fixed.
+
+    A lone vector is made to skew to the right. Otherwise fixed random vectors are projected on the tied
+    space. Their entries go to the areas by the rank of `keys`, so that they move with the rows, or without
+    keys by position.
+    """
+    vectors, values = np.array(pairs[0]), pairs[1].copy()
+    skews, ranks = np.einsum("ij,ij,ij->j", vectors, vectors, vectors), None
+    for start, stop in pairwise(_group_edges(values, _tolerance(A))):
+        if stop == start + 1 and abs(skews[start]) > 1e-7:
+            vectors[:, start] *= np.sign(skews[start])
+            continue
+        if ranks is None:
+            ranks = np.arange(len(vectors)) if keys is None else area_ranks(A, keys)
+        probes = np.random.default_rng(0).random((stop - start, len(vectors)))[:, ranks] - 0.5
+        rotation, triangle = np.linalg.qr((probes @ vectors[:, start:stop]).T)
+        vectors[:, start:stop] = vectors[:, start:stop] @ (rotation * np.sign(np.diag(triangle)))
+    return vectors, values
 
 
 def _beside(known: Array, times: Product, v: Array) -> Array:

@@ -10,7 +10,8 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from .._errors import check_between, check_integer
 from .._types import Array, GraphLike
 from .core import as_graph, graph_ids, per_graph
-from .eigen import ProjectedGraph
+from .eigen import Pairs, ProjectedGraph, settled
+from .symmetry import area_ranks
 
 
 def make_EV(C: GraphLike, nsa: bool = False, threshold: float = 0.2, values: bool = False) -> Any:
@@ -37,17 +38,29 @@ def make_EV(C: GraphLike, nsa: bool = False, threshold: float = 0.2, values: boo
     -------
     DataFrame or dict
         The columns ``EV1``, ``EV2``, ... by decreasing eigenvalue. With `values`, a dict of
-        ``eigenvectors`` and ``eigenvalues``.
+        ``eigenvectors`` and ``eigenvalues``. Where eigenvalues are tied, as on a lattice, the choice of
+        vectors follows the ids of a labelled graph, and the positions of a plain matrix.
 
     References
     ----------
     Griffith and Chun (2014). Spatial autocorrelation and spatial filtering. Handbook of Regional Science.
     """
+    ids = graph_ids(C)
+    keys = None if ids is None else pd.factorize(ids, sort=True)[0]
+    vectors, eigenvalues = filter_basis(as_graph(C), nsa, threshold, keys)
+    table = pd.DataFrame(vectors, ids, [f"EV{j + 1}" for j in range(len(eigenvalues))], copy=False)
+    return {"eigenvectors": table, "eigenvalues": eigenvalues} if values else table
+
+
+def filter_basis(C: sparse.csr_array, nsa: bool, threshold: float, keys: Array | None = None) -> Pairs:
+    """Return the vectors and eigenvalues of `make_EV`, with ties settled by `keys` as in `moran_basis`."""
     threshold = 0.0 if threshold == 0 else check_between(threshold, "threshold", 0, 1)
-    vectors, eigenvalues = _above_threshold(as_graph(C), bool(nsa), threshold)
-    names = [f"EV{j + 1}" for j in range(len(eigenvalues))]
-    table = pd.DataFrame(vectors, index=graph_ids(C), columns=names, copy=True)
-    return {"eigenvectors": table, "eigenvalues": eigenvalues.copy()} if values else table
+    return settled(C, _above_threshold(C, bool(nsa), threshold), keys)
+
+
+def leading_patterns(C: sparse.csr_array, count: int, keys: Array | None = None) -> Array:
+    """Return the first `count` vectors of `filter_basis`, or all the positive ones if there are fewer."""
+    return _first(C, np.full((C.shape[0], 1), C.shape[0] ** -0.5), count, keys)[0]
 
 
 @per_graph
@@ -67,7 +80,9 @@ def _both_ends(top: tuple[Array, Array], negated: tuple[Array, Array]) -> tuple[
     return np.hstack([top[0], negated[0][:, ::-1]]), np.r_[top[1], -negated[1][::-1]]
 
 
-def moran_basis(A: GraphLike, X: Array, attractive: int, repulsive: int = 0) -> tuple[Array, Array]:
+def moran_basis(
+    A: GraphLike, X: Array, attractive: int, repulsive: int = 0, keys: Array | None = None
+) -> Pairs:
     """Return the extreme eigenvectors and eigenvalues of ``(I - P) A (I - P)``, where P projects on `X`.
 
     Parameters
@@ -78,6 +93,9 @@ def moran_basis(A: GraphLike, X: Array, attractive: int, repulsive: int = 0) -> 
         The columns to which the basis is orthogonal.
     attractive, repulsive : int
         How many of the largest positive, and of the most negative, eigenvalues to take.
+    keys : ndarray, optional
+        Values that belong to the areas, one row an area, such as `Design.row_keys`. Their ranks settle the
+        choice among tied vectors, which then does not depend on the order of rows.
 
     Returns
     -------
@@ -85,9 +103,19 @@ def moran_basis(A: GraphLike, X: Array, attractive: int, repulsive: int = 0) -> 
         Orthonormal columns, by decreasing eigenvalue. Signs, and the choice among tied vectors, are fixed.
     """
     A = as_graph(A)
-    counts = check_integer(attractive, "attractive", 0), check_integer(repulsive, "repulsive", 0)
-    vectors, values = _extremes(A, column_space(X, A.shape[0]).tobytes(), *counts)
-    return vectors.copy(), values.copy()
+    Q, ends = column_space(X, A.shape[0]), []
+    for sign, count, name, kind in (
+        (1, attractive, "attractive", "positive"),
+        (-1, repulsive, "repulsive", "negative"),
+    ):
+        vectors, values = _first(sign * A, Q, check_integer(count, name, 0), keys)
+        if len(values) < count:
+            raise ValueError(
+                f"`{name}` is {count}, but the Moran operator has only {len(values)} {kind} eigenvalues. "
+                f"Use at most {len(values)}."
+            )
+        ends.append((vectors, values))
+    return _both_ends(*ends)
 
 
 def column_space(X: Array, n: int) -> Array:
@@ -100,22 +128,15 @@ def column_space(X: Array, n: int) -> Array:
     return linalg.orth(X[:, lengths > 0] / lengths[lengths > 0])
 
 
+def _first(A: sparse.csr_array, Q: Array, count: int, keys: Array | None) -> Pairs:
+    vectors, values = settled(A, _leading(A, Q.tobytes(), count), keys)
+    return vectors[:, :count], values[:count]
+
+
 @per_graph
-def _extremes(A: sparse.csr_array, span: bytes, attractive: int, repulsive: int) -> tuple[Array, Array]:
+def _leading(A: sparse.csr_array, span: bytes, count: int) -> Pairs:
     Q = np.frombuffer(span).reshape(A.shape[0], len(span) // (8 * A.shape[0]))
-    ends = []
-    for sign, count, name, kind in (
-        (1, attractive, "attractive", "positive"),
-        (-1, repulsive, "repulsive", "negative"),
-    ):
-        vectors, values = ProjectedGraph(sign * A, Q).leading(count)
-        if len(values) < count:
-            raise ValueError(
-                f"`{name}` is {count}, but the Moran operator has only {len(values)} {kind} eigenvalues. "
-                f"Use at most {len(values)}."
-            )
-        ends.append((vectors, values))
-    return _both_ends(*ends)
+    return ProjectedGraph(A, Q).leading(count)
 
 
 def chun_count(z: float, n_positive: int) -> float:
@@ -142,6 +163,8 @@ def positive_count(C: sparse.csr_array) -> int:
 
     Above 2,000 areas, the share of them is taken from a contiguous part of the map of that size.
     """
+    order = np.argsort(area_ranks(C))  # so that the part does not depend on the order of rows
+    C = C[order][:, order]
     part = reverse_cuthill_mckee(sparse.csr_array(C + C.T), symmetric_mode=True)[:2000]
     B = (C + C.T)[part][:, part].toarray()
     B -= B.mean(axis=0)

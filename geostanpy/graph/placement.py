@@ -176,32 +176,3 @@ def _in_sequence(values: pd.Series, blocks: Array) -> bool:
         values.dtype.kind not in "iufM" or values.is_monotonic_increasing or values.is_monotonic_decreasing
     )
     return bool(ordered and (blocks == blocks[:, :1]).all())
-
-
-def same_graph_order(C: sparse.csr_array, target: sparse.csr_array) -> Array | None:
-    """Return an order of the areas of `C` that gives it exactly the links of `target`, if one is found.
-
-    Areas are told apart by their neighbours, their neighbours' neighbours and so on (colour refinement).
-    Where the map is symmetric any choice gives the same graph, provided its weights follow from its links.
-    """
-    n = C.shape[0]
-    if C.shape != target.shape or C.nnz != target.nnz:
-        return None
-    both = sparse.csr_array(sparse.block_diag([C != 0, target != 0]), dtype=np.int64)
-    marks = np.random.default_rng(0).integers(2**40, size=2 * n + 1)
-    islands = np.diff(both.indptr).reshape(2, n) == 0
-    colours = (islands * islands.cumsum(axis=1)).ravel()
-    while True:
-        count = -1
-        while count < (count := colours.max()):
-            colours = pd.factorize(pd.factorize(both @ marks[colours])[0] * (2 * n + 1) + colours)[0]
-        if not np.array_equal(np.sort(colours[:n]), np.sort(colours[n:])):
-            return None
-        alike = np.flatnonzero(np.bincount(colours) > 2)
-        if not len(alike):
-            break
-        if np.ptp(C.data) > 0 and not np.allclose(C.data * np.diff(C.indptr)[_ends(C)[0]], 1):
-            return None
-        colours[np.argmax(colours.reshape(2, n) == alike[0], axis=1) + np.array([0, n])] = count + 1
-    order = np.argsort(colours[:n])[colours[n:]]
-    return order if ((C[order][:, order] != 0) != (target != 0)).nnz == 0 else None

@@ -14,9 +14,10 @@ _POLYGON, _MULTIPOLYGON, _COLLECTION = 3, 6, 7
 def geometry_of(shape: Any) -> Any:
     """Return the shapes as a GeoSeries, none of them missing."""
     import geopandas
+    import shapely
 
-    if isinstance(shape, np.ndarray | pd.DataFrame) and shape.shape[1:] == (2,):
-        xy = pd.DataFrame(shape)
+    if getattr(shape, "shape", ())[1:] == (2,):
+        xy = pd.DataFrame(shape if isinstance(shape, pd.DataFrame) else np.asarray(shape))
         if all(map(pd.api.types.is_numeric_dtype, xy.dtypes)):
             shape = geopandas.GeoSeries.from_xy(*xy.to_numpy(float).T, index=xy.index)
     if not isinstance(getattr(shape, "geometry", None), geopandas.GeoSeries):
@@ -26,7 +27,7 @@ def geometry_of(shape: Any) -> Any:
         )
     if len(shape) == 0:
         raise ValueError("`shape` has no rows.")
-    blank = ~np.isfinite(shape.geometry.bounds.to_numpy()).all(axis=1)
+    blank = ~np.isfinite(shapely.bounds(np.asarray(shape.geometry))).all(axis=1)
     problem = "`shape` has a missing, empty or infinite geometry"
     refuse_areas(blank, shape.index, problem, "Supply these shapes, or leave the rows out.")
     return shape.geometry
@@ -47,7 +48,10 @@ def polygon_parts(shapes: Array) -> Array:
     import shapely
 
     kinds = shapely.get_type_id(shapes)
-    polygons = np.where(np.isin(kinds, [_POLYGON, _MULTIPOLYGON]), shapes, np.array(None))
+    plain = (kinds == _POLYGON) | (kinds == _MULTIPOLYGON)
+    if plain.all():
+        return shapes
+    polygons = np.where(plain, shapes, np.array(None))
     for k in np.flatnonzero(kinds == _COLLECTION):
         parts = shapely.get_parts(polygon_parts(shapely.get_parts(shapes[k])))
         parts = parts[~shapely.is_empty(parts)]
@@ -64,9 +68,10 @@ def shape_codes(shapes: Array) -> Array:
 
     boxes = shapely.bounds(shapes)
     present = np.isfinite(boxes).all(axis=1)
-    codes = np.full(len(shapes), -1)
-    codes[present] = _row_codes(boxes[present])
-    if codes.max(initial=-1) + 1 < present.sum():
+    codes = np.where(present, np.cumsum(present) - 1, -1)
+    west, south, east, north = boxes.T
+    if (np.diff(np.sort(west + np.e * south + np.pi * east + 7**0.5 * north)) == 0).any():
+        codes[present] = _row_codes(boxes[present])
         shapes, low, size = shapes[present], boxes[present, :2], boxes[present, 2:] - boxes[present, :2]
         size[size == 0] = 1
         form = np.column_stack([(centroids(shapes) - low) / size, shapely.area(shapes) / size.prod(axis=1)])
@@ -85,9 +90,9 @@ def _row_codes(rows: Array) -> Array:
 def refuse_repeats(polygons: Array, index: pd.Index) -> None:
     """Refuse a polygon that stands in several rows, since each copy would become an area."""
     codes = shape_codes(polygons)
-    repeats = pd.Index(codes).duplicated() & (codes >= 0)
-    if repeats.any():
-        copies = index[codes == codes[repeats][0]]
+    counts = np.bincount(codes[codes >= 0])
+    if (counts > 1).any():
+        copies = index[codes == np.argmax(counts > 1)]
         raise ValueError(
             f"The map repeats polygons: {(codes >= 0).sum()} rows hold {codes.max() + 1} shapes, and rows "
             f"{listing(copies)} are the same one. Each copy would count as an area. For several rows an "

@@ -174,3 +174,63 @@ def test_edges_and_counts_follow_labels():
     assert list(lines.geometry[0].coords) == [(1.5, 0.5), (0.5, 0.5)]
     assert gs.n_nbs(C).to_dict() == {"b": 1, "a": 0}
     assert gs.edges(0 * C, shape=SQUARES).empty
+
+
+def perturbed(rng, kind):
+    """A clean map, some of whose areas are then grown, shrunk, moved or turned, alone or as a block."""
+    if kind == "lattice":
+        cells = [box(x, y, x + 1, y + 1) for y in range(7) for x in range(7)]
+    else:
+        diagram = shapely.voronoi_polygons(shapely.multipoints(rng.uniform(0, 7, (45, 2))))
+        cells = shapely.intersection(shapely.get_parts(diagram), box(0, 0, 7, 7))
+    cells, size = geopandas.GeoSeries(cells), 10 ** rng.uniform(-3, 0.3)
+    few = rng.random(len(cells)) < rng.choice([0.03, 0.3])
+    change = rng.integers(4)
+    if change == 0:
+        return cells.where(~few, cells.buffer(size, join_style=rng.choice(["round", "mitre"])))
+    if change == 1:
+        return cells.where(~few, cells.scale(0.9, 1 + size).rotate(rng.uniform(0, 90)))
+    moved = few if change == 2 else cells.centroid.x < 4
+    return cells.where(~moved, cells.translate(*(size * rng.uniform(0.1, 2, 2))))
+
+
+@given(st.integers(0, 10**6), st.sampled_from(["lattice", "voronoi"]))
+def test_overlapping_maps_match_exact_geometry(seed, kind):
+    shapes = perturbed(np.random.default_rng(seed), kind)
+    cells, others = shapes.to_numpy(), ~np.eye(len(shapes), dtype=bool)
+    outlines = shapely.boundary(cells)
+    apart = shapely.distance(outlines[:, None], outlines)
+    for snap in (2.0**-26, 0.2):
+        assert_array_equal(dense(shapes, snap=snap), (apart <= snap) & others)
+    crossing = shapely.overlaps(cells[:, None], cells) & (apart == 0)
+    clear = ~crossing | (shapely.area(shapely.intersection(cells[:, None], cells)) > 1e-9)
+    assert_array_equal(dense(shapes, method="rook")[clear], (by_geometry(cells, True) | crossing)[clear])
+
+
+def test_a_county_grown_by_a_metre_keeps_its_neighbours():
+    counties = gs.datasets.nc_sids().to_crs(32119).set_index("NAME").geometry
+    grown = counties.where(counties.index != "Wake", counties.buffer(1))
+    assert_array_equal(dense(grown), dense(counties))
+
+
+def test_boundaries_that_cross_only_at_vertices_are_rook_neighbours():
+    diamond = shapely.Polygon([(2, 1), (3, 2), (2, 3), (1, 2)])
+    assert dense([box(0, 0, 2, 4), diamond], method="rook")[0, 1] == 1
+
+
+def test_the_polygons_of_a_collection_are_used():
+    spike = shapely.make_valid(shapely.Polygon([(0, 0), (1, 0), (1, 1), (0, 1), (-1, 1), (0, 1)]))
+    for first in (spike, shapely.GeometryCollection([spike, shapely.Point(3, 0)])):
+        shapes = [first, box(1, 0, 2, 1), box(2, 0, 3, 1), box(-2, 0, -1, 1)]
+        assert_array_equal(dense(shapes).sum(axis=1), [1, 2, 1, 0])
+    with pytest.raises(ValueError, match=r"needs polygons.* in area 1"):
+        dense([spike, shapely.GeometryCollection([shapely.Point(3, 0)])])
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "rook"}, {"method": "knn"}, {"t": 2}])
+def test_repeated_polygons_are_refused(options):
+    halves = [shapely.Polygon([(0, 0), (1, 1), corner]) for corner in [(0, 1), (1, 0)]]
+    assert dense(halves, **options)[0, 1] == 1
+    for copy in (halves[1], halves[1].reverse(), shapely.MultiPolygon([halves[1].segmentize(0.3)])):
+        with pytest.raises(ValueError, match=r"repeats polygons.*rows 1, 2 .*`area=`"):
+            dense([*halves, copy], **options)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import geostanpy as gs
-from geostanpy.graph import eigen
+from geostanpy.graph import eigen, moran
 from geostanpy.graph.moran import chun_count, moran_basis
 
 
@@ -68,11 +68,13 @@ def test_sparse_solvers_give_the_dense_basis_despite_ties(name, method, monkeypa
     A = GRAPHS[name]
     operator = eigen.ProjectedGraph(A, np.full((A.shape[0], 1), A.shape[0] ** -0.5))
     monkeypatch.setattr(eigen, "_SMALL", 10**6)
-    expected = getattr(operator, method[0])(method[1])
+    expected = eigen.settled(A, getattr(operator, method[0])(method[1]))
     monkeypatch.setattr(eigen, "_SMALL", 0)
     monkeypatch.setattr(eigen, "_MEDIUM", 0)
     monkeypatch.delattr(eigen.ProjectedGraph, "_dense")
-    for found, wanted in zip(getattr(operator, method[0])(method[1]), expected, strict=True):
+    for found, wanted in zip(
+        eigen.settled(A, getattr(operator, method[0])(method[1])), expected, strict=True
+    ):
         assert_allclose(found, wanted, atol=1e-7)
 
 
@@ -121,3 +123,27 @@ def test_chun_count():
     assert chun_count(5, 400) == pytest.approx(expected)
     assert 0 < chun_count(-3, 400) == chun_count(-0.59, 400) < 1
     assert chun_count(5, 0) == 0
+
+
+@given(st.integers(0, 999), st.sampled_from(["normal", "binary"]), st.sampled_from([1, 4, 7]))
+def test_ties_are_settled_by_the_data_and_not_by_the_order_of_rows(seed, kind, count):
+    rng, A = np.random.default_rng(seed), support.lattice(8)
+    keys = rng.normal(size=64) if kind == "normal" else rng.integers(2, size=64)
+    order = rng.permutation(64)
+    B, moved = A[order][:, order], 3 + 1000 * keys[order]
+    for basis in (
+        lambda C, k: moran_basis(C, np.ones(64), count, count, k)[0],
+        lambda C, k: moran.filter_basis(C, True, 0.2, k)[0],
+        lambda C, k: moran.leading_patterns(C, count, k),
+    ):
+        assert_allclose(basis(B, moved), basis(A, keys)[order], atol=1e-8)
+    assert moran_basis(A, np.ones(64), count, 0, keys)[0].shape == (64, count)
+
+
+def test_make_ev_follows_ids_on_a_lattice_and_needs_none_on_a_real_map():
+    ids = [f"cell{i}" for i in range(36)]
+    A, rng = pd.DataFrame(support.lattice(6).toarray(), ids, ids), np.random.default_rng(0)
+    order = rng.permutation(ids)
+    assert_allclose(gs.make_EV(A.loc[order, order]), gs.make_EV(A).loc[order], atol=1e-9)
+    A, order = gs.shape2mat(gs.datasets.columbus(), quiet=True), rng.permutation(49)
+    assert_allclose(gs.make_EV(A[order][:, order]), gs.make_EV(A).iloc[order], atol=1e-9)
