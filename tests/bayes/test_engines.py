@@ -25,6 +25,7 @@ from geostanpy.bayes.engines import (
     compilation,
     embedded,
     engine_versions,
+    evaluator,
     log_density,
     program_source,
     sample,
@@ -228,6 +229,21 @@ def test_columns_not_kept_are_never_all_in_memory(program, engine, monkeypatch):
         assert tracemalloc.get_traced_memory()[1] < 2e6  # the whole table has 8 MB
     finally:
         tracemalloc.stop()
+
+
+def test_variables_are_evaluated_at_given_points(program, tmp_path):
+    evaluate = evaluator(program, DATA)
+    values = evaluate([START, START | {"M": CENTRE}])
+    assert_allclose(values["both"][1], [CENTRE, -CENTRE])
+    assert_allclose(values["s"][0], START["s"])
+    rows = np.asfortranarray(np.arange(22).reshape(2, 11))
+    assert_allclose(evaluate(rows)["sigma"], np.exp([8, 19]))
+    with pytest.raises(ValueError, match="shape"):
+        evaluate(rows[:, 1:])
+    (tmp_path / "bare.stan").write_text(bare := "parameters { real<lower=1> x; }")
+    (tmp_path / "more.stan").write_text(bare + "transformed parameters { real y = 2 * x; }")
+    assert evaluator(tmp_path / "bare.stan", {})(np.zeros((1, 1))) == {"x": [2]}
+    assert evaluator(tmp_path / "more.stan", {})(np.zeros((1, 1))) == {"x": [2], "y": [4]}
 
 
 def test_the_source_stands_alone(program, tmp_path):

@@ -1,6 +1,6 @@
 """The boundary to Stan: the same programs run on CmdStan or on the embedded stanli."""
 
-from .dispatch import choose_engine, engine_versions, log_density, sample
+from .dispatch import choose_engine, engine_versions, evaluator, log_density, sample
 from .programs import program_source, stan_directory
 from .samples import Samples
 from .settings import Settings
@@ -10,6 +10,7 @@ __all__ = [
     "Settings",
     "choose_engine",
     "engine_versions",
+    "evaluator",
     "log_density",
     "program_source",
     "sample",

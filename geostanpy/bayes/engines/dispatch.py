@@ -3,7 +3,7 @@
 import importlib
 import os
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 from types import ModuleType
@@ -160,6 +160,15 @@ def log_density(
     """
     lp, gradient = zip(*_module(engine).log_density(load_program(program), data, values), strict=True)
     return np.array(lp), np.array(gradient)
+
+
+def evaluator(program: str | Path, data: Mapping[str, Any]) -> Callable[[Any], dict[str, Array]]:
+    """Return a function that gives all of a program's variables at some points, on the embedded engine.
+
+    It takes a sequence of mappings of constrained values, or an array with an unconstrained point in each
+    row, and returns arrays of shape (points, *declared shape). A point that Stan rejects gives NaN.
+    """
+    return _module("embedded").evaluator(load_program(program), data)
 
 
 def _module(engine: str) -> ModuleType:

@@ -9,7 +9,7 @@ import ctypes
 import functools
 import re
 import threading
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from ..._files import replacing
 from ..._runtime import cache_directory, held_signals
 from ..._types import Array
 from .programs import Program, to_json
-from .samples import Samples, kept_columns
+from .samples import Samples, kept_columns, variables
 from .settings import FULL_WARMUP, Progress, Settings
 
 # stanli has no options for the adaptation windows, but leaves the metric alone in a warm-up this short.
@@ -77,6 +77,25 @@ def log_density(
     """Evaluate the log density and its gradient at each point."""
     model = _build(program, data, seed=1)
     return [model.log_prob_grad(point) for point in _unconstrain(model, values)]
+
+
+def evaluator(program: Program, data: Mapping[str, Any]) -> Callable[[Any], dict[str, Array]]:
+    """Build a model once, and return the function from points to the values of its variables."""
+    model = _build(program, data, seed=1)
+    names, size = _column_names(model), model.n_unconstrained
+    write = library.stanli_wa_row if library.stanli_wa_n_columns(model._m) else library.stanli_constrain
+
+    def evaluate(points: Any) -> dict[str, Array]:
+        rows = points if isinstance(points, np.ndarray) else _unconstrain(model, points).reshape(-1, size)
+        if rows.ndim != 2 or rows.shape[1] != size:
+            raise ValueError(f"The points must have shape (points, {size}), not {rows.shape}.")
+        table = np.empty((len(rows), len(names)))
+        for row, values in zip(np.ascontiguousarray(rows, dtype=float), table, strict=True):
+            if write(ctypes.c_void_p(model._m), pointer(row), pointer(values)):
+                values[:] = np.nan
+        return variables(names, table)
+
+    return evaluate
 
 
 def _build(program: Program, data: Mapping[str, Any], seed: int) -> stanli.Model:

@@ -23,6 +23,20 @@ def kept_columns(names: Sequence[str], keep: Collection[str] | None) -> list[int
     return [i for i, name in enumerate(names) if keep is None or name.partition(".")[0] in keep]
 
 
+def variables(names: Sequence[str], table: Array) -> dict[str, Array]:
+    """Cut the last axis of a table, with columns named as in Stan's CSV files, into views by variable."""
+    found, end, lead = {}, len(names), table.ndim - 1
+    while end:
+        # A variable's last column spells out its shape, and its first index runs fastest.
+        name, *indices = names[end - 1].split(".")
+        shape = [int(index) for index in reversed(indices)]
+        start = end - math.prod(shape)
+        block = table[..., start:end].reshape(*table.shape[:-1], *shape)
+        found[name] = block.transpose(*range(lead), *range(block.ndim - 1, lead - 1, -1))
+        end = start
+    return dict(reversed(found.items()))
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Samples:
     """The draws after warm-up.
@@ -48,17 +62,8 @@ class Samples:
         cls, names: Sequence[str], table: Array, stat_names: Sequence[str], stats: Array, version: str
     ) -> Self:
         """Cut up tables of shape (chains, draws, columns), with columns named as in Stan's CSV files."""
-        draws, end = {}, len(names)
-        while end:
-            # A variable's last column spells out its shape, and its first index runs fastest.
-            name, *indices = names[end - 1].split(".")
-            shape = [int(index) for index in reversed(indices)]
-            start = end - math.prod(shape)
-            block = table[:, :, start:end].reshape(*table.shape[:2], *shape)
-            draws[name] = block.transpose(0, 1, *range(block.ndim - 1, 1, -1))
-            end = start
         statistics: dict[str, Array] = {
             name: stats[:, :, stat_names.index(column)].astype(kind)
             for name, (column, kind) in _STATISTICS.items()
         }
-        return cls(dict(reversed(draws.items())), statistics, version)
+        return cls(variables(names, table), statistics, version)
