@@ -73,11 +73,17 @@ class Problem(Protocol):
 
 
 def find_mode(
-    problem: Problem, likelihood: Likelihood, offset: Array, start: Array
+    problem: Problem,
+    likelihood: Likelihood,
+    offset: Array,
+    start: Array,
+    tolerance: float = _TOLERANCE,
+    unit: float = 1.0,
 ) -> tuple[Array, Array, Any, bool]:
     """Climb to the posterior mode from a guess at the linear predictor.
 
-    A factorisation is reused while the predictor stays near the point where it was made.
+    A factorisation is reused while the predictor stays near the point where it was made. Its moves,
+    and so the `tolerance`, are measured in a `unit`, which matters where the link is the identity.
 
     Returns
     -------
@@ -98,9 +104,9 @@ def find_mode(
     for count in range(_MOST_STEPS):
         step = problem.step(hessian, x, score)
         move = problem.predictor(step)
-        size = np.abs(move).max()
+        size = np.abs(move).max() / unit
         # Rounding may stop the steps from shrinking before they reach the tolerance.
-        if exact and (size < _TOLERANCE or (was_exact and previous / 2 < size < 1e-6)):
+        if exact and (size < tolerance or (was_exact and previous / 2 < size < 1e-6)):
             return x + step, eta + move, hessian, True
         for length in 0.5 ** np.arange(40):
             trial = height_at(x + length * step, eta + length * move)
@@ -112,10 +118,10 @@ def find_mode(
             length, trial, previous = 0.0, height, 0.0  # the guess misled: start again from here
         x, eta, height = x + length * step, eta + length * move, trial
         score, second = likelihood.derivatives(eta)[:2]
-        drift = np.abs(eta - anchor).max()
+        drift = np.abs(eta - anchor).max() / unit
         size = size if count else drift
         exact, was_exact = False, exact
-        if drift > 0.2 or size * drift < _TOLERANCE / 4 or size > previous / 2:
+        if drift > 0.2 or size * drift < tolerance / 4 or size > previous / 2:
             anchor = eta
             hessian, exact = _hessian(problem, -second, near=size < 0.1)
         previous = size
@@ -199,6 +205,8 @@ class LatentModel:
         self.constraints = np.empty((0, m)) if constraints is None else constraints.toarray()
         self.cholesky = analyse(sparse.csr_array(pattern), self.Z) if analysis is None else analysis
         self.products = outer_products(self.Z, self.cholesky.pattern)
+        self.spread = self.products.T
+        self.constraint_volume = np.linalg.slogdet(self.constraints @ self.constraints.T)[1]
 
     def mode(
         self, Q: sparse.sparray | Array, likelihood: Likelihood, *, start: Array, coef_precision: Any = 0.0
@@ -223,42 +231,60 @@ class LatentModel:
         entries = Q if isinstance(Q, np.ndarray) else self.cholesky.values(Q)
         if np.ndim(coef_precision) < 2:
             coef_precision = coef_precision * np.eye(self.X.shape[1])
-        prior = _Prior(self, entries, coef_precision)
-        x, eta, hessian, converged = find_mode(prior, likelihood, self.offset, start)
-        value = prior.penalty(x) - 2 * likelihood.log_density(eta).sum() + hessian.logdet
-        return Mode(*prior.split(x), eta, float(value), hessian, likelihood, converged)
+        return NormalPrior(self, self.cholesky.matrix(entries), coef_precision).mode(likelihood, start)
+
+    def hessian(self, Q: sparse.csr_array, weights: Array, coef_precision: Array) -> "Hessian":
+        """Factorise the posterior precision, given the curvature of each outcome."""
+        return Hessian(self, Q, weights, coef_precision)
 
 
-class _Prior:
-    """The `Problem` whose unknowns are the latent vector followed by the coefficients."""
+class NormalPrior:
+    """The `Problem` whose unknowns are the latent vector followed by the coefficients.
 
-    def __init__(self, model: LatentModel, entries: Array, coef_precision: Array) -> None:
-        self.model, self.coef_precision = model, coef_precision
-        self.Q = model.cholesky.matrix(entries)
-        self.size = self.Q.shape[0] + len(coef_precision)
+    Its `model` is a `LatentModel`, or has the same `Z`, `Zt`, `X`, `offset` and `hessian`.
+    """
+
+    def __init__(self, model: Any, Q: Any, coef_precision: Array) -> None:
+        self.model, self.Q, self.coef_precision = model, Q, coef_precision
+        self.size = Q.shape[0] + len(coef_precision)
 
     def split(self, x: Array) -> tuple[Array, Array]:
+        """Return the latent vector and the coefficients."""
         return x[: self.Q.shape[0]], x[self.Q.shape[0] :]
 
     def predictor(self, x: Array) -> Array:
+        """Return the linear predictor, without its offset."""
         u, b = self.split(x)
         return self.model.Z @ u + self.model.X @ b
 
     def penalty(self, x: Array) -> float:
+        """Return the quadratic form of the prior."""
         u, b = self.split(x)
         return float(u @ (self.Q @ u) + b @ self.coef_precision @ b)
 
     def hessian(self, weights: Array) -> "Hessian":
-        return Hessian(self.model, self.Q, weights, self.coef_precision)
+        """Factorise the posterior precision, given the curvature of each outcome."""
+        return self.model.hessian(self.Q, weights, self.coef_precision)
 
     def step(self, hessian: "Hessian", x: Array, score: Array) -> Array:
+        """Return the Newton step from `x`, given the score of each outcome."""
         u, b = self.split(x)
         slope = self.model.Zt @ score - self.Q @ u, score @ self.model.X - self.coef_precision @ b
         return np.concatenate(hessian.solve(*slope))
 
+    def mode(
+        self, likelihood: Likelihood, start: Array, tolerance: float = _TOLERANCE, unit: float = 1.0
+    ) -> "Mode":
+        """Find the mode, as `find_mode` does."""
+        x, eta, hessian, converged = find_mode(self, likelihood, self.model.offset, start, tolerance, unit)
+        value = self.penalty(x) - 2 * likelihood.log_density(eta).sum() + hessian.logdet
+        return Mode(*self.split(x), eta, float(value), hessian, likelihood, converged)
+
 
 class Hessian:
     """The posterior precision of the latent vector and the coefficients, in factorised form.
+
+    A subclass that does not factorise overrides the methods whose names end in ``_latent``.
 
     Attributes
     ----------
@@ -271,18 +297,9 @@ class Hessian:
         The log-determinant of the whole, in an orthonormal basis of the space the constraints leave.
     """
 
-    def __init__(
-        self, model: LatentModel, Q: sparse.csr_array, weights: Array, coef_precision: Array
-    ) -> None:
-        self.model, A = model, model.constraints
-        self.factor = model.cholesky.factor(Q.data + weights @ model.products)
-        self.logdet = self.factor.logdet
-        self._barred = self._normals = A.T
-        if len(A):
-            solved = self.factor.solve(A.T)
-            root = np.linalg.cholesky(A @ solved)
-            self._barred, self._normals = np.linalg.solve(root, solved.T).T, np.linalg.solve(root, A).T
-            self.logdet += 2 * np.log(root.diagonal()).sum() - np.linalg.slogdet(A @ A.T)[1]
+    def __init__(self, model: Any, Q: Any, weights: Array, coef_precision: Array) -> None:
+        self.model, self.Q, self.weights, self.coef_precision = model, Q, weights, coef_precision
+        self.logdet = self._factor_latent()
         self.shift = self._solve_latent(model.Zt @ (weights[:, None] * model.X))
         # Written as a sum of squares, the Schur complement survives a field that mimics a covariate.
         self._unexplained = rest = model.X - model.Z @ self.shift
@@ -291,6 +308,27 @@ class Hessian:
         self._coef_root = np.linalg.inv(root).T
         self.coef_covariance = self._coef_root @ self._coef_root.T
         self.logdet += 2 * np.log(root.diagonal()).sum()
+
+    def _factor_latent(self) -> float:
+        model, A = self.model, self.model.constraints
+        self.factor = model.cholesky.factor(self.Q.data + model.spread @ self.weights)
+        self._barred = self._normals = A.T
+        if not len(A):
+            return self.factor.logdet
+        solved = self.factor.solve(A.T)
+        root = np.linalg.cholesky(A @ solved)
+        inverse = np.linalg.inv(root)
+        self._barred, self._normals = solved @ inverse.T, A.T @ inverse.T
+        return self.factor.logdet + 2 * np.log(root.diagonal()).sum() - model.constraint_volume
+
+    def _sample_latent(self, rng: np.random.Generator, size: int) -> Array:
+        u = self.factor.sample(rng.standard_normal((len(self.shift), size)))
+        if self._barred.size:
+            u -= self._barred @ (self._normals.T @ u)
+        return u
+
+    def _variance_latent(self) -> Array:
+        return self.model.products @ self._selected - ((self.model.Z @ self._barred) ** 2).sum(axis=1)
 
     def _solve_latent(self, right: Array) -> Array:
         solved = self.factor.solve(right) if right.size else right
@@ -301,12 +339,22 @@ class Hessian:
         b = self.coef_covariance @ (coef - self.shift.T @ latent)
         return self._solve_latent(latent) - self.shift @ b, b
 
+    def solve_roughly(self, latent: Array, coef: Array) -> tuple[Array, Array]:
+        """Do as `solve`, where an error of some percent will do."""
+        return self.solve(latent, coef)
+
     def sample(self, rng: np.random.Generator, size: int) -> tuple[Array, Array]:
         """Draw deviations from the mode: shapes (m, size) for the latent vector, (p, size) for the rest."""
-        m, p = self.shift.shape
-        u, b = self.factor.sample(rng.standard_normal((m, size))), rng.standard_normal((p, size))
-        b = self._coef_root @ b
-        return u - self._barred @ (self._normals.T @ u) - self.shift @ b, b
+        u = self._sample_latent(rng, size)
+        b = self._coef_root @ rng.standard_normal((len(self._coef_root), size))
+        u -= self.shift @ b
+        return u, b
+
+    def times(self, latent: Array, coef: Array) -> tuple[Array, Array]:
+        """Multiply the posterior precision by a matrix, given and returned in its two parts."""
+        model = self.model
+        pull = self.weights[:, None] * (model.Z @ latent + model.X @ coef)
+        return self.Q @ latent + model.Zt @ pull, self.coef_precision @ coef + model.X.T @ pull
 
     @cached_property
     def _selected(self) -> Array:
@@ -315,8 +363,7 @@ class Hessian:
     @cached_property
     def predictor_variance(self) -> Array:
         """The posterior variance of each element of the linear predictor."""
-        gained, lost = self._unexplained @ self._coef_root, self.model.Z @ self._barred
-        return self.model.products @ self._selected + (gained**2).sum(axis=1) - (lost**2).sum(axis=1)
+        return self._variance_latent() + ((self._unexplained @ self._coef_root) ** 2).sum(axis=1)
 
     def trace(self, M: sparse.csr_array) -> float:
         """Return the trace of the latent vector's posterior covariance times M, laid out on the pattern."""

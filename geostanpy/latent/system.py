@@ -8,11 +8,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from .._errors import check_memory
 from .._types import Array
 from .hyper import Hyperparameters
-from .mode import LatentModel, Likelihood, Mode
+from .mode import LatentModel, Likelihood, Mode, NormalPrior
 from .structures import Values, product
 from .terms import Term, spans
+
+_TOLERANCE = 1e-4  # of the mode's linear predictor
 
 
 @dataclass
@@ -30,7 +33,7 @@ class Conditional:
     weights : ndarray
         The precision that the data gives to each row's linear predictor.
     solve : callable
-        Multiplies the posterior covariance by a matrix, given and returned as its rows of `effects` and `coef`.
+        Multiplies the posterior covariance by a matrix, given and returned as rows of `effects` and `coef`.
     """
 
     log_density: float
@@ -155,6 +158,20 @@ class System(Approximation):
         self._eta: Array | None = None
 
     @cached_property
+    def X(self) -> Array:
+        """The columns of the coefficients, and then those of any basis."""
+        return np.hstack([self.coefficients.columns, self.basis])
+
+    @cached_property
+    def unit(self) -> float:
+        """A moderate change in the linear predictor: one, unless that has the units of the outcome."""
+        outcome = self.likelihood(self.hyper.values(self.hyper.start))
+        if getattr(outcome, "outcome", outcome).family.link != "identity":  # type: ignore[union-attr]
+            return 1.0
+        weights = np.abs(outcome.derivatives(self.guess)[1])
+        return float(weights.max() ** -0.5) if weights.any() else 1.0
+
+    @cached_property
     def _assembled(self) -> tuple[LatentModel, Array]:
         size, matrices, rows = self.expansion.shape[1], [], []
         places = spans([basis.shape[1] for basis in self._bases])
@@ -164,6 +181,11 @@ class System(Approximation):
             own = [matrix for matrix, _ in term.parts] + ([] if filler is None else [filler])
             matrices += [outward.T @ matrix @ outward for matrix in own]
             rows.append(sparse.csr_array(term.structure.constraints) @ select)
+            check_memory(
+                4.0 * size * rows[-1].shape[0],
+                f"The {rows[-1].shape[0]:,} constraints of the term {term.name!r}",
+                "Join the map's separate pieces, or use a proper field such as Leroux's.",
+            )
         if self.terms:
             Z, constraints = (
                 sparse.hstack([term.Z for term in self.terms]) @ self.expansion,
@@ -171,8 +193,7 @@ class System(Approximation):
             )
         else:
             Z, constraints, matrices = sparse.csr_array((len(self.offset), 1)), None, [sparse.eye_array(1)]
-        X = np.hstack([self.coefficients.columns, self.basis])
-        latent = LatentModel(Z, sum(abs(matrix) for matrix in matrices), X, self.offset, constraints)
+        latent = LatentModel(Z, sum(abs(matrix) for matrix in matrices), self.X, self.offset, constraints)
         return latent, np.array([latent.cholesky.values(matrix) for matrix in matrices])
 
     @property
@@ -180,24 +201,38 @@ class System(Approximation):
         """The parts that do not depend on the hyperparameters."""
         return self._assembled[0]
 
-    def prior(self, values: Values) -> tuple[Array, Array, float]:
-        """Return the entries of the latent precision, that of the coefficients, and their log normaliser."""
+    def _entries(self, values: Values) -> Array:
         weights = [] if self.terms else [1.0]
         for term in self.terms:
             weights += list(term.weights(values))
             weights += [product(term.multiplier, values)] * term.is_constrained
-        own, further = self.coefficients, self._basis_precision(values)
-        count = len(own.center)
-        precision = np.diag(np.r_[np.zeros(count), further])
-        precision[:count, :count] = (own.back.T * own.precision) @ own.back
+        return np.array(weights) @ self._assembled[1]
+
+    def prior(self, values: Values) -> tuple[Array, Array, float]:
+        """Return the entries of the latent precision, that of the coefficients, and their log normaliser."""
+        return self._entries(values), *self.dense_prior(values)
+
+    def dense_prior(self, values: Values, own: Array | None = None) -> tuple[Array, float]:
+        """Return the last two results of `prior`; `own` replaces the precision of each coefficient."""
+        back, further = self.coefficients.back, self._basis_precision(values)
+        precision = np.diag(np.r_[np.zeros(len(back)), further])
+        precision[: len(back), : len(back)] = (
+            back.T * (self.coefficients.precision if own is None else own)
+        ) @ back
         log_determinant = sum(term.log_determinant(values) for term in self.terms) + np.log(further).sum()
-        return np.array(weights) @ self._assembled[1], precision, float(log_determinant / 2)
+        return precision, float(log_determinant / 2)
+
+    def precision(self, values: Values) -> sparse.csr_array:
+        """Return the prior precision of the latent vector."""
+        return self.latent.cholesky.matrix(self._entries(values))
 
     def mode(self, values: Values, start: Array | None = None) -> tuple[Mode, float]:
         """Return the mode given hyperparameters, and the Laplace approximation to their likelihood."""
-        entries, precision, log_normaliser = self.prior(values)
-        start = self.guess if start is None else start
-        mode = self.latent.mode(entries, self.likelihood(values), start=start, coef_precision=precision)
+        precision, log_normaliser = self.dense_prior(values)
+        prior = NormalPrior(self.latent, self.precision(values), precision)
+        mode = prior.mode(
+            self.likelihood(values), self.guess if start is None else start, _TOLERANCE, self.unit
+        )
         return mode, log_normaliser - mode.value / 2
 
     def mean(self, mode: Mode) -> tuple[Array, Array]:
