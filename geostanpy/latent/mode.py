@@ -297,10 +297,15 @@ class Hessian:
         The log-determinant of the whole, in an orthonormal basis of the space the constraints leave.
     """
 
+    @property
+    def remainder(self) -> float:
+        """What `logdet` lacks, if it is only an estimate."""
+        return 0.0
+
     def __init__(self, model: Any, Q: Any, weights: Array, coef_precision: Array) -> None:
         self.model, self.Q, self.weights, self.coef_precision = model, Q, weights, coef_precision
         self.logdet = self._factor_latent()
-        self.shift = self._solve_latent(model.Zt @ (weights[:, None] * model.X))
+        self.shift = self._shift_latent()
         # Written as a sum of squares, the Schur complement survives a field that mimics a covariate.
         self._unexplained = rest = model.X - model.Z @ self.shift
         schur = (rest.T * weights) @ rest + self.shift.T @ (Q @ self.shift) + coef_precision
@@ -321,10 +326,13 @@ class Hessian:
         self._barred, self._normals = solved @ inverse.T, A.T @ inverse.T
         return self.factor.logdet + 2 * np.log(root.diagonal()).sum() - model.constraint_volume
 
+    def _shift_latent(self) -> Array:
+        return self._solve_latent(self.model.Zt @ (self.weights[:, None] * self.model.X))
+
     def _sample_latent(self, rng: np.random.Generator, size: int) -> Array:
         u = self.factor.sample(rng.standard_normal((len(self.shift), size)))
         if self._barred.size:
-            u -= self._barred @ (self._normals.T @ u)
+            u -= np.dot(self._barred, self._normals.T @ u)
         return u
 
     def _variance_latent(self) -> Array:
@@ -332,12 +340,12 @@ class Hessian:
 
     def _solve_latent(self, right: Array) -> Array:
         solved = self.factor.solve(right) if right.size else right
-        return solved - self._barred @ (self._barred.T @ right) if self._barred.size else solved
+        return solved - np.dot(self._barred, self._barred.T @ right) if self._barred.size else solved
 
     def solve(self, latent: Array, coef: Array) -> tuple[Array, Array]:
         """Multiply the posterior covariance by a vector, given and returned in its two parts."""
         b = self.coef_covariance @ (coef - self.shift.T @ latent)
-        return self._solve_latent(latent) - self.shift @ b, b
+        return self._solve_latent(latent) - np.dot(self.shift, b), b
 
     def solve_roughly(self, latent: Array, coef: Array) -> tuple[Array, Array]:
         """Do as `solve`, where an error of some percent will do."""
@@ -347,7 +355,7 @@ class Hessian:
         """Draw deviations from the mode: shapes (m, size) for the latent vector, (p, size) for the rest."""
         u = self._sample_latent(rng, size)
         b = self._coef_root @ rng.standard_normal((len(self._coef_root), size))
-        u -= self.shift @ b
+        u -= np.dot(self.shift, b)
         return u, b
 
     def times(self, latent: Array, coef: Array) -> tuple[Array, Array]:

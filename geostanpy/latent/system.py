@@ -4,18 +4,18 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._errors import check_memory
 from .._types import Array
+from ..families import Family
 from .hyper import Hyperparameters
 from .mode import LatentModel, Likelihood, Mode, NormalPrior
 from .structures import Values, product
 from .terms import Term, spans
-
-_TOLERANCE = 1e-4  # of the mode's linear predictor
 
 
 @dataclass
@@ -135,6 +135,9 @@ class System(Approximation):
         Maps the latent vector, which is shorter where a term has a reduction, to all terms' effects.
     """
 
+    #: Of the mode's linear predictor.
+    tolerance = 1e-4
+
     def __init__(
         self,
         terms: list[Term],
@@ -163,11 +166,17 @@ class System(Approximation):
         return np.hstack([self.coefficients.columns, self.basis])
 
     @cached_property
+    def family(self) -> Family:
+        """The distribution of the outcomes."""
+        outcome: Any = self.likelihood(self.hyper.values(self.hyper.start))
+        return getattr(outcome, "outcome", outcome).family
+
+    @cached_property
     def unit(self) -> float:
         """A moderate change in the linear predictor: one, unless that has the units of the outcome."""
-        outcome = self.likelihood(self.hyper.values(self.hyper.start))
-        if getattr(outcome, "outcome", outcome).family.link != "identity":  # type: ignore[union-attr]
+        if self.family.link != "identity":
             return 1.0
+        outcome = self.likelihood(self.hyper.values(self.hyper.start))
         weights = np.abs(outcome.derivatives(self.guess)[1])
         return float(weights.max() ** -0.5) if weights.any() else 1.0
 
@@ -231,7 +240,7 @@ class System(Approximation):
         precision, log_normaliser = self.dense_prior(values)
         prior = NormalPrior(self.latent, self.precision(values), precision)
         mode = prior.mode(
-            self.likelihood(values), self.guess if start is None else start, _TOLERANCE, self.unit
+            self.likelihood(values), self.guess if start is None else start, self.tolerance, self.unit
         )
         return mode, log_normaliser - mode.value / 2
 

@@ -1,0 +1,271 @@
+"""The approximate methods: what each does at one value of the hyperparameters, and how it checks itself."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._types import Array
+from . import checks
+from .ep import Normal, Sites, mode_sites, propagate, variables, variances
+from .integration import GRIDS, Design, flood, importance
+from .mode import Mode
+from .rotated import IterativeHessian
+from .search import Peak, find_peak
+from .structures import Values
+from .system import System
+
+_NEAR = 4.0  # an error of the sites that their last correction mends
+
+
+@dataclass
+class Local:
+    """The posterior at one point of a design.
+
+    Attributes
+    ----------
+    mean, variance : ndarray
+        Of the variables.
+    sample : callable
+        Draws columns of the latent vector and the coefficients, given a generator and their number.
+    sound : bool
+        Whether the iteration that found it settled.
+    held_out : ndarray or None
+        The log density of each outcome given the others.
+    """
+
+    mean: Array
+    variance: Array
+    sample: Callable[[np.random.Generator, int], tuple[Array, Array]]
+    sound: bool
+    held_out: Array | None = None
+
+
+class Method(ABC):
+    """A way to approximate the posterior of a `system`; it calls `tick` after each point that it tries."""
+
+    #: The most points that draws come from.
+    most_points: int | None = None
+
+    def __init__(self, system: System, tick: Callable[[], Any]) -> None:
+        self.system, self.tick = system, tick
+
+    @abstractmethod
+    def _height(self, values: Values, state: Any) -> tuple[float, Any]:
+        """Return the log marginal likelihood, and a state, starting from that of a neighbour or None."""
+
+    @abstractmethod
+    def local(self, values: Values, state: Any) -> Local:
+        """Approximate the posterior at a point that has been evaluated."""
+
+    @abstractmethod
+    def discrepancy(self, design: Design) -> checks.Discrepancy:
+        """Estimate what a better approximation would change."""
+
+    def evaluate(self, t: Array, state: Any) -> tuple[float, Any]:
+        """Return the log posterior of the hyperparameters, and a state; minus infinity if that fails."""
+        hyper = self.system.hyper
+        height = hyper.log_prior(t)
+        try:
+            if np.isfinite(height):
+                own, state = self._height(hyper.values(t), state)
+                height += own
+        except np.linalg.LinAlgError:
+            height = -np.inf
+        self.tick()
+        return (height if np.isfinite(height) else -np.inf), state
+
+    def design(self, peak: Peak, rng: np.random.Generator) -> Design:
+        """Integrate over the hyperparameters."""
+        d = len(peak.center)
+        if d in GRIDS:
+            return flood(self.evaluate, peak, rng)
+        # The more rows, the dearer a point, and the less of each row's uncertainty is the hyperparameters'.
+        wanted = float(np.clip(1e5 / len(self.system.offset), 15 * min(d, 6), 200))
+        return importance(self.evaluate, peak, rng, None, wanted, int(wanted * max(d, 6) / 2))
+
+    def point(self, design: Design, k: int) -> tuple[Values, Any]:
+        """Return the hyperparameters and the state at a point of the design."""
+        return self.system.hyper.values(design.place(design.points[k])), design.states[k]
+
+
+class Laplace(Method):
+    """A normal around the mode, with its mean corrected for skewness. The state is the mode's `Sites`."""
+
+    def _height(self, values: Values, state: Sites | None) -> tuple[float, Sites]:
+        mode, height = self.system.mode(
+            values, None if state is None else state.at[: len(self.system.offset)]
+        )
+        return height, replace(mode_sites(self.system, mode), level=height if mode.converged else np.nan)
+
+    def local(self, values: Values, state: Sites) -> Local:
+        """Approximate the posterior at a point that has been evaluated."""
+        system, n = self.system, len(self.system.offset)
+        hessian = system.latent.hessian(
+            system.precision(values), state.weight[:n], system.dense_prior(values)[0]
+        )
+        mode = Mode(state.latent, state.coef, state.at[:n], 0.0, hessian, system.likelihood(values), True)
+        means = system.mean(mode)
+
+        def sample(rng: np.random.Generator, size: int) -> tuple[Array, Array]:
+            draws = hessian.sample(rng, size)
+            for draw, mean in zip(draws, means, strict=True):
+                draw += mean[:, None]
+            return draws
+
+        mean = variables(system, *means)
+        mean[:n] += system.offset
+        return Local(mean, variances(system, hessian), sample, bool(np.isfinite(state.level)))
+
+    def discrepancy(self, design: Design) -> checks.Discrepancy:
+        """Compare with expectation propagation."""
+        chosen = checks.probes(design)[: 1 + design.points.shape[1] * (2 - (design.effective == np.inf))]
+        values, state = self.point(design, chosen[0])
+        own = self.local(values, state)
+        better = propagate(self.system, values, replace(state, weight=np.maximum(state.weight, 0)))
+        if better.error > 1:
+            raise np.linalg.LinAlgError("Expectation propagation did not settle.")
+        gaps, start = [better.height - state.level], better.refitted(better.tilted)
+        for k in chosen[1:]:
+            values, state = self.point(design, k)
+            gaps.append(propagate(self.system, values, start).height - state.level)
+        variance = better.sd**2 * better.tilted.cumulants[1] - own.variance
+        third, heights = checks.third_cumulants(better, 64), checks.plane(design, chosen, gaps)
+        return checks.Discrepancy(better.corrected[2] - own.mean, variance, third, heights)
+
+
+class Propagation(Method):
+    """Expectation propagation. The state is its `Sites`."""
+
+    _check_draws = 256
+    _skewed = True
+
+    def _height(self, values: Values, state: Sites | None) -> tuple[float, Sites]:
+        found = propagate(self.system, values, state)
+        return found.height, found.refitted(found.tilted) if found.error < 1 else found.sites
+
+    def _normal(self, values: Values, state: Sites) -> Normal:
+        return propagate(self.system, values, state)
+
+    def local(self, values: Values, state: Sites) -> Local:
+        """Approximate the posterior at a point that has been evaluated."""
+        found = self._normal(values, state)
+        variance, sound = (
+            found.sd**2 * found.tilted.cumulants[1],
+            found.error < _NEAR and found.tilted.resolved,
+        )
+        return Local(
+            found.corrected[2],
+            variance,
+            partial(found.sample, skewed=self._skewed),
+            sound,
+            found.leave_one_out(),
+        )
+
+    def discrepancy(self, design: Design) -> checks.Discrepancy:
+        """Estimate the terms of second order."""
+        chosen, count = checks.probes(design), self._check_draws
+        center = self._normal(*self.point(design, chosen[0]))
+        gaps = [checks.missing_height(center, count // 4)]
+        if abs(gaps[0]) < 0.02:  # then it can hardly vary
+            chosen, gaps = chosen[:1], [0.0]
+        gaps += [checks.missing_height(self._normal(*self.point(design, k)), count // 4) for k in chosen[1:]]
+        variance = checks.missing_variance(center, count)
+        return checks.Discrepancy(0 * variance, variance, 0 * variance, checks.plane(design, chosen, gaps))
+
+
+class Anchored(Propagation):
+    """Expectation propagation for a model so large that the hyperparameters hardly move the sites.
+
+    Their density is found with the sites of the peak, which needs no variances. It has the right gradient
+    there, and its error elsewhere is measured wherever draws are made.
+    """
+
+    most_points = 16
+    _check_draws = 32
+
+    def __init__(self, system: System, tick: Callable[[], Any]) -> None:
+        super().__init__(system, tick)
+        self._of_family = set(system.hyper.free) - {name for term in system.terms for name in term.limits}
+        self._remainder = np.zeros(len(system.hyper.free))
+        self._found: list[tuple[Array, float]] = []
+
+    def _anchor(self, t: Array, start: Sites | None) -> float:
+        self._at = found = propagate(self.system, self.system.hyper.values(t), start, _NEAR)
+        self._sites = found.refitted(found.tilted)
+        return found.height + self.system.hyper.log_prior(t)
+
+    def _start(self, values: Values) -> Sites:
+        return self._at.refitted(self._at.tilt(values)) if self._of_family else self._sites
+
+    def _height(self, values: Values, state: Any) -> tuple[float, Any]:
+        height = Normal(self.system, values, self._start(values)).frozen_height
+        height -= self._remainder @ self.system.hyper.coordinates(values) / 2
+        return height, height
+
+    def _normal(self, values: Values, state: Any) -> Normal:
+        found = propagate(self.system, values, self._start(values), _NEAR)
+        gap = found.height - found.hessian.remainder / 2 - state
+        self._found.append((self.system.hyper.coordinates(values), gap))
+        return found
+
+    def search(self) -> Peak:
+        """Climb along all axes at once, moving the sites along, and then measure the peak."""
+        t = self.system.hyper.start
+        top, sd = self._anchor(t, None), np.full(len(t), 0.3)
+
+        def height(t: Array) -> float:
+            return self.evaluate(t, None)[0]
+
+        for _ in range(25 if len(t) else 0):
+            here = height(t)
+            up, down = (
+                np.array([height(t + sign * step) for step in np.diag(sd)]) - here for sign in (1, -1)
+            )
+            up, down = np.maximum(up, -1e9), np.maximum(down, -1e9)
+            bend = np.maximum(-up - down, sd**2)
+            move, sd = np.clip(sd * (up - down) / 2 / bend, -1, 1), np.minimum(sd / np.sqrt(bend), 0.5)
+            for length in (1, 0.5, 0.2):
+                if height(t + length * move) > here:
+                    t, last = t + length * move, top
+                    top = self._anchor(t, self._start(self.system.hyper.values(t)))
+                    if top - last < 1:
+                        move[:] = 0
+                    break
+            if np.abs(move / sd).max() < 1:
+                break
+        if isinstance(self._at.hessian, IterativeHessian):
+            self._at.hessian.calibrate(
+                np.random.default_rng(0), int(np.clip(1e6 / len(self._at.sd), 4, 50)), 8
+            )
+            self._anchor(t, self._sites)
+            for j, step in enumerate(np.diag(sd)):
+                moved = Normal(self.system, self.system.hyper.values(t + step), self._at.sites)
+                self._remainder[j] = (moved.hessian.remainder - self._at.hessian.remainder) / sd[j]
+        skew = checks.third_cumulants(self._at, 16) / self._at.sd**3
+        self._skewed = bool(np.abs(skew).max() > 0.15)  # which moves a 95% limit by 0.07 sd
+        scale = np.minimum(5 * sd, 1)
+        found = find_peak(lambda z: height(t + scale * z), np.zeros(len(t)))
+        peak = Peak(t + scale * found.center, scale[:, None] * found.root)
+        if np.linalg.norm(peak.standardise(t)) > 1:
+            self._anchor(peak.center, self._start(self.system.hyper.values(peak.center)))
+        return peak
+
+    def design(self, peak: Peak, rng: np.random.Generator) -> Design:
+        """Integrate over the hyperparameters."""
+        d = len(peak.center)
+        return (
+            flood(self.evaluate, peak, rng)
+            if d < 3
+            else importance(self.evaluate, peak, rng, None, 10 * d, 32 * d)
+        )
+
+    def discrepancy(self, design: Design) -> checks.Discrepancy:
+        """Add the error of keeping the sites to that of second order."""
+        places, gaps = (np.array(column) for column in zip(*self._found, strict=True))
+        slopes = np.linalg.lstsq(places - places.mean(axis=0), gaps - gaps.mean(), rcond=1e-3)[0]
+        variance = checks.missing_variance(self._at, self._check_draws)
+        return checks.Discrepancy(0 * variance, variance, 0 * variance, design.place(design.points) @ slopes)

@@ -1,0 +1,149 @@
+"""Independent draws from an approximate posterior, with a verdict on their accuracy."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._errors import check_memory
+from .._runtime import progress_bar
+from .._types import Array
+from . import checks
+from .integration import Design
+from .methods import Anchored, Laplace, Method, Propagation
+from .rotated import RotatedSystem, interaction_of
+from .search import Peak
+from .system import System
+from .terms import spans
+
+_BLOCK = 2**22  # numbers drawn at once
+_MANY_EFFECTS = 20_000
+
+
+@dataclass
+class Draws:
+    """Draws along the first axis, and what is known of their errors.
+
+    Attributes
+    ----------
+    values, effects : dict of ndarray
+        Of each hyperparameter and each term.
+    coef : ndarray
+        In the coordinates of `Coefficients`, followed by those of any basis.
+    rows : dict of ndarray
+        From expectation propagation: each row's ``elpd_loo``, and ``loo_ess``, the share of the design that is
+        left once it is reweighted without the row.
+    unsettled : float
+        The share of draws from points at which the iteration did not settle.
+    effective : float
+        As in `Design`.
+    errors : ndarray or None
+        The estimated error, in sds, of each row's fitted value and then of each coefficient; None if the
+        check itself failed.
+    shifts : dict of float
+        The same for the median of each hyperparameter.
+    """
+
+    values: dict[str, Array]
+    coef: Array
+    effects: dict[str, Array]
+    effective: float
+    rows: dict[str, Array] = field(default_factory=dict)
+    unsettled: float = 0.0
+    errors: Array | None = None
+    shifts: dict[str, float] = field(default_factory=dict)
+
+
+def is_large(system: System) -> bool:
+    """Tell whether a model is too large for a search that starts afresh at each point."""
+    many = sum(term.size for term in system.terms) > _MANY_EFFECTS and len(system.hyper.free) > 3
+    return many or interaction_of(system.terms) is not None
+
+
+def draw_posterior(
+    system: System, peak: Peak | None, method: str, count: int, rng: np.random.Generator, quiet: bool | None
+) -> Draws:
+    """Draw by the method "laplace" or "ep". Without a `peak`, the model is taken as large and is searched.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If the model has no normal approximation.
+    """
+    _check_room(system, count)
+    with np.errstate(all="ignore"):
+        with progress_bar("Hyperparameters", quiet, unit=" points") as bar:
+            if peak is None:
+                if (interaction := interaction_of(system.terms)) is not None:
+                    system = RotatedSystem(system, interaction)
+                own: Method = (anchored := Anchored(system, bar.update))
+                peak = anchored.search()
+            else:
+                own = (Laplace if method == "laplace" else Propagation)(system, bar.update)
+            design = own.design(peak, rng)
+        owners = design.owners(count, rng, own.most_points)
+        effects = {term.name: np.empty((count, term.size)) for term in system.terms}
+        values, coef = design.draws(system.hyper, owners, rng), np.empty((count, system.X.shape[1]))
+        draws = Draws(values, coef, effects, design.effective)
+        with progress_bar("Draws", quiet, total=count) as bar:
+            mixture = _fill(draws, own, design, owners, rng, bar)
+            _check(draws, own, design, owners, mixture)
+    return draws
+
+
+def _check_room(system: System, count: int) -> None:
+    if system.terms:
+        largest, total = (
+            max(system.terms, key=lambda term: term.size),
+            sum(term.size for term in system.terms),
+        )
+        check_memory(
+            (count + 300.0) * total,
+            f"{count:,} draws of {total:,} effects, {largest.size:,} of them in the term {largest.name!r},",
+            "Keep fewer draws with `iter` or `chains`, or use fewer areas or times.",
+        )
+
+
+def _fill(
+    draws: Draws, method: Method, design: Design, owners: Array, rng: np.random.Generator, bar: Any
+) -> checks.Mixture:
+    """Draw the effects and coefficients at each point, and average the densities of held-out rows."""
+    system, (points, counts) = method.system, np.unique(owners, return_counts=True)
+    size, places = len(system.offset) + len(system.coefficients.back), spans([t.size for t in system.terms])
+    mixture = checks.Mixture(points, counts / len(owners), *np.empty((2, len(points), size)))
+    expand, inverse, square = system.expansion.shape[0] != system.expansion.shape[1], -np.inf, -np.inf
+    for j, point in enumerate(points):
+        local, rows, share = (
+            method.local(*method.point(design, point)),
+            np.flatnonzero(owners == point),
+            mixture.shares[j],
+        )
+        mixture.means[j], mixture.variances[j] = local.mean, local.variance
+        draws.unsettled += share * (not local.sound)
+        if local.held_out is not None:
+            inverse = np.logaddexp(inverse, np.log(share) - local.held_out)
+            square = np.logaddexp(square, np.log(share) - 2 * local.held_out)
+        width = max(size, system.expansion.shape[1])
+        for block in np.array_split(rows, min(-(-len(rows) * width // _BLOCK), len(rows))):
+            latent, coef = local.sample(rng, len(block))
+            latent, draws.coef[block] = system.expansion @ latent if expand else latent, coef.T
+            for stored, place in zip(draws.effects.values(), places, strict=True):
+                stored[block] = latent[place].T
+            bar.update(len(block))
+    if np.ndim(inverse):
+        draws.rows = {"elpd_loo": -np.asarray(inverse), "loo_ess": np.exp(2 * inverse - square)}
+    return mixture
+
+
+def _check(draws: Draws, method: Method, design: Design, owners: Array, mixture: checks.Mixture) -> None:
+    system, n = method.system, len(method.system.offset)
+    try:
+        change = method.discrepancy(design)
+    except np.linalg.LinAlgError:
+        return
+    draws.errors = mixture.errors(
+        change, lambda v: np.hstack([system.family.inverse_link(v[:, :n]), v[:, n:]])
+    )
+    draws.shifts = {
+        name: checks.median_shift(draws.values[name], change.heights[owners]) for name in system.hyper.free
+    }

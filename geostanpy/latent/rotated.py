@@ -1,0 +1,327 @@
+"""A space-time model too large to factorise whole, solved in time's eigenbasis.
+
+Rotated by the eigenvectors of the temporal structure, an interaction becomes one spatial field for each
+eigenvector, and the data couples these only as far as its weights are no product of an area's and a time's.
+The block diagonal of the posterior precision is therefore cheap and close to the whole. It preconditions
+conjugate gradients, whose coefficients also mend its log-determinant and its draws.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from .._types import Array
+from ..graph.cholesky import factorize
+from .mode import Hessian, LatentModel
+from .products import Ar1, Product, Walk
+from .structures import Independent, Structure, Values, product
+from .system import System
+from .terms import Term, incidence, spans
+
+_COSTLY = 3e7  # times cubed by areas to the power 1.5, to which the cost of a whole factor is proportional
+_MOST_STEPS = 300
+
+
+def interaction_of(terms: list[Term]) -> Term | None:
+    """Return the product of time with a map that makes a whole factor costly, if there is one."""
+    for term in sorted(terms, key=lambda term: -term.size):
+        whole = term.structure
+        if isinstance(whole, Product) and isinstance(whole.outer, Walk | Ar1 | Independent):
+            spatial = not isinstance(whole.inner, Independent) and term.slope is None
+            if spatial and whole.outer.size > 2 and whole.outer.size**3 * whole.inner.size**1.5 > _COSTLY:
+                return term
+    return None
+
+
+def _eigenbasis(outer: Structure) -> Array:
+    """Return orthonormal series from smooth to rough, those that a walk leaves free first."""
+    walk = outer if isinstance(outer, Walk) else Walk(outer.size, 1)
+    vectors = np.linalg.eigh(walk.parts[0][0].toarray())[1]
+    vectors[:, : walk.order] = np.linalg.qr(np.vander(np.arange(walk.size), walk.order, increasing=True))[0]
+    return vectors
+
+
+def _regular(structure: Structure, values: Values) -> sparse.csr_array:
+    own = structure.precision(values)
+    return own if structure.filler is None else own + structure.filler
+
+
+def _pattern(structure: Structure) -> sparse.csr_array:
+    filler = [] if structure.filler is None else [structure.filler]
+    return sum(abs(matrix) for matrix in [matrix for matrix, _ in structure.parts] + filler)
+
+
+class Rotation:
+    """A stand-in for `LatentModel`, whose latent vector is all terms' effects.
+
+    Block k holds the interaction's field for the k-th series, and that series' share of each term of time
+    alone. The *head* holds all other terms, with the first series, which spatial terms resemble.
+    """
+
+    def __init__(self, terms: list[Term], interaction: Term, X: Array, offset: Array) -> None:
+        assert isinstance(interaction.structure, Product)
+        self.terms, self.interaction, self.X, self.offset = terms, interaction, X, offset
+        self.outer, self.inner = outer, inner = interaction.structure.outer, interaction.structure.inner
+        self.Z = sparse.hstack([term.Z for term in terms], format="csr")
+        self.Zt = sparse.csr_array(self.Z.T)
+        self.places = dict(zip(terms, spans([term.size for term in terms]), strict=True))
+        self.times, areas = np.divmod(interaction.codes, inner.size)
+        self.U, self.first = _eigenbasis(outer), max(outer.size - outer.rank, 1)
+        self.temporal = [
+            term
+            for term in terms
+            if term.size == outer.size
+            and term.slope is None
+            and isinstance(term.structure, Walk | Ar1 | Independent)
+            if np.array_equal(term.codes, self.times)
+        ]
+        self.others = [term for term in terms if term is not interaction and term not in self.temporal]
+        #: The head's series of each term of time alone; one that sums to zero lacks the constant.
+        self.series = [self.U[:, term.is_constrained : self.first] for term in self.temporal]
+        self.has_level = bool(outer.rank == outer.size)
+        self.block = LatentModel(
+            sparse.eye_array(inner.size, format="csr"),
+            _pattern(inner),
+            np.ones((inner.size, len(self.temporal))),
+            constraints=sparse.csr_array(inner.constraints),
+        )
+        structures = [term.structure for term in self.others] + [inner] * self.has_level
+        maps = [term.Z for term in self.others] + [
+            incidence(areas, inner.size) * self.U[0, 0]
+        ] * self.has_level
+        self.bases = [sparse.eye_array(s.size) if s.reduction is None else s.reduction for s in structures]
+        # One idle effect keeps the head from being empty.
+        self.expansion = sparse.block_diag([*self.bases, sparse.csr_array((0, 1))], "csr")
+        self.head = LatentModel(
+            sparse.hstack([*maps, sparse.csr_array((len(offset), 0))], format="csr") @ self.expansion,
+            self._reduced([_pattern(structure) for structure in structures]),
+            np.hstack([np.empty((outer.size, 0)), *self.series])[self.times],
+            constraints=sparse.block_diag([*(s.constraints for s in structures), np.empty((0, 1))], "csr"),
+        )
+        self.across = np.linalg.qr(self.head.constraints.T)[0]
+        #: The last solution for the covariates, from which the next starts.
+        self.shift = np.zeros((self.Z.shape[1], X.shape[1]))
+        #: What each row's variance is multiplied by, since the blocks alone give it.
+        self.calibration: Any = 1.0
+
+    def _reduced(self, matrices: list[sparse.csr_array]) -> sparse.csr_array:
+        own = [basis.T @ matrix @ basis for basis, matrix in zip(self.bases, matrices, strict=True)]
+        return sparse.block_diag([*own, sparse.eye_array(1)], "csr")
+
+    def unfold(self, pull: Array) -> Array:
+        """Return what `join` must be given for `split` to return this pull on the head's latent vector."""
+        if all(basis.shape[0] == basis.shape[1] for basis in self.bases):
+            return pull
+        gram = self._reduced([sparse.eye_array(basis.shape[0]) for basis in self.bases])
+        return factorize(gram).solve(pull)
+
+    def blocks(self, Q: "Precision", weights: Array) -> list[Hessian]:
+        """Factorise the head and each block."""
+        U, first = self.U, self.first
+        cells = np.bincount(self.interaction.codes, weights, self.interaction.size).reshape(len(U), -1)
+        strengths, inner = np.diag(U.T @ Q.outer @ U), self.block.cholesky.values(Q.inner)
+        temporal = [Q.terms[term].toarray() for term in self.temporal]
+        shares = np.array([np.diag(U.T @ matrix @ U) for matrix in temporal]).reshape(-1, len(U)).T
+        others = [Q.terms[term] for term in self.others] + [strengths[0] * Q.inner] * self.has_level
+        head = self.head.cholesky.matrix(self.head.cholesky.values(self._reduced(others)))
+        dense = [series.T @ matrix @ series for series, matrix in zip(self.series, temporal, strict=True)]
+        found = [Hessian(self.head, head, weights, linalg.block_diag(np.empty((0, 0)), *dense))]
+        for k, own in enumerate((U[:, first:] ** 2).T @ cells, first):
+            found.append(
+                Hessian(self.block, self.block.cholesky.matrix(strengths[k] * inner), own, np.diag(shares[k]))
+            )
+        return found
+
+    def split(self, x: Array) -> list[tuple[Array, Array]]:
+        """Rotate columns over the effects into the two parts of the head and of each block."""
+        U, count = self.U, x.shape[1]
+        fields = (U.T @ x[self.places[self.interaction]].reshape(len(U), -1)).reshape(len(U), -1, count)
+        temporal = np.array([x[self.places[term]] for term in self.temporal]).reshape(-1, len(U), count)
+        others = [x[:0], *(x[self.places[term]] for term in self.others), *fields[: self.has_level]]
+        dense = [x[:0], *(series.T @ own for series, own in zip(self.series, temporal, strict=True))]
+        shares = (U.T @ temporal).swapaxes(0, 1)
+        head = self.expansion.T @ np.vstack(others), np.vstack(dense)
+        return [head, *zip(fields[self.first :], shares[self.first :], strict=True)]
+
+    def join(self, parts: list[tuple[Array, Array]]) -> Array:
+        """Apply the transpose of `split`."""
+        (head, dense), U, count = parts[0], self.U, parts[0][0].shape[1]
+        x, head = np.empty((self.Z.shape[1], count)), self.expansion @ head
+        for term, place in zip(self.others, spans([term.size for term in self.others]), strict=True):
+            x[self.places[term]] = head[place]
+        fields = np.array([head[-self.inner.size :]] * self.has_level + [field for field, _ in parts[1:]])
+        out = x[self.places[self.interaction]].reshape(len(U), -1)
+        np.matmul(U[:, -len(fields) :], fields.reshape(len(fields), -1), out=out)
+        shares, places = np.array([share for _, share in parts[1:]]), spans([s.shape[1] for s in self.series])
+        for j, (term, series, place) in enumerate(zip(self.temporal, self.series, places, strict=True)):
+            x[self.places[term]] = series @ dense[place] + U[:, self.first :] @ shares[:, j]
+        return x
+
+    def hessian(self, Q: "Precision", weights: Array, coef_precision: Array) -> "IterativeHessian":
+        """Prepare the posterior precision, given the curvature of each outcome."""
+        return IterativeHessian(self, Q, weights, coef_precision)
+
+
+class Precision:
+    """The prior precision of all effects, which multiplies without forming the Kronecker product."""
+
+    def __init__(self, model: Rotation, values: Values) -> None:
+        self.model, self.shape, whole = model, (model.Z.shape[1],) * 2, model.interaction
+        self.outer = product(whole.multiplier, values) * model.outer.precision(values).toarray()
+        self.inner = _regular(model.inner, values)
+        self.terms = {
+            term: product(term.multiplier, values) * _regular(term.structure, values)
+            for term in model.terms
+            if term is not whole
+        }
+
+    def __matmul__(self, x: Array) -> Array:
+        result, places = np.empty(x.shape), self.model.places
+        for term, matrix in self.terms.items():
+            result[places[term]] = matrix @ x[places[term]]
+        place, times = places[self.model.interaction], len(self.outer)
+        fields = np.array([self.inner @ field for field in x[place].reshape(times, self.inner.shape[0], -1)])
+        np.matmul(self.outer, fields.reshape(times, -1), out=result[place].reshape(times, -1))
+        return result
+
+
+class IterativeHessian(Hessian):
+    """A posterior precision H that is never formed. P is its block diagonal.
+
+    Its `logdet` is that of P, which lacks the `remainder`.
+    """
+
+    model: Rotation
+
+    def _factor_latent(self) -> float:
+        self._blocks = self.model.blocks(self.Q, self.weights)
+        return sum(block.logdet for block in self._blocks)
+
+    @cached_property
+    def _lanczos(self) -> tuple[float, Array, Array]:
+        """The mean squared norm of some probes, and their Lanczos matrix of inv(P) H, as its two diagonals."""
+        count, rng = int(np.clip(4e5 // self.Q.shape[0], 2, 12)), np.random.default_rng(0)
+        draws = [block.sample(rng, count) for block in self._blocks]
+        pulls = [block.times(*draw) for block, draw in zip(self._blocks, draws, strict=True)]
+        pulls[0] = self.model.unfold(pulls[0][0]), pulls[0][1]
+        sizes, lengths = self._descend(self.model.join(draws), self.model.join(pulls), 0.02 * count)[1:]
+        ratios = sizes[1:] / sizes[:-1]
+        return sizes[0] / count, 1 / lengths + np.r_[0, ratios / lengths[:-1]], np.sqrt(ratios) / lengths[:-1]
+
+    def _expansion(self, function: Callable[[Array], Array]) -> Array:
+        """Return a function's coefficients in the polynomials that are orthonormal on the spectrum."""
+        values, vectors = linalg.eigh_tridiagonal(*self._lanczos[1:])
+        return vectors @ (vectors[0] * function(values))
+
+    @property
+    def remainder(self) -> float:
+        """The log-determinant of inv(P) H."""
+        # The trace of inv(P) H - I is nil, and what is left of the logarithm varies little between probes.
+        return self._lanczos[0] * self._expansion(lambda x: np.log(x) - x + 1)[0]
+
+    def _precondition(self, right: Array) -> Array:
+        parts = self.model.split(right)
+        # The head may be all but singular across its constraints, so what pulls that way is taken out first.
+        parts[0] = parts[0][0] - self.model.across @ (self.model.across.T @ parts[0][0]), parts[0][1]
+        return self.model.join([block.solve(*part) for block, part in zip(self._blocks, parts, strict=True)])
+
+    def _times(self, x: Array) -> Array:
+        pull = self.model.Z @ x
+        pull *= self.weights[:, None]
+        result = self.model.Zt @ pull
+        result += self.Q @ x
+        return result
+
+    def _descend(self, z: Array, residual: Array, tolerance: float) -> tuple[Array, Array, Array]:
+        """Run conjugate gradients on all columns as one, given ``z = inv(P) residual``.
+
+        Returns the solution, and for each step the product of those two and its length.
+        """
+        x, direction, sizes, lengths = np.zeros(z.shape), z, [np.vdot(z, residual)], []
+        while sizes[-1] > 1e-6 * tolerance and (sizes[-1] > tolerance or not lengths):
+            if len(lengths) == _MOST_STEPS:
+                raise np.linalg.LinAlgError("Conjugate gradients did not converge.")
+            image = self._times(direction)
+            lengths.append(sizes[-1] / np.vdot(direction, image))
+            x += lengths[-1] * direction
+            residual -= lengths[-1] * image
+            z = self._precondition(residual)
+            sizes.append(np.vdot(z, residual))
+            direction = z + sizes[-1] / sizes[-2] * direction
+        return x, np.array(sizes[:-1]), np.array(lengths)
+
+    def _solve_latent(self, right: Array) -> Array:
+        residual = right.reshape(len(right), right.size // len(right)).copy()
+        if not right.size:
+            return residual
+        return self._descend(self._precondition(residual), residual, 1e-3)[0].reshape(right.shape)
+
+    def _shift_latent(self) -> Array:
+        # Each column needs the same relative accuracy in what the terms leave of it.
+        model = self.model
+        for _ in range(bool(model.X.size) * (1 if model.shift.any() else 3)):
+            rest = model.X - model.Z @ model.shift
+            scale = np.sqrt(self.weights @ rest**2 + self.coef_precision.diagonal()) / 3 + 1e-150
+            residual = model.Zt @ (self.weights[:, None] * rest) - self.Q @ model.shift
+            model.shift = model.shift + scale * self._solve_latent(residual / scale)
+        return model.shift
+
+    def solve_roughly(self, latent: Array, coef: Array) -> tuple[Array, Array]:
+        """Do as `solve`, by the blocks alone."""
+        b = self.coef_covariance @ (coef - self.shift.T @ latent)
+        return self._precondition(latent) - self.shift @ b, b
+
+    def _from_blocks(self, rng: np.random.Generator, size: int) -> Array:
+        return self.model.join([block.sample(rng, size) for block in self._blocks])
+
+    def _mended(self, draws: Array) -> Array:
+        """Turn draws whose precision is P into ones whose precision is H, by a polynomial in inv(P) H."""
+        (norm, diagonal, beside), shares = self._lanczos, self._expansion(lambda x: x**-0.5)
+        shares = shares[norm * np.cumsum(shares[::-1] ** 2)[::-1] > 0.05]
+        result, before = shares[0] * draws, 0.0
+        for k, share in enumerate(shares[1:]):
+            new = self._precondition(self._times(draws)) - diagonal[k] * draws - before
+            draws, before = new / beside[k], beside[k] * draws
+            result += share * draws
+        return result
+
+    def _sample_latent(self, rng: np.random.Generator, size: int) -> Array:
+        return self._mended(self._from_blocks(rng, size))
+
+    def _variance_latent(self) -> Array:
+        model, blocks = self.model, self._blocks
+        cells = model.U[:, model.first :] ** 2 @ np.array([block.predictor_variance for block in blocks[1:]])
+        variance = (blocks[0].predictor_variance + cells.ravel()[model.interaction.codes]) * model.calibration
+        return np.minimum(variance, 0.98 / np.maximum(self.weights, 1e-300))
+
+    def calibrate(self, rng: np.random.Generator, batches: int, size: int) -> None:
+        """Measure, by pairs of draws, how far the blocks misjudge the variance of each row."""
+        rough, right = np.zeros((2, len(self.weights)))
+        for _ in range(batches):
+            draws = self._from_blocks(rng, size)
+            rough += ((self.model.Z @ draws) ** 2).sum(axis=1)
+            right += ((self.model.Z @ self._mended(draws)) ** 2).sum(axis=1)
+        self.model.calibration = right / rough
+
+
+class RotatedSystem(System):
+    """A `System` that is solved by a `Rotation` around one of its terms."""
+
+    tolerance = 0.02  # the mode is only a start for expectation propagation
+
+    def __init__(self, system: System, interaction: Term) -> None:
+        vars(self).update(vars(system))
+        self._interaction = interaction
+        self.expansion = sparse.eye_array(sum(term.size for term in self.terms), format="csr")
+
+    @cached_property
+    def latent(self) -> Any:
+        """The parts that do not depend on the hyperparameters."""
+        return Rotation(self.terms, self._interaction, self.X, self.offset)
+
+    def precision(self, values: Values) -> Any:
+        """Return the prior precision of the effects."""
+        return Precision(self.latent, values)
