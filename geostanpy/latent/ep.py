@@ -59,7 +59,7 @@ def variables(system: System, latent: Array, coef: Array) -> Array:
 
 
 def variances(system: System, hessian: Hessian) -> Array:
-    """Return the posterior variance of each variable; it is positive even where nothing moves the variable."""
+    """Return the posterior variance of each variable, positive even where nothing moves it."""
     back = system.coefficients.back
     own = ((back @ hessian.coef_covariance[: len(back), : len(back)]) * back).sum(axis=1)
     return np.r_[np.maximum(hessian.predictor_variance, 1e-16 * system.unit**2), own]

@@ -1,6 +1,6 @@
 """Integrate over the hyperparameters: on a grid if they are few, and else by importance sampling.
 
-Either gives a `Design`, whose points carry the rest of the model. Draws of the hyperparameters themselves come
+Either gives a `Design`, whose points carry the rest of the model. The hyperparameters themselves are drawn
 from an interpolation of the density at those points, so that they are continuous and reach into the tails.
 """
 

@@ -31,8 +31,8 @@ class Draws:
     coef : ndarray
         In the coordinates of `Coefficients`, followed by those of any basis.
     rows : dict of ndarray
-        From expectation propagation: each row's ``elpd_loo``, and ``loo_ess``, the share of the design that is
-        left once it is reweighted without the row.
+        From expectation propagation: each row's ``elpd_loo``, and ``loo_ess``, the share of the design that
+        is left once it is reweighted without the row.
     unsettled : float
         The share of draws from points at which the iteration did not settle.
     effective : float

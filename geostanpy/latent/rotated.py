@@ -202,7 +202,7 @@ class IterativeHessian(Hessian):
 
     @cached_property
     def _lanczos(self) -> tuple[float, Array, Array]:
-        """The mean squared norm of some probes, and their Lanczos matrix of inv(P) H, as its two diagonals."""
+        """The mean squared norm of some probes, and the two diagonals of their Lanczos matrix."""
         count, rng = int(np.clip(4e5 // self.Q.shape[0], 2, 12)), np.random.default_rng(0)
         draws = [block.sample(rng, count) for block in self._blocks]
         pulls = [block.times(*draw) for block, draw in zip(self._blocks, draws, strict=True)]

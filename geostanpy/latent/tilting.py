@@ -95,7 +95,7 @@ def _probits(chance: Array) -> Array:
 
 
 def tilt(log_ratio: Callable[[Array], Array], grid: int = 0) -> Tilted:
-    """Tilt standard normals by a function of a column of nodes, on `grid` or the first finer one that serves."""
+    """Tilt standard normals by a function of a column of nodes, on the first grid that serves."""
     while True:
         z = GRIDS[grid][:, None]
         with np.errstate(all="ignore"):
