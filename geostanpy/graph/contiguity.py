@@ -102,7 +102,7 @@ def _contacts(polygons: Array, ends: Array, owner: Array, rook: bool, snap: floa
 
 def _overlap(a: Array, b: Array, snap: float) -> Array:
     """Tell which pairs overlap by more than `snap`, as they do if their boundaries cross just at vertices."""
-    found = (_common_extent(a, b) > 2 * snap).all(axis=1)
+    found = _common_extent(a, b).min(axis=1) > 2 * snap
     found[found] = shapely.is_valid(a[found]) & shapely.is_valid(b[found])
     found[found] = shapely.overlaps(a[found], b[found])
     common = shapely.intersection(a[found], b[found])
