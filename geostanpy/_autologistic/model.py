@@ -5,14 +5,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import ConvergenceWarning, check_choice, check_integer, listing, refuse_areas, warn
+from .._errors import ConvergenceWarning, check_choice, check_integer, refuse_areas, warn
 from .._runtime import generator
 from .._types import Array, GraphLike, Seed
 from ..families import FAMILIES
 from ..formula import Design, as_table, build_design
-from ..glm.composite import MIN_BOOTIT, check_model, flat_parameters
-from ..graph.core import model_graph
-from .exchange import Chain, Settings, check_chain
+from ..glm.composite import MIN_BOOTIT, check_model
+from ..glm.fit import masked
+from ..glm.separation import flat_parameters, separation_note
+from ..graph.areas import model_areas
+from .exchange import Chain, Settings, check_chain, check_prior
 from .fit import AutologisticFit
 from .pseudolikelihood import Optimum, Pseudolikelihood
 from .sampler import CoalescenceError, Sampler
@@ -27,10 +29,10 @@ def autologistic(
     confint: str = "sandwich",
     bootit: int = 1000,
     trainit: int = 10_000,
-    tol: float = 0.01,
+    tol: float | None = None,
     minit: int = 10_000,
     maxit: int = 1_000_000,
-    sigma: float = 1000.0,
+    sigma: float | None = None,
     eta_max: float = 2.0,
     max_sweeps: int | None = None,
     seed: Seed = None,
@@ -61,12 +63,15 @@ def autologistic(
         For "PL": the number of exact draws behind the intervals.
     trainit : int
         For "Bayes": the length of the training run, which tunes the proposal and is then discarded.
-    tol : float
-        For "Bayes": sampling stops once every batch-means Monte Carlo standard error is below this.
+    tol : float, optional
+        For "Bayes": sampling stops once every batch-means Monte Carlo standard error is below this. By
+        default each must be below 0.01, or else below 2% of its parameter's posterior standard deviation.
     minit, maxit : int
         For "Bayes": the least and the greatest length of the main run.
-    sigma : float
-        For "Bayes": the standard deviation of each coefficient's normal prior, whose mean is 0.
+    sigma : float, optional
+        For "Bayes": the standard deviation of each coefficient's normal prior, whose mean is 0; ngspatial's
+        is 1000. By default that prior is put on the coefficients of the covariates made orthogonal and of
+        unit scale, so that it is flat whatever their units and origins.
     eta_max : float
         For "Bayes": eta is uniform between 0 and this.
     max_sweeps : int, optional
@@ -106,7 +111,7 @@ def autologistic(
     design = build_design(formula, data, FAMILIES["binomial"])
     remedy = "The autologistic model needs every outcome: remove these areas from the data and from `C`."
     refuse_areas(~design.observed, design.index, "The outcome is missing", remedy)
-    graph = model_graph(C, data)
+    areas, graph = model_areas(C, data)
     sampler = Sampler(graph, design.index, max_sweeps, cores)
     check_model(design, graph, ["eta"])
     rng, names, z = generator(seed), [*design.names, "eta"], design.y.astype(np.uint8)
@@ -116,12 +121,16 @@ def autologistic(
     estimate, objective = problem.unwhiten @ best.theta, best.value
     unbounded = _review(problem, design, best, others, method)
     if method == "PL":
-        converged = best.converged
+        converged = best.converged and not unbounded.any()
         confint, covariance, sample = _intervals(problem, best, unbounded, confint, bootit, rng, quiet)
         iterations = 0 if confint == "none" else bootit
     else:
+        if settings.sigma is not None and best.converged and not unbounded.any():
+            spread = (problem.unwhiten @ best.inverse @ problem.unwhiten.T)[:-1, :-1]
+            check_prior(estimate[:-1], spread, design.names, settings.sigma)
         sample = Chain(design, sampler, settings, rng, quiet).run(estimate if best.converged else None)
         converged, confint, iterations = check_chain(sample, names, settings), "HPD", len(sample)
+        converged = converged and (settings.sigma is not None or not unbounded[:-1].any())
         estimate, covariance = sample.mean(axis=0), np.atleast_2d(np.cov(sample.T))
         objective = float(problem.evaluate(z[None], np.linalg.solve(problem.unwhiten, estimate))[0][0])
     return AutologisticFit(
@@ -136,6 +145,7 @@ def autologistic(
         objective=objective,
         iterations=iterations,
         converged=converged,
+        _areas=areas,
     )
 
 
@@ -144,18 +154,17 @@ def _review(
 ) -> Array:
     """Warn of what is amiss with the estimate, and tell which parameters have no finite one."""
     names, eta = np.array([*design.names, "eta"]), best.theta[-1]
-    unbounded = flat_parameters(problem.unwhiten @ best.flat, design.X)
+    unbounded = flat_parameters(
+        problem.unwhiten @ np.c_[best.flat, problem.separation(design.y, best)], design.X
+    )
     if unbounded.any():
         effect = {
             "PL": "The values shown for them are arbitrary and have no intervals; the fitted probabilities "
             'hold. Remove the covariate at fault, or use method="Bayes" with a small `sigma`.',
             "Bayes": "Their posterior rests on the prior, so choose `sigma` and `eta_max` with care.",
         }
-        warn(
-            "Separation: the covariates or the neighbours predict some outcomes perfectly, so there is no "
-            f"finite estimate of {listing(names[unbounded])}. {effect[method]}",
-            ConvergenceWarning,
-        )
+        note = separation_note(names[unbounded], "the covariates or the neighbours")
+        warn(note + effect[method], ConvergenceWarning)
     elif not best.converged and method == "PL":
         warn("The pseudolikelihood did not converge. Try fewer covariates.", ConvergenceWarning)
     if eta < 0 and not unbounded[-1]:
@@ -191,9 +200,7 @@ def _intervals(
         if confint == "bootstrap" and not unbounded.any():
             return confint, *problem.bootstrap(best, *simulation)
         if confint != "none" and not unbounded[-1]:  # a refit would be separated too, so no bootstrap
-            covariance = problem.sandwich(best, *simulation)
-            covariance[unbounded] = covariance[:, unbounded] = np.nan
-            return "sandwich", covariance, None
+            return "sandwich", masked(problem.sandwich(best, *simulation), unbounded), None
     except CoalescenceError as error:
         warn(f"The fit has estimates but no intervals. {error}", ConvergenceWarning)
     return "none", np.full(best.inverse.shape, np.nan), None

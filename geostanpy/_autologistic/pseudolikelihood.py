@@ -10,6 +10,7 @@ from .._types import Array
 from ..formula import Design
 from ..glm.composite import FLAT, sandwich
 from ..glm.fitting import whiten
+from ..glm.separation import separated_rows, split_axes
 from ..native import autologistic as native
 from .sampler import Sampler
 
@@ -55,22 +56,26 @@ class Pseudolikelihood:
         H[:-1, -1] = H[-1, :-1] = H[-1, :-1] + curved @ X
         return H
 
-    def descend(self, z: Array, start: Array) -> Optimum:
-        """Find the minimum downhill from `start`."""
+    def descend(self, z: Array, start: Array, tolerance: float = 1e-7) -> Optimum:
+        """Find the minimum downhill from `start`, for one data set or on average over the rows of `z`."""
+        Z = np.atleast_2d(z)
 
         def objective(theta: Array) -> tuple[float, Array]:
-            values, gradients = self.evaluate(z[None], theta)
-            return values[0], gradients[0]
+            values, gradients = self.evaluate(Z, theta)
+            return values.mean(), gradients.mean(axis=0)
+
+        def hessian(theta: Array) -> Array:
+            return np.mean([self.hessian(row, theta) for row in Z[:3]], axis=0)  # a few rows steer as well
 
         found = optimize.minimize(
             objective,
             start,
             jac=True,
-            hess=lambda theta: self.hessian(z, theta),
+            hess=hessian,
             method="trust-exact",
-            options={"gtol": 1e-7, "maxiter": 200},
+            options={"gtol": tolerance, "maxiter": 200},
         )
-        curvature, axes = np.linalg.eigh(self.hessian(z, found.x))
+        curvature, axes = np.linalg.eigh(hessian(found.x))
         firm = curvature > FLAT
         inverse = axes[:, firm] / curvature[firm] @ axes[:, firm].T
         converged = bool(firm.all() and found.jac @ inverse @ found.jac < 1e-6)
@@ -91,6 +96,14 @@ class Pseudolikelihood:
             for height in (-2.5, 0.0, 2.5):
                 found.append(self.descend(z, np.r_[X.T @ (height - self.offset) / n, eta]))
         return sorted(found, key=lambda optimum: optimum.value)
+
+    def separation(self, z: Array, best: Optimum) -> Array:
+        """Return, as columns, the directions of theta in which the covariates separate some outcomes."""
+        directions = np.empty((self.X.shape[1], 0))
+        if not best.converged or np.abs(self.X @ best.theta[:-1] + self.offset).max() > 6:
+            axes, rank = split_axes(self.X[~separated_rows(self.X, z, np.ones(len(z)))])
+            directions = axes[:, rank:]
+        return np.pad(directions, ((0, 1), (0, 0)))
 
     def sandwich(self, best: Optimum, bootit: int, rng: np.random.Generator, quiet: bool) -> Array:
         """Return the sandwich covariance of the user's parameters."""

@@ -1,8 +1,7 @@
 """What the copula and autologistic models share: intervals that rest on simulating from the fit."""
 
-from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,14 +9,15 @@ import pandas as pd
 from scipy import sparse
 
 from .._errors import check_between, listing, refuse_areas
-from .._fit import Diagnosis, wald_table
+from .._fit import wald_table
 from .._runtime import progress_bar
 from .._types import Array, GraphLike
 from ..esda.inputs import numbers
 from ..formula import Design
+from ..graph.areas import Areas
 from ..graph.core import align_rows, as_graph, split_labels
 from .deviance import glm_residuals
-from .fit import LikelihoodFit
+from .fit import PredictorFit
 
 #: The fewest simulated data sets that an interval may rest on.
 MIN_BOOTIT = 10
@@ -27,7 +27,7 @@ _BLOCK_NUMBERS = 2**21
 
 
 @dataclass(repr=False, eq=False)
-class CompositeFit(LikelihoodFit):
+class CompositeFit(PredictorFit):
     """A regression for discrete areal data, with one or two further parameters."""
 
     _design: Design
@@ -41,6 +41,7 @@ class CompositeFit(LikelihoodFit):
     objective: float
     iterations: int
     converged: bool
+    _areas: Areas | None = field(default=None, kw_only=True)
 
     @property
     def coef(self) -> pd.Series:
@@ -75,14 +76,6 @@ class CompositeFit(LikelihoodFit):
         """Return each parameter's degrees of freedom, or None for normal tests and intervals."""
         return None
 
-    @abstractmethod
-    def _linear_predictor(self) -> Array:
-        """Return the fitted values on the scale of the link."""
-
-    def fitted(self) -> pd.Series:
-        """Return the fitted mean or probability of each area."""
-        return self._by_area(self.family.inverse_link(self._linear_predictor()), "fitted")
-
     def residuals(self, type: str = "deviance") -> pd.Series:
         """Return the ``"deviance"``, ``"pearson"`` or ``"response"`` residual of each area."""
         at = self._linear_predictor(), self._design.trials, self.params.get("dispersion")
@@ -101,8 +94,8 @@ class CompositeFit(LikelihoodFit):
         simulated = f", from {self.iterations:,} simulated data sets" if self.iterations else ""
         return self.interval_type + simulated
 
-    def _diagnosis(self, rates: bool = True) -> Diagnosis:
-        return self._compared(self.fitted().to_numpy(), self.C, rates)
+    def _graph(self) -> sparse.csr_array:
+        return self.C
 
 
 def check_model(design: Design, graph: sparse.csr_array, reserved: list[str]) -> None:
@@ -169,11 +162,3 @@ def sandwich(bread: Array, scores: Array) -> Array:
     """Return Godambe's covariance from an inverse Hessian and the scores of simulated data, one a row."""
     influence = scores @ bread
     return influence.T @ influence / len(scores)
-
-
-def flat_parameters(directions: Array, X: Array) -> Array:
-    """Tell which parameters move along the given directions (columns), allowing for the units of `X`."""
-    units = np.ones(len(directions))
-    units[: X.shape[1]] = np.sqrt(np.mean(X**2, axis=0))
-    moves = np.abs(directions) * units[:, None]
-    return (moves > 1e-3 * moves.max(axis=0)).any(axis=1)

@@ -1,15 +1,20 @@
 """What the fits outside Stan have in common."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._fit import Diagnosis, Fit
+from .._errors import check_choice
+from .._fit import Diagnosis, Fit, Outline, wald_table
 from .._types import Array
 from ..families import FAMILIES, Family
-from ..formula import Design
+from ..formula import Design, as_table
+from ..graph.areas import Areas
+
+INTERVAL = ["estimate", "se", "lower", "upper"]
 
 
 class LikelihoodFit(Fit):
@@ -17,6 +22,7 @@ class LikelihoodFit(Fit):
 
     _design: Design
     _family: str
+    _areas: Areas | None = None
 
     @property
     def formula(self) -> str:
@@ -41,6 +47,9 @@ class LikelihoodFit(Fit):
         """Return the intervals of `summary`."""
         return self.summary(level)[["lower", "upper"]]
 
+    def _outline(self) -> Outline:
+        return Outline(self._design, self._areas)
+
     def _by_area(self, values: Array, name: str) -> pd.Series:
         return pd.Series(values, self._design.index, name=name, copy=True)
 
@@ -49,6 +58,7 @@ class LikelihoodFit(Fit):
         design = self._design
         size = self.family.exposure(design.offset, design.trials) if rates else np.ones(len(design.y))
         observed, values = design.y / size, expected.reshape(len(size), -1) / size[:, None]
+        values = values if rates else values * design.populated[:, None]
         columns = ["mean", "2.5%", "97.5%"][: values.shape[1]]
         residuals = observed[:, None] - values[:, [0, 2, 1][: len(columns)]]
         fitted, gaps = (pd.DataFrame(table, design.index, columns) for table in (values, residuals))
@@ -75,3 +85,99 @@ class FullLikelihoodFit(LikelihoodFit):
     def bic(self) -> float:
         """The Bayesian information criterion, from `loglik`."""
         return self._criterion(np.log(self.nobs))
+
+
+class PredictorFit(LikelihoodFit):
+    """A fit whose fitted values, predictions and diagnostics all follow from its linear predictor."""
+
+    @abstractmethod
+    def _linear_predictor(self) -> Array:
+        """Return the fitted values on the scale of the link."""
+
+    @abstractmethod
+    def _link(self, newdata: pd.DataFrame | None, spatial: bool) -> tuple[Array, Array]:
+        """Return the linear predictor of new or fitted rows, less their offset, and its variance."""
+
+    @abstractmethod
+    def _graph(self) -> Any:
+        """Return the weights between areas, or None."""
+
+    def fitted(self, rates: bool | None = None) -> pd.Series:
+        """Return the expected outcome of each row, also where the outcome is missing.
+
+        Parameters
+        ----------
+        rates : bool, optional
+            Whether to divide counts by their exposure (the exponential of the offset) or their trials. By
+            default binomial outcomes are divided, which gives probabilities, and other counts are not.
+        """
+        design, family, eta = self._design, self.family, self._linear_predictor()
+        if rates is not None and not isinstance(rates, bool | np.bool_):
+            raise ValueError(f"`rates` must be True or False, not {rates!r}.")
+        if design.trials is not None:
+            values = family.inverse_link(eta) * (1.0 if rates or rates is None else design.trials)
+        elif rates and family.is_count:
+            values = np.exp(eta - design.offset)
+        else:
+            values = family.inverse_link(eta) * design.populated
+        return self._by_area(values, "fitted")
+
+    def _matrix(self, newdata: pd.DataFrame | None) -> Array:
+        return self._design.X if newdata is None else self._design.new_matrix(newdata)
+
+    def _offset(self, newdata: pd.DataFrame | None) -> Array:
+        return self._design.log_exposure if newdata is None else self._design.new_offset(newdata)
+
+    def _locate(self, newdata: pd.DataFrame | None) -> Array | slice:
+        """Return the fitted area of each new row, by the index."""
+        if newdata is None:
+            return slice(None)
+        try:
+            return Areas(self._design.index, np.arange(len(self._design.y))).locate(newdata)
+        except ValueError as error:
+            raise ValueError(f"{error} For other places, pass `spatial=False`.") from None
+
+    def _predict(self, newdata: Any, type: str, spatial: bool, level: float, df: Any = None) -> pd.DataFrame:
+        """Tabulate means with intervals, which are formed on the link scale."""
+        check_choice(type, ["response", "link"], "type")
+        newdata, family = None if newdata is None else as_table(newdata, "newdata"), self.family
+        eta, variance = self._link(newdata, spatial)
+        eta, se = eta + self._offset(newdata), np.sqrt(np.maximum(variance, 0))
+        index = self._design.index if newdata is None else newdata.index
+        table = wald_table(pd.Series(eta, index), se, level=level, df=df)[INTERVAL]
+        if type == "link" or family.link == "identity":
+            return table
+        with np.errstate(over="ignore"):
+            mean = family.inverse_link(eta)
+            ends = {name: family.inverse_link(table[name].to_numpy()) for name in ("lower", "upper")}
+        return table.assign(estimate=mean, se=se * mean * (1 - mean if family.has_trials else 1), **ends)
+
+    def _diagnosis(self, rates: bool = True) -> Diagnosis:
+        design, (eta, variance) = self._design, self._link(None, True)
+        trials = 1.0 if design.trials is None else design.trials[:, None]
+        with np.errstate(over="ignore"):
+            means = self.family.inverse_link(with_limits(eta + design.offset, variance).to_numpy())
+        return self._compared(means * trials, self._graph(), rates)
+
+
+def with_limits(mean: Array, variance: Array, index: pd.Index | None = None) -> pd.DataFrame:
+    """Tabulate estimates with their normal 95% limits, if the variances are known."""
+    if np.isnan(variance).any():
+        return pd.DataFrame({"mean": mean}, index)
+    table = wald_table(pd.Series(mean, index), np.sqrt(np.maximum(variance, 0)))
+    return table[["estimate", "lower", "upper"]].set_axis(["mean", "2.5%", "97.5%"], axis=1)
+
+
+def quadratic_forms(rows: Array, covariance: Array) -> Array:
+    """Return the variance of each row's product with a vector that has this `covariance`."""
+    return np.einsum("ij,ij->i", rows @ covariance, rows)
+
+
+def masked(covariance: Array, unknown: Array | None) -> Array:
+    """Return a copy of a covariance matrix, with NaN for the `unknown` parameters."""
+    return covariance.copy() if unknown is None else np.where(unknown | unknown[:, None], np.nan, covariance)
+
+
+def hide_outcomes(design: Design, rows: Array) -> Design:
+    """Return the design with the outcomes of some rows missing."""
+    return replace(design, y=np.where(rows, np.nan, design.y))

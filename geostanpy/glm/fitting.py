@@ -9,11 +9,15 @@ from scipy import linalg, optimize
 from .._errors import check_between
 from .._types import Array
 from ..families import FAMILIES, Family, as_family
+from ..latent.mode import Outcome, find_mode
 from .deviance import expected_weights, unit_deviance
+from .separation import flat_parameters, separated_rows, split_axes
 
-_SUPPORTED = [name for name in FAMILIES if name != "student_t"]
+_SUPPORTED = [name for name in FAMILIES if name != "student_t" and not name.startswith("zero_inflated")]
 _MOST_STEPS = 100
 _LOG_DISPERSION_LIMITS = (-18.0, 18.0)
+#: The prior precision that stops a whitened coefficient with no finite estimate at a definite value.
+FLAT_PRECISION = 1e-8
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,12 @@ class GLMResult:
     dispersion : float or None
         As defined in `geostanpy.families`: the value given, or else the maximum likelihood estimate.
     converged : bool
+        False under separation.
+    basis : ndarray
+        A matrix that whitens `X`. Along its columns after the first `rank`, the likelihood rises for ever.
+    rank : int
+    unbounded : ndarray
+        Which coefficients have no finite estimate, because of separation.
     """
 
     coef: Array
@@ -43,6 +53,9 @@ class GLMResult:
     loglik: float
     dispersion: float | None
     converged: bool
+    basis: Array
+    rank: int
+    unbounded: Array
 
 
 def fit_glm(
@@ -54,7 +67,7 @@ def fit_glm(
     offset: Array | None = None,
     dispersion: float | None = None,
 ) -> GLMResult:
-    """Fit a generalised linear model by iteratively reweighted least squares.
+    """Fit a generalised linear model by Newton's method.
 
     Parameters
     ----------
@@ -79,11 +92,14 @@ def fit_glm(
         )
     offset = np.broadcast_to(0.0 if offset is None else offset, y.shape)
     trials = np.broadcast_to(1.0 if trials is None else trials, y.shape)
-    used = ~np.isnan(y) & (trials > 0)
-    problem = _Problem(X[used], y[used], trials[used], offset[used], family)
+    used = ~np.isnan(y) & (trials > 0) & ~(np.isneginf(offset) & (y == 0))
+    problem = _Regression(X[used], y[used], trials[used], offset[used], family)
     estimated = family.has_dispersion and dispersion is None
     f = 1.0 if dispersion is None else check_between(dispersion, "dispersion", 0)
     coef, converged = problem.coefficients(problem.start(), f)
+    if family.is_count and (not converged or is_extreme(problem.outcome(f), problem.eta(coef))):
+        problem.find_separation()
+        coef, converged = problem.coefficients(problem.start(), f)
     if estimated:
         for _ in range(_MOST_STEPS):
             previous, f = f, problem.dispersion(coef)
@@ -94,16 +110,66 @@ def fit_glm(
                 break
         else:
             converged = False
-    inverse_root = linalg.solve_triangular(problem.information_root(coef, f), np.eye(len(coef)))
+    basis, rank = problem.basis, problem.rank
+    inverse_root = basis @ linalg.solve_triangular(problem.information_root(coef, f), np.eye(len(coef)))
     return GLMResult(
-        coef=coef,
+        coef=basis @ coef,
         vcov=inverse_root @ inverse_root.T,
-        eta=X @ coef + offset,
+        eta=X @ (basis @ coef) + offset,
         deviance=float(unit_deviance(family, problem.y, problem.eta(coef), problem.trials, f).sum()),
         loglik=problem.loglik(coef, f),
         dispersion=f if family.has_dispersion else None,
-        converged=converged,
+        converged=converged and rank == len(coef),
+        basis=basis,
+        rank=rank,
+        unbounded=flat_parameters(basis[:, rank:], X[used]),
     )
+
+
+def is_extreme(outcome: Outcome, eta: Array) -> bool:
+    """Tell whether some count at the end of its range is fitted so closely that it may be separated."""
+    at_end = (outcome.y == 0) | (outcome.y == (outcome.trials if outcome.family.has_trials else np.inf))
+    return bool((np.abs(outcome.derivatives(eta)[0][at_end]) < 1e-6).any())
+
+
+class _Coefficients:
+    """For `find_mode`: the move of the coefficients from `start`, under a prior precision of `ridge`."""
+
+    def __init__(self, X: Array, start: Array, ridge: Array) -> None:
+        self.X, self.start, self.ridge, self.size = X, start, ridge, len(start)
+
+    def predictor(self, x: Array) -> Array:
+        return self.X @ x
+
+    def penalty(self, x: Array) -> float:
+        return float(self.ridge @ (self.start + x) ** 2)
+
+    def hessian(self, weights: Array) -> Array:
+        return np.linalg.cholesky((self.X.T * weights) @ self.X + np.diag(self.ridge))
+
+    def step(self, hessian: Array, x: Array, score: Array) -> Array:
+        slope = score @ self.X - self.ridge * (self.start + x)
+        return linalg.cho_solve((hessian, True), slope, check_finite=False)
+
+
+def maximise(
+    X: Array, outcome: Outcome, offset: Array, start: Array, ridge: Array | None = None
+) -> tuple[Array, Array | None]:
+    """Climb from the coefficients `start`, for well-conditioned `X`.
+
+    Returns
+    -------
+    tuple
+        The coefficients, and the lower Cholesky factor of their observed information; None if not converged.
+    """
+    problem = _Coefficients(X, start, np.zeros(len(start)) if ridge is None else ridge)
+    eta = X @ start + offset
+    try:
+        with np.errstate(all="ignore"):
+            move, _, root, converged = find_mode(problem, outcome, eta, eta)
+    except np.linalg.LinAlgError:
+        return start, None
+    return start + move, root if converged else None
 
 
 def whiten(X: Array) -> tuple[Array, Array]:
@@ -116,56 +182,56 @@ def whiten(X: Array) -> tuple[Array, Array]:
     return np.ascontiguousarray(Q * scale), np.linalg.inv(R) * scale
 
 
-@dataclass(frozen=True)
-class _Problem:
-    X: Array
-    y: Array
-    trials: Array
-    offset: Array
-    family: Family
+class _Regression:
+    """The informative rows. Coefficients are those of the whitened ``X @ basis``."""
+
+    def __init__(self, X: Array, y: Array, trials: Array, offset: Array, family: Family) -> None:
+        self.y, self.trials, self.offset, self.family = y, trials, offset, family
+        with np.errstate(all="ignore"):
+            self.target = family.rough_link(y, trials) - offset
+        if not (np.isfinite(self.target).all() and np.isfinite(X).all()):
+            raise ValueError(
+                f"`X` and `offset` must be finite, and `y` possible for the {family.name} family."
+            )
+        self.rank = X.shape[1]
+        if self.rank and np.linalg.matrix_rank(X / np.maximum(np.linalg.norm(X, axis=0), 1e-300)) < self.rank:
+            raise ValueError("The covariates are collinear among the observed outcomes. Drop one of them.")
+        self.X, self.basis = whiten(X)
+
+    @property
+    def ridge(self) -> Array:
+        return FLAT_PRECISION * (np.arange(len(self.basis)) >= self.rank)
+
+    def find_separation(self) -> None:
+        """Turn the basis so that its last columns move the separated rows alone."""
+        separated = separated_rows(self.X, self.y, self.trials if self.family.has_trials else None)
+        axes, self.rank = split_axes(self.X[~separated])
+        self.X, self.basis = self.X @ axes, self.basis @ axes
+        self.X[~separated, self.rank :] = 0
+
+    def outcome(self, f: float) -> Outcome:
+        return Outcome(self.family, self.y, self.trials, f)
 
     def eta(self, coef: Array) -> Array:
         return self.X @ coef + self.offset
 
     def loglik(self, coef: Array, f: float) -> float:
         with np.errstate(all="ignore"):
-            return float(self.family.log_density(self.y, self.eta(coef), self.trials, f).sum())
+            return float(self.outcome(f).log_density(self.eta(coef)).sum())
 
     def information_root(self, coef: Array, f: float) -> Array:
         weights = expected_weights(self.family, self.eta(coef), self.trials, f)
-        return np.asarray(np.linalg.qr(self.X * np.sqrt(np.maximum(weights, 1e-300))[:, None], mode="r"))
+        rows = np.r_[self.X * np.sqrt(np.maximum(weights, 1e-300))[:, None], np.diag(np.sqrt(self.ridge))]
+        return np.asarray(np.linalg.qr(rows, mode="r"))
 
     def start(self) -> Array:
-        target = self.family.rough_link(self.y, self.trials) - self.offset
-        if not (np.isfinite(target).all() and np.isfinite(self.X).all()):
-            raise ValueError(
-                f"`X` and `offset` must be finite, and `y` possible for the {self.family.name} family."
-            )
-        norms = np.maximum(np.linalg.norm(self.X, axis=0), 1e-300)
-        coef, _, rank, _ = np.linalg.lstsq(self.X / norms, target)
-        if rank < len(coef):
-            raise ValueError("The covariates are collinear among the observed outcomes. Drop one of them.")
-        return coef / norms
+        return self.target @ self.X / len(self.X)
 
     def coefficients(self, coef: Array, f: float) -> tuple[Array, bool]:
-        """Maximise by Fisher scoring, halving any step that lowers the likelihood."""
         if self.family.link == "identity" or not len(coef):  # the start is the least-squares solution
             return coef, True
-        value = self.loglik(coef, f)
-        for _ in range(_MOST_STEPS):
-            score = self.X.T @ self.family.derivatives(self.y, self.eta(coef), self.trials, f)[0]
-            step = linalg.cho_solve((self.information_root(coef, f), False), score)
-            if np.abs(self.X @ step).max() < 1e-9:
-                return coef + step, True
-            for _ in range(60):
-                candidate = self.loglik(coef + step, f)
-                if candidate >= value - 1e-9 * (1 + abs(value)):
-                    break
-                step /= 2
-            else:
-                break
-            coef, value = coef + step, candidate
-        return coef, False
+        coef, root = maximise(self.X, self.outcome(f), self.offset, coef, self.ridge)
+        return coef, root is not None
 
     def dispersion(self, coef: Array) -> float:
         if self.family.link == "identity":

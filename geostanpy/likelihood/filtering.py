@@ -1,24 +1,25 @@
 """Classical spatial filtering: a generalised linear model with selected Moran eigenvectors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from scipy import sparse
 
 from .._errors import ConvergenceWarning, check_between, check_choice, check_integer, warn
-from .._fit import Diagnosis, wald_table
+from .._fit import wald_table
 from .._saveable import saveable
-from .._types import Array, GraphLike
-from ..families import Family, as_family
+from .._types import Array, GraphLike, Seed
+from ..families import FAMILIES, Family, as_family
 from ..formula import Design, as_table, build_design, check_rank
 from ..glm.deviance import glm_residuals
-from ..glm.fit import FullLikelihoodFit
+from ..glm.fit import FullLikelihoodFit, PredictorFit, hide_outcomes, masked, quadratic_forms, with_limits
 from ..glm.fitting import fit_glm
-from ..graph.core import model_graph, per_graph
-from ..graph.eigen import ProjectedGraph
-from ..graph.moran import chun_count
+from ..glm.predictive import log_predictive
+from ..glm.separation import ARBITRARY, separation_note
+from ..graph.areas import Areas, model_areas
+from ..graph.moran import chun_count, leading_patterns
 from .stepwise import Stepwise
 
 _FAMILIES = ["gaussian", "binomial", "poisson", "negative_binomial"]
@@ -27,7 +28,7 @@ _SCREENED = 300
 
 @saveable("spatial_filter")
 @dataclass(repr=False, eq=False)
-class FilterFit(FullLikelihoodFit):
+class FilterFit(PredictorFit, FullLikelihoodFit):
     """A fit of `spatial_filter`. Its intervals and tests treat the chosen eigenvectors as fixed in advance.
 
     Attributes
@@ -57,6 +58,9 @@ class FilterFit(FullLikelihoodFit):
     params: pd.Series
     loglik: float
     converged: bool
+    _options: dict[str, Any] | None = None  # the arguments that steer the selection
+    _unbounded: Array | None = None  # which coefficients have no finite estimate
+    _areas: Areas | None = field(default=None, kw_only=True)
 
     @property
     def coef(self) -> pd.Series:
@@ -66,6 +70,10 @@ class FilterFit(FullLikelihoodFit):
     @property
     def _count(self) -> int:
         return len(self._estimates) + len(self.params)
+
+    @property
+    def _df(self) -> int | None:
+        return self.nobs - len(self._estimates) if self._family == "gaussian" else None
 
     def summary(self, level: float = 0.95, *, eigenvectors: bool = False) -> pd.DataFrame:
         """Tabulate the coefficients with Wald intervals and tests.
@@ -77,26 +85,47 @@ class FilterFit(FullLikelihoodFit):
         eigenvectors : bool
             Whether to list the coefficients of the eigenvectors too.
         """
-        df = self.nobs - len(self._estimates) if self._family == "gaussian" else None
-        table = wald_table(self._estimates, np.sqrt(np.diag(self._covariance)), level=level, df=df)
+        se = np.sqrt(np.diag(masked(self._covariance, self._unbounded)))
+        table = wald_table(self._estimates, se, level=level, df=self._df)
         return table if eigenvectors else table.iloc[: len(self.coef)]
 
     def vcov(self) -> pd.DataFrame:
         """Return the covariance matrix of the coefficients in `coef`."""
-        names = self.coef.index
-        return pd.DataFrame(self._covariance[: len(names), : len(names)], names, names, copy=True)
+        names, covariance = self.coef.index, masked(self._covariance, self._unbounded)
+        return pd.DataFrame(covariance[: len(names), : len(names)], names, names)
 
     def spatial(self) -> pd.Series:
         """Return the filter: the eigenvectors' part of the linear predictor."""
         weights = self._estimates.to_numpy()[len(self.coef) :]
         return self._by_area(self.eigenvectors.to_numpy() @ weights, "spatial")
 
-    def _eta(self) -> Array:
-        return self._design.X @ self.coef.to_numpy() + self.spatial().to_numpy() + self._design.offset
+    def predict(
+        self,
+        newdata: pd.DataFrame | None = None,
+        *,
+        type: str = "response",
+        spatial: bool = True,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Predict the mean (the probability, for binomial data) of the fitted areas, or of new rows.
 
-    def fitted(self) -> pd.Series:
-        """Return each area's fitted mean (the probability, for binomial data), missing outcomes included."""
-        return self._by_area(self.family.inverse_link(self._eta()), "fitted")
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            Covariates and offset. With `spatial`, its index names fitted areas.
+        type : {"response", "link"}
+            The scale. Intervals are made on the link scale; a response's ``se`` is by the delta method.
+        spatial : bool
+            Whether to include the filter.
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``, given the chosen eigenvectors.
+        """
+        return self._predict(newdata, type, spatial, level, self._df)
 
     def residuals(self, type: str = "deviance") -> pd.Series:
         """Return the residuals, which are NaN where the outcome is missing.
@@ -107,7 +136,9 @@ class FilterFit(FullLikelihoodFit):
             As in R's ``glm``. Response residuals are observed minus fitted; proportions, if binomial.
         """
         design, dispersion = self._design, self.params.get("dispersion", 1.0)
-        values = glm_residuals(self.family, design.y, self._eta(), design.trials, dispersion, type)
+        values = glm_residuals(
+            self.family, design.y, self._linear_predictor(), design.trials, dispersion, type
+        )
         return self._by_area(values, "residual")
 
     def _heading(self) -> list[str]:
@@ -119,12 +150,36 @@ class FilterFit(FullLikelihoodFit):
             + ("" if self.converged else ". NOT CONVERGED."),
         ]
 
-    def _diagnosis(self, rates: bool = True) -> Diagnosis:
-        columns = np.hstack([self._design.X, self.eigenvectors.to_numpy()])
-        se = np.sqrt(np.einsum("ij,ij->i", columns @ self._covariance, columns))
-        eta = self._eta()[:, None] + se[:, None] * special.ndtri([0.5, 0.025, 0.975])
-        trials = 1.0 if self._design.trials is None else self._design.trials[:, None]
-        return self._compared(self.family.inverse_link(eta) * trials, self.C, rates)
+    def _linear_predictor(self) -> Array:
+        return self._design.X @ self.coef.to_numpy() + self.spatial().to_numpy() + self._design.offset
+
+    def _link(self, newdata: pd.DataFrame | None, spatial: bool) -> tuple[Array, Array]:
+        X = self._matrix(newdata)
+        X = np.c_[X, self.eigenvectors.to_numpy()[self._locate(newdata)]] if spatial else X
+        own = slice(X.shape[1])
+        return X @ self._estimates.to_numpy()[own], quadratic_forms(X, self._covariance[own, own])
+
+    def _graph(self) -> sparse.csr_array:
+        return self.C
+
+    def _spatial_effect(self) -> pd.DataFrame:
+        own = slice(len(self.coef), None)
+        variance = quadratic_forms(self.eigenvectors.to_numpy(), self._covariance[own, own])
+        return with_limits(self.spatial().to_numpy(), variance, self._design.index)
+
+    def _held_out(self, rows: Array, seed: Seed = None) -> Array:
+        """Select and fit without the outcomes of `rows`, and return their log predictive densities."""
+        if self._options is None:
+            raise ValueError("This fit was saved without the settings of its selection. Fit the model again.")
+        design = self._design
+        fit = _filter(hide_outcomes(design, rows), self.C, self.family, self._options, None, True)
+        mean, variance = fit._link(None, True)
+        y, mean, sd = design.y[rows], (mean + design.offset)[rows], np.sqrt(np.maximum(variance[rows], 0))
+        if fit._df is not None:
+            scale = np.hypot(sd, fit.params["sigma"])
+            return FAMILIES["student_t"].log_density(y, mean, None, (scale, fit._df))
+        trials = None if design.trials is None else design.trials[rows]
+        return log_predictive(self.family, y, mean, sd, trials, fit.params.get("dispersion"))
 
 
 def spatial_filter(
@@ -188,13 +243,27 @@ def spatial_filter(
     family = as_family(family, _FAMILIES, "spatial_filter")
     check_choice(selection, ["stepwise", "t_test", "t_test_stepwise", "none"], "selection")
     check_choice(direction, ["forward", "backward"], "direction")
-    significance, screen = (
-        check_between(significance, "significance", 0, 1),
-        check_between(screen, "screen", 0, 1),
-    )
+    options = {
+        "selection": selection,
+        "backward": direction == "backward",
+        "candidates": None if candidates is None else check_integer(candidates, "candidates", 0),
+        "significance": check_between(significance, "significance", 0, 1),
+        "screen": check_between(screen, "screen", 0, 1),
+    }
     data = as_table(data)
-    design = build_design(formula, data, family)
-    graph, used = model_graph(C, data), design.informative
+    design, (areas, graph) = build_design(formula, data, family), model_areas(C, data)
+    return _filter(design, graph, family, options, areas, quiet)
+
+
+def _filter(
+    design: Design,
+    graph: sparse.csr_array,
+    family: Family,
+    options: dict[str, Any],
+    areas: Areas | None,
+    quiet: bool,
+) -> FilterFit:
+    used, selection = design.informative, options["selection"]
     X, y, offset = design.X[used], design.y[used], design.offset[used]
     trials = None if design.trials is None else design.trials[used]
     check_rank(X, design.names, " with an observed outcome")
@@ -202,26 +271,41 @@ def spatial_filter(
         raise ValueError("The formula has no coefficients. Keep the intercept, or add a covariate.")
 
     screening = selection.startswith("t_test")
-    basis = _candidates(design, family, graph, candidates, screening)
+    basis = _candidates(design, family, graph, options["candidates"], screening)
     chosen = np.arange(basis.shape[1])
     if screening:
-        chosen = chosen[_t_tests(basis[used], y, trials) < screen]
+        chosen = chosen[_t_tests(basis[used], y, trials) < options["screen"]]
     searching, finished = selection.endswith("stepwise"), True
-    if direction == "backward" or not searching:
+    if options["backward"] or not searching:
         _check_room(X, basis[used][:, chosen])
     if searching:
-        # An orthonormal X spans the same models, and keeps the search's normal equations well conditioned.
-        search = Stepwise(np.linalg.qr(X)[0], basis[used][:, chosen], y, trials, offset, family)
-        kept, finished = search.select(significance, direction == "backward", quiet)
+        plain = fit_glm(X, y, family, trials=trials, offset=offset)
+        # Whitened covariates keep the search well conditioned. Rows that they separate have no say in it.
+        finite, flat = np.hsplit(X @ plain.basis, [plain.rank])
+        at = np.abs(flat).max(axis=1, initial=0) < 1e-7
+        search = Stepwise(
+            finite[at],
+            basis[used][at][:, chosen],
+            y[at],
+            None if trials is None else trials[at],
+            offset[at],
+            family,
+        )
+        kept, finished = (
+            search.select(options["significance"], options["backward"], quiet) if at.any() else ([], True)
+        )
         chosen = chosen[kept]
 
     vectors = pd.DataFrame(basis[:, chosen], design.index, [f"EV{j + 1}" for j in chosen])
     result = fit_glm(np.hstack([X, vectors.to_numpy()[used]]), y, family, trials=trials, offset=offset)
-    if not (finished and result.converged):
+    names = [*design.names, *vectors.columns]
+    if result.unbounded.any() and not result.unbounded[len(design.names) :].any():
+        warn(separation_note(np.array(names)[result.unbounded]) + ARBITRARY, ConvergenceWarning)
+    elif not (finished and result.converged):
         warn(
-            "The likelihood has no maximum with these covariates and eigenvectors, usually because they "
-            'predict some outcomes perfectly. Use direction="forward", fewer `candidates`, or a lower '
-            "`significance` or `screen`.",
+            "Separation: the covariates and eigenvectors separate some outcomes perfectly, so the likelihood "
+            'has no maximum. Use direction="forward", fewer `candidates`, or a lower `significance` or '
+            "`screen`.",
             ConvergenceWarning,
         )
     covariance, params = result.vcov, {} if result.dispersion is None else {"dispersion": result.dispersion}
@@ -235,31 +319,28 @@ def spatial_filter(
         selection=selection,
         n_candidates=basis.shape[1],
         eigenvectors=vectors,
-        _estimates=pd.Series(result.coef, index=[*design.names, *vectors.columns]),
+        _estimates=pd.Series(result.coef, names),
         _covariance=covariance,
         params=pd.Series(params, dtype=float),
         loglik=result.loglik,
         converged=finished and result.converged,
+        _options=options,
+        _unbounded=result.unbounded,
+        _areas=areas,
     )
-
-
-@per_graph
-def _leading(graph: sparse.csr_array, count: int) -> Array:
-    n = graph.shape[0]
-    return ProjectedGraph(graph, np.full((n, 1), n**-0.5)).leading(count)[0]
 
 
 def _candidates(
     design: Design, family: Family, graph: sparse.csr_array, count: int | None, screening: bool
 ) -> Array:
     if count is not None:
-        basis = _leading(graph, check_integer(count, "candidates", 0))
+        basis = leading_patterns(graph, count, design.row_keys)
         if basis.shape[1] < count:
             raise ValueError(
                 f"`candidates` is {count}, but only {basis.shape[1]} eigenvectors have positive eigenvalues."
             )
         return basis
-    basis = _leading(graph, _SCREENED if screening else graph.shape[0])
+    basis = leading_patterns(graph, _SCREENED if screening else graph.shape[0], design.row_keys)
     if basis.shape[1] == 0:
         raise ValueError("`C` allows no pattern of positive autocorrelation. Check that it has links.")
     if screening:

@@ -9,9 +9,8 @@ from .._runtime import progress_bar
 from .._types import Array
 from ..families import Family
 from ..glm.deviance import expected_weights
-from ..glm.fitting import fit_glm
-
-_MOST_STEPS = 40
+from ..glm.fitting import fit_glm, is_extreme, maximise
+from ..latent.mode import Outcome
 
 
 @dataclass
@@ -24,7 +23,6 @@ class _Model:
     root: Array
     weights: Array
     score: Array
-    dispersion: float | None
 
 
 @dataclass
@@ -105,30 +103,30 @@ class Stepwise:
     def _fit(self, chosen: list[int], start: Array | None) -> _Model | None:
         """Fit a model, or return None if it has no maximum."""
         columns = np.hstack([self.X, self.candidates[:, chosen]])
-        if start is not None and (model := self._refine(chosen, columns, start, None)):
-            return model
+        if start is not None and self.family.link == "identity":  # the starting values are exact
+            sd = max(float(np.sqrt(np.mean((self.y - columns @ start - self.offset) ** 2))), 1e-100)
+            return self._model(chosen, columns, start, sd)
+        if start is not None and not self.family.has_dispersion:  # several times faster than a fresh fit
+            outcome = Outcome(self.family, self.y, self.trials)
+            coef, root = maximise(columns, outcome, self.offset, start)
+            if root is not None and not is_extreme(outcome, columns @ coef + self.offset):
+                return self._model(chosen, columns, coef, None, root)
         result = fit_glm(columns, self.y, self.family, trials=self.trials, offset=self.offset)
-        return self._refine(chosen, columns, result.coef, result.dispersion) if result.converged else None
+        return self._model(chosen, columns, result.coef, result.dispersion) if result.converged else None
 
-    def _refine(
-        self, chosen: list[int], columns: Array, coef: Array, dispersion: float | None
+    def _model(
+        self,
+        chosen: list[int],
+        columns: Array,
+        coef: Array,
+        dispersion: float | None,
+        root: Array | None = None,
     ) -> _Model | None:
-        """Polish good starting values by Fisher scoring, which is several times faster than a fresh fit."""
-        if self.family.link == "identity":  # the starting values are exact
-            dispersion = max(float(np.sqrt(np.mean((self.y - columns @ coef - self.offset) ** 2))), 1e-100)
-        elif self.family.has_dispersion and dispersion is None:
-            return None
-        for _ in range(_MOST_STEPS):
-            eta = columns @ coef + self.offset
-            with np.errstate(all="ignore"):
-                weights = expected_weights(self.family, eta, self.trials, dispersion)
-                score = self.family.derivatives(self.y, eta, self.trials, dispersion)[0]
-                scaled = columns * np.sqrt(weights)[:, None]
-                root, failed = linalg.lapack.dpotrf(scaled.T @ scaled, lower=True, clean=True)
-            if failed or not np.isfinite(score).all():
-                break
-            step = linalg.cho_solve((root, True), score @ columns, check_finite=False)
-            if self.family.link == "identity" or np.abs(columns @ step).max(initial=0) < 1e-6:
-                return _Model(chosen, columns, coef + step, root, weights, score, dispersion)
-            coef = coef + step
-        return None
+        """Gather what the tests need at the maximum `coef`."""
+        at = columns @ coef + self.offset, self.trials, dispersion
+        weights, score = expected_weights(self.family, *at), self.family.derivatives(self.y, *at)[0]
+        if root is None:
+            root, failed = linalg.lapack.dpotrf((columns.T * weights) @ columns, lower=True, clean=True)
+            if failed:
+                return None
+        return _Model(chosen, columns, coef, root, weights, score)

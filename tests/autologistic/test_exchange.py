@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import signal, special, stats
 
 import geostanpy as gs
-from geostanpy._autologistic.exchange import batch_means_mcse, shortest_intervals
+from geostanpy._autologistic.exchange import batch_means_mcse
+from geostanpy.glm.intervals import hpd_intervals
 
 SHORT = {"method": "Bayes", "trainit": 1000, "minit": 4000, "tol": 1, "seed": 1, "quiet": True}
 
@@ -87,4 +90,29 @@ def test_chain_summaries_match_theory():
     quantiles = (np.arange(10_000) + 0.5) / 10_000
     draws = np.column_stack([stats.expon.ppf(quantiles), stats.norm.ppf(quantiles)])
     expected = [[0, stats.norm.ppf(0.05)], [np.log(10), stats.norm.ppf(0.95)]]
-    assert_allclose(shortest_intervals(rng.permutation(draws), 0.9), expected, atol=2e-3)
+    assert_allclose(hpd_intervals(rng.permutation(draws), 0.9), expected, atol=2e-3)
+
+
+def test_the_default_prior_is_flat_in_any_unit_and_a_users_that_is_not_is_named():
+    data, A = example(10, (-0.3, 1.5, 0.5))
+    options, years = (
+        SHORT | {"C": A, "tol": None, "minit": 1000, "trainit": 500},
+        data.assign(x=data.x / 1e4 + 2000),
+    )
+    with warnings.catch_warnings(action="ignore", category=gs.GeostanpyWarning):
+        fit, moved = (gs.autologistic("Z ~ x", table, **options) for table in (data, years))
+    assert moved.converged and moved.coef["x"] / 1e4 == pytest.approx(
+        fit.coef["x"], abs=0.15 * fit.summary().se["x"]
+    )
+    options["tol"] = 1e9
+    with pytest.warns(gs.GeostanpyWarning) as caught:
+        gs.autologistic("Z ~ x", years, sigma=1000, **options | {"minit": 100})
+    (advice,) = [str(w.message) for w in caught if "sigma=1000 fights the data" in str(w.message)]
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        wide = gs.autologistic(
+            "Z ~ x", years, sigma=float(advice.split()[-1][:-1]), **options | {"minit": 4000}
+        )
+    assert not any("fights" in str(w.message) for w in caught)
+    assert abs(wide.coef["x"] - moved.coef["x"]) < 4 * np.hypot(
+        wide.summary().mcse["x"], moved.summary().mcse["x"]
+    )

@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -8,10 +9,11 @@ from autologistic_exact import example, kite, neg_log_pl, negpotential, states
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import optimize, special
+from scipy import optimize, sparse, special
 from statsmodels.tools import numdiff
 
 import geostanpy as gs
+from geostanpy._autologistic.hidden import Hidden
 from geostanpy.native import autologistic as native
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -212,3 +214,25 @@ def test_bad_input(formula, options, message):
     data = data.assign(gap=data.Z.where(data.index != 3), eta=data.x)
     with pytest.raises(ValueError, match=message):
         gs.autologistic(formula, data, **{"C": A} | options)
+
+
+def test_predictions_have_the_delta_methods_standard_errors():
+    data, A = example(8)
+    with warnings.catch_warnings(action="ignore", category=gs.GeostanpyWarning):
+        fit = gs.autologistic("Z ~ x", data, C=A, bootit=50, seed=1)
+
+    def probability(theta):
+        linear = theta[0] + theta[1] * data.x.values
+        return special.expit(linear + theta[2] * (A @ (data.Z.values - special.expit(linear))))
+
+    slopes = numdiff.approx_fprime(fit._estimate.values, probability, centered=True)
+    assert_allclose(fit.predict().se ** 2, np.diag(slopes @ fit.vcov(full=True) @ slopes.T), rtol=1e-5)
+
+
+def test_hidden_outcomes_have_their_enumerated_probabilities():
+    A, linear, y = kite(), np.linspace(-1, 1, 7), np.array([1, 0, 0, 1, 0, 1, 0])
+    rows, Z = np.isin(np.arange(7), [1, 2, 3, 4]), states(7)
+    Z = Z[(y == Z)[:, ~rows].all(axis=1)]
+    exact = special.softmax(negpotential(Z, A, linear, 0.9)) @ Z
+    found = Hidden(sparse.csr_array(A), y, rows, np.random.default_rng(0)).sweep(linear, 0.9, 400)
+    assert_allclose(found[1, rows], exact[rows], atol=4 * 0.5 / np.sqrt(400 * 30))

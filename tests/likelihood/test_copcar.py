@@ -9,6 +9,10 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import geostanpy as gs
+from geostanpy.families import FAMILIES
+from geostanpy.likelihood.copcar.conditional import log_conditional
+from geostanpy.likelihood.copcar.copula import copula_curve
+from geostanpy.likelihood.copcar.objectives import Pairwise
 
 pytestmark = pytest.mark.filterwarnings("error")
 FORMULA = "z ~ x + offset(log(E))"
@@ -193,3 +197,14 @@ def test_bad_input(formula, options, message):
     data["gap"], data["rho"] = data.z.mask(data.index == 7), data.x
     with pytest.raises(ValueError, match=message):
         gs.copcar(formula, data, **{"C": A, "family": "poisson"} | options)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_conditional_probabilities_match_rejection_sampling(family):
+    A, known, X = support.lattice(2, 3), np.array([1, 0, 1, 1, 0, 1], bool), np.ones((6, 1))
+    z, y = gs.rcopcar(0.9, [0.0], X, A, family, size=200_000, seed=1), np.array([1.0, 1, 0, 1, 0, 0])
+    matching = z[(z == y)[:, known].all(axis=1)]
+    share = (matching == y).mean(axis=0)[~known]
+    objective = Pairwise(X, np.zeros(6), FAMILIES[family], copula_curve(A), known)
+    found = np.exp(log_conditional(objective, np.array([0, 2 * np.arctanh(0.9)]), y, known)[~known])
+    assert_allclose(found, share, atol=4 * 0.5 / np.sqrt(len(matching)))

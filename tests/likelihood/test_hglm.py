@@ -268,4 +268,4 @@ def test_survives_saving_and_gives_diagnostics(tmp_path):
         pd.testing.assert_frame_equal(copy.predict(data.head()), fit.predict().head())
     diagnosis = fit._diagnosis()
     assert_allclose(diagnosis.residuals["mean"], (data.y - fit.fitted()) / data.w)
-    assert_allclose(diagnosis.graph.toarray(), GRAPH[np.ix_(data.area, data.area)])
+    assert_allclose(diagnosis.graph.toarray(), GRAPH)

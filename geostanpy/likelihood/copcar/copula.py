@@ -28,10 +28,10 @@ class Copula:
         self.A, self.degree = A, np.where(weights > 0, weights, 1.0)
         self.cholesky = Cholesky(A)
 
-    def factor(self, rho: float) -> Factor:
-        """Factor the precision."""
+    def factor(self, rho: float, extra: Array | float = 0.0) -> Factor:
+        """Factor the precision, with anything `extra` on its diagonal."""
         values = -rho * self.cholesky.pattern.data
-        values[self.cholesky.diagonal_positions] = self.degree
+        values[self.cholesky.diagonal_positions] = self.degree + extra
         return self.cholesky.factor(values)
 
 

@@ -6,11 +6,19 @@ import numpy as np
 from scipy import linalg, optimize
 
 from ..._types import Array
+from ...formula import Design
 from ...glm.composite import FLAT
+from ...glm.deviance import expected_weights
+from ...glm.fitting import GLMResult, fit_glm
+from ...latent.search import Summit, explore
 from .copula import MAX_STRENGTH
-from .objectives import Objective
+from .objectives import Objective, Pairwise
 
-LOG_DISPERSION_LIMITS = (float(np.log(1e-3)), float(np.log(1e5)))
+_LIMITS = np.array([(0, MAX_STRENGTH), np.log([1e-3, 1e5])])
+#: The strengths to start from: rho is 0.76, 0.15 and 0.995.
+_STRENGTHS = (2.0, 0.3, 6.0)
+#: With more numbers than this in an evaluation, further starts are tried only from an estimate on a bound.
+_MUCH_WORK = 100_000
 
 
 @dataclass(frozen=True)
@@ -23,6 +31,49 @@ class Optimum:
     at_bound: Array
 
 
+def find_optimum(objective: Objective, design: Design) -> tuple[Optimum, list[Optimum], GLMResult]:
+    """Return the lowest minimum from several starts, any rivals to it, and the fit without dependence."""
+    z = np.nan_to_num(design.y)
+    glm = fit_glm(objective.X, design.y, objective.family, offset=design.offset)
+    coef, curvature = _start(objective, design, glm)
+    rest = [] if glm.dispersion is None else [np.log(np.clip(glm.dispersion, 0.01, 100))]
+    starts = [np.r_[coef, strength, rest] for strength in _STRENGTHS]
+    first = minimise(objective, z, starts[0], curvature, 1e-6)
+    if not glm.converged or (objective.work > _MUCH_WORK and not first.at_bound.any()):
+        return first, [], glm
+    uses = _uses(objective, design.observed)
+
+    def summit(start: Array) -> Summit:
+        found = first if start is starts[0] else minimise(objective, z, start, curvature, 1e-3)
+        return Summit(found.x, -found.value / uses, state=found)
+
+    survey = explore(summit, starts, height=lambda x: -objective(x, z)[0] / uses, within=1.0)
+    better = survey.best.state.value < first.value - 1e-5
+    best = minimise(objective, z, survey.best.t, curvature, 1e-6) if better else first
+    return best, [rival.state for rival in survey.rivals], glm
+
+
+def _uses(objective: Objective, observed: Array) -> float:
+    """Return how often the objective counts an outcome, on average."""
+    return 2 * len(objective.ends[0]) / observed.sum() if isinstance(objective, Pairwise) else 1
+
+
+def _start(objective: Objective, design: Design, glm: GLMResult) -> tuple[Array, Array]:
+    """Return starting coefficients from the model without dependence, and a rough Hessian."""
+    X, family, observed, coef = objective.X, objective.family, design.observed, glm.coef
+    if not glm.converged:  # separated data send it so far out that nothing is left to steer the search
+        level = family.rough_link(design.y, 1) - design.offset
+        coef = np.linalg.lstsq(X[observed], level[observed])[0]
+    weights = expected_weights(family, X @ coef + design.offset, 1, glm.dispersion) * observed
+    others = np.eye(1 + family.has_dispersion) * observed.sum() / 30
+    return coef, linalg.block_diag(X.T @ (weights[:, None] * X), others) * _uses(objective, observed)
+
+
+def clip_to_limits(x: Array, p: int) -> Array:
+    """Bring the strength and any log dispersion, which follow `p` coefficients, within their limits."""
+    return np.r_[x[:p], np.clip(x[p:], *_LIMITS[: len(x) - p].T)]
+
+
 def minimise(objective: Objective, z: Array, start: Array, curvature: Array, tolerance: float) -> Optimum:
     """Search from `start` until the gradient is below `tolerance`, in the units that `curvature` sets.
 
@@ -32,7 +83,7 @@ def minimise(objective: Objective, z: Array, start: Array, curvature: Array, tol
     values, axes = np.linalg.eigh(curvature[:p, :p])
     scales = 1 / np.sqrt(np.maximum(np.diag(curvature)[p:], 1.0))
     basis = linalg.block_diag(axes / np.sqrt(np.maximum(values, 1.0)), np.diag(scales))
-    limits = np.array([(0, MAX_STRENGTH), LOG_DISPERSION_LIMITS][: len(scales)])
+    limits = _LIMITS[: len(scales)]
     box = (limits - start[p:, None]) / scales[:, None]
 
     def scaled(step: Array) -> tuple[float, Array]:
@@ -47,8 +98,7 @@ def minimise(objective: Objective, z: Array, start: Array, curvature: Array, tol
         bounds=[(None, None)] * p + box.tolist(),
         options={"gtol": tolerance, "ftol": 1e-15, "maxiter": 300, "maxcor": 25},
     )
-    x = start + basis @ found.x
-    x[p:] = np.clip(x[p:], *limits.T)
+    x = clip_to_limits(start + basis @ found.x, p)
     at_bound = np.r_[np.zeros(p, bool), (np.abs(x[p:, None] - limits) < 1e-6).any(axis=1)]
     return Optimum(x, float(found.fun), np.linalg.solve(basis.T, found.jac), at_bound)
 

@@ -9,14 +9,14 @@ from ..._errors import ConvergenceWarning, warn
 from ..._runtime import progress_bar
 from ..._types import Array
 from ...glm.deviance import expected_weights
-from .estimation import minimise
+from ...glm.fit import quadratic_forms
+from ...glm.intervals import satterthwaite
+from .estimation import clip_to_limits, minimise
 from .objectives import Objective
 from .simulate import draws
 
 #: With fewer numbers than this in an evaluation, threads would only queue for the interpreter.
 _WORTH_THREADS = 2000
-#: The upper limit gives the normal distribution. Below the lower, the approximation itself breaks down.
-MIN_DF, MAX_DF = 3.0, 1e9
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,22 @@ class Replicator:
     def scores(self) -> Array:
         """Return the gradient at the estimate for each data set."""
         return self._map(lambda z: self.objective(self.x, z)[1], "Sandwich")
+
+    def scores_and_bias(self, inverse: Array) -> tuple[Array, Array]:
+        """Return the `scores`, and the estimate's bias to second order, given the `inverse` Hessian.
+
+        Each data set gets two Newton steps from the estimate. The first averages zero, so the mean of the
+        second is the bias, free of most of the simulation's noise.
+        """
+
+        def both(z: Array) -> Array:
+            score = self.objective(self.x, z)[1]
+            reached = self.x - inverse @ score
+            moved = clip_to_limits(reached, self.objective.X.shape[1])
+            return np.array([score, moved - reached - inverse @ self.objective(moved, z)[1]])
+
+        results = self._map(both, "Sandwich")
+        return results[:, 0], results[:, 1].mean(axis=0)
 
     def estimates(self, H: Array) -> Array:
         """Return the estimate for each data set. `H` is the Hessian of the fit."""
@@ -67,21 +83,35 @@ class Replicator:
         return np.array(results)
 
 
-def degrees_of_freedom(objective: Objective, x: Array, back: Array, observed: Array, rho_se: float) -> Array:
-    """Return Satterthwaite's degrees of freedom for each coefficient, given the error in rho.
+@dataclass(frozen=True)
+class Variances:
+    """How the variances of some combinations of the coefficients depend on rho and the dispersion.
 
-    The standard error of a smooth covariate or an intercept rises steeply with rho, so normal intervals
-    at the estimate of rho are too short. How steeply is taken from the ordinary GLM estimator, applied
-    to outcomes with the copula's correlation. `back` maps the objective's coefficients to the user's.
+    That of a smooth covariate or an intercept rises steeply with rho. How steeply is taken from the ordinary
+    GLM estimator, applied to outcomes with the copula's correlation. Each row of `combinations` weights the
+    objective's coefficients.
     """
-    linear, strength, dispersion = objective.split(x)
-    weights = expected_weights(objective.family, linear, 1, dispersion) * observed
-    influence = np.linalg.pinv(np.sqrt(weights)[:, None] * objective.X).T @ back.T
-    step, log_variances = 0.01, []
-    for at in (strength, strength + step):
-        factor = objective.curve.copula.factor(np.tanh(at / 2))
+
+    objective: Objective
+    observed: Array
+    combinations: Array
+
+    def logs(self, x: Array) -> Array:
+        """Return the log variances at the parameters `x`."""
+        objective, (linear, strength, dispersion) = self.objective, self.objective.split(x)
+        weights = expected_weights(objective.family, linear, 1, dispersion) * self.observed
+        influence = np.linalg.pinv(np.sqrt(weights)[:, None] * objective.X).T
+        factor = objective.curve.copula.factor(np.tanh(strength / 2))
         scaled = influence / np.sqrt(factor.inverse_diagonal())[:, None]
-        log_variances.append(np.log(np.maximum((scaled * factor.solve(scaled)).sum(axis=0), 1e-300)))
-    strength_se = np.nan_to_num(rho_se) * 2 * np.cosh(strength / 2) ** 2
-    spread = (log_variances[1] - log_variances[0]) / step * strength_se
-    return np.maximum(2 / np.maximum(spread**2, 2 / MAX_DF), MIN_DF)
+        return np.log(np.maximum(quadratic_forms(self.combinations, scaled.T @ factor.solve(scaled)), 1e-300))
+
+    def degrees_of_freedom(self, x: Array, covariance: Array, noise: float = 0.0) -> Array:
+        """Return Satterthwaite's degrees of freedom.
+
+        `covariance` is that of the strength, with or without the log dispersion, and `noise` is any further
+        variance of the log variances.
+        """
+        p, here = self.objective.X.shape[1], self.logs(x)
+        steps = 0.01 * np.eye(len(x))[p : p + len(covariance)]
+        slopes = np.array([self.logs(x + step) - here for step in steps]).T / 0.01
+        return satterthwaite(quadratic_forms(slopes, np.nan_to_num(covariance)) + noise)

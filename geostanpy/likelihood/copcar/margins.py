@@ -19,6 +19,13 @@ def log_normal_density(x: Array) -> Array:
     return -0.5 * x**2 - 0.5 * np.log(2 * np.pi)
 
 
+def log_between(low: Array, high: Array) -> Array:
+    """Return the log probability of a standard normal between two limits, accurately in either tail."""
+    flip = low > 0
+    near, far = special.log_ndtr(np.where(flip, -low, high)), special.log_ndtr(np.where(flip, -high, low))
+    return near + np.log(-np.expm1(np.minimum(far - near, -1e-300)))
+
+
 class Margins:
     """Outcomes `z`, of shape (..., n), under their marginal distributions.
 

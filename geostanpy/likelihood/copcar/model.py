@@ -11,7 +11,6 @@ from ..._errors import (
     check_choice,
     check_integer,
     check_memory,
-    listing,
     refuse_areas,
     warn,
 )
@@ -19,14 +18,16 @@ from ..._runtime import core_count, generator
 from ..._types import Array, GraphLike, Seed
 from ...families import Family
 from ...formula import Design, as_table, build_design, check_rank
-from ...glm.composite import MIN_BOOTIT, check_model, flat_parameters, sandwich
-from ...glm.deviance import expected_weights
-from ...glm.fitting import fit_glm, whiten
-from ...graph.core import model_graph, require_symmetric
+from ...glm.composite import MIN_BOOTIT, check_model, sandwich
+from ...glm.fit import masked
+from ...glm.fitting import whiten
+from ...glm.separation import ARBITRARY, flat_parameters, separation_note
+from ...graph.areas import model_areas
+from ...graph.core import require_symmetric
 from .copula import MAX_RHO, copula_curve
-from .estimation import Optimum, hessian, invert, minimise
+from .estimation import Optimum, clip_to_limits, find_optimum, hessian, invert
 from .fit import METHODS, CopcarFit
-from .intervals import Replicator, degrees_of_freedom
+from .intervals import Replicator, Variances
 from .objectives import Jittered, Objective, Pairwise
 from .simulate import copcar_family
 
@@ -68,9 +69,11 @@ def copcar(
         "CML" maximises the product of the probabilities of neighbouring pairs. For counts there are also
         two approximations to the full likelihood: the distributional transform "DT", which is fast but
         biased for small counts, and the continuous extension "CE", a Monte Carlo average.
-    confint : {"sandwich", "bootstrap", "none"}
+    confint : {"sandwich", "adjusted", "bootstrap", "none"}
         Wald intervals from Godambe's sandwich (for "CE", a full likelihood, from the inverse Hessian),
         or percentiles of a parametric bootstrap. "asymptotic" is another name for "sandwich".
+        "adjusted" is the sandwich with the small-sample bias of rho and the dispersion taken out, which
+        matters on a few hundred areas.
     bootit : int
         The number of simulated data sets behind the intervals.
     m : int
@@ -103,10 +106,10 @@ def copcar(
     """
     family = copcar_family(family)
     check_choice(method, METHODS, "method")
-    check_choice(confint, ["sandwich", "asymptotic", "bootstrap", "none"], "confint")
+    check_choice(confint, ["sandwich", "asymptotic", "adjusted", "bootstrap", "none"], "confint")
     bootit, m, cores = check_integer(bootit, "bootit", MIN_BOOTIT), check_integer(m, "m"), core_count(cores)
     data = as_table(data)
-    design, graph = build_design(formula, data, family), model_graph(C, data)
+    design, (areas, graph) = build_design(formula, data, family), model_areas(C, data)
     require_symmetric(graph, "copCAR", design.index)
     names = [*design.names, "rho", *["dispersion"] * family.has_dispersion]
     check_model(design, graph, names[len(design.names) :])
@@ -121,29 +124,40 @@ def copcar(
     else:
         halves = np.full((1, len(z)), 0.5)
         objective = Jittered(*common, halves if method == "DT" else rng.uniform(1e-15, 1, (m, len(z))))
-    best = minimise(objective, z, *_start(objective, design), tolerance=1e-6)
+    best, rivals, glm = find_optimum(objective, design)
     H = hessian(objective, z, best.x)
     inverse, held, flat = invert(H, best, p)
 
     estimate = _natural(best.x, back)
     jacobian = linalg.block_diag(back, np.diag([(1 - estimate[p] ** 2) / 2, *estimate[p + 1 :]]))
-    unbounded = flat_parameters(jacobian @ flat, design.X)
+    separated = np.pad(glm.basis[:, glm.rank :], ((0, len(names) - p), (0, 0)))
+    unbounded = flat_parameters(jacobian @ np.c_[flat, separated], design.X)
     converged = _review(best, inverse, np.array(names), unbounded, held)
+    for rival in rivals[:1]:
+        warn(
+            f"The fit has a second optimum nearly as good, at rho = {np.tanh(rival.x[p] / 2):.3g}, which its "
+            "intervals do not allow for. Look for a trend or a covariate that the model lacks.",
+            ConvergenceWarning,
+        )
     if isinstance(objective, Jittered):
         _review_approximation(objective, best, z, method)
 
     replicator = Replicator(objective, best.x, bootit, rng, cores, quiet)
+    variances, df, centre = Variances(objective, design.observed, back), None, None
     sample, covariance = None, np.full(H.shape, np.nan)
     if confint == "bootstrap" and not unbounded.any():
         sample = pd.DataFrame([_natural(x, back) for x in replicator.estimates(H)], columns=names)
         covariance = sample.cov().to_numpy(copy=True)
+    elif confint == "adjusted" and not unbounded.any():
+        covariance, df, centre = _adjusted(replicator, variances, inverse, jacobian, method == "CE")
+    elif confint != "none" and method == "CE":
+        confint, covariance = "hessian", jacobian @ inverse @ jacobian.T
     elif confint != "none":
-        if method == "CE":
-            confint, covariance = "hessian", jacobian @ inverse @ jacobian.T
-        else:
-            confint, covariance = "sandwich", sandwich(inverse @ jacobian.T, replicator.scores())
-        covariance[held | unbounded] = covariance[:, held | unbounded] = np.nan
-    df = degrees_of_freedom(objective, best.x, back, design.observed, np.sqrt(covariance[p, p]))
+        confint, covariance = "sandwich", sandwich(inverse @ jacobian.T, replicator.scores())
+    if sample is None:
+        covariance = masked(covariance, held | unbounded)
+    if df is None:
+        df = variances.degrees_of_freedom(best.x, covariance[p : p + 1, p : p + 1] / jacobian[p, p] ** 2)
     fit = CopcarFit(
         _design=design,
         C=graph,
@@ -154,9 +168,11 @@ def copcar(
         _covariance=covariance,
         sample=sample,
         objective=best.value,
-        iterations=bootit if confint in ("sandwich", "bootstrap") else 0,
+        iterations=bootit if confint in ("sandwich", "adjusted", "bootstrap") else 0,
         converged=converged,
         df=pd.Series(df, design.names),
+        _centre=centre,
+        _areas=areas,
     )
     if family.name == "poisson":
         _review_spread(fit.residuals("pearson").dropna())
@@ -170,24 +186,26 @@ def _check_method(design: Design, family: Family, method: str, m: int) -> None:
     if family.has_trials:
         raise ValueError(f'method={method!r} is for counts. Use method="CML" for a binary outcome.')
     remedy = f'method={method!r} needs every outcome; method="CML" does not.'
+    refuse_areas(~design.populated, design.index, "The exposure is zero", remedy)
     refuse_areas(~design.observed, design.index, "The outcome is missing", remedy)
     if method == "CE":
         check_memory(15 * m * len(design.y), f'method="CE" with m={m:,}', 'Lower `m`, or use method="DT".')
 
 
-def _start(objective: Objective, design: Design) -> tuple[Array, Array]:
-    """Return a starting point from the model without dependence, and a rough Hessian."""
-    X, family, observed = objective.X, objective.family, design.observed
-    glm = fit_glm(X, design.y, family, offset=design.offset)
-    coef = glm.coef
-    if not glm.converged:  # separated data send it so far out that nothing is left to steer the search
-        level = family.rough_link(design.y, 1) - design.offset
-        coef = np.linalg.lstsq(X[observed], level[observed])[0]
-    rest = [2.0] if glm.dispersion is None else [2.0, np.log(np.clip(glm.dispersion, 0.01, 100))]
-    weights = expected_weights(family, X @ coef + design.offset, 1, glm.dispersion) * observed
-    curvature = linalg.block_diag(X.T @ (weights[:, None] * X), np.eye(len(rest)) * observed.sum() / 30)
-    uses = 2 * len(objective.ends[0]) / observed.sum() if isinstance(objective, Pairwise) else 1
-    return np.r_[coef, rest], curvature * uses
+def _adjusted(
+    replicator: Replicator, variances: Variances, inverse: Array, jacobian: Array, full: bool
+) -> tuple[Array, Array, Array]:
+    """Return the covariance and degrees of freedom at the unbiased strength and log dispersion, and these.
+
+    A `full` likelihood needs no sandwich.
+    """
+    x, p, (scores, bias) = replicator.x, len(variances.combinations), replicator.scores_and_bias(inverse)
+    covariance = inverse if full else sandwich(inverse, scores)
+    se = np.sqrt(np.diag(covariance))[p:]
+    unbiased = clip_to_limits(np.r_[x[:p], x[p:] - np.clip(bias[p:], -se, se)], p)
+    df = variances.degrees_of_freedom(unbiased, covariance[p:, p:], 0 if full else 2 / len(scores))
+    growth = np.r_[np.exp((variances.logs(unbiased) - variances.logs(x)) / 2), np.ones(len(se))]
+    return np.outer(growth, growth) * (jacobian @ covariance @ jacobian.T), df, unbiased[p:]
 
 
 def _natural(x: Array, back: Array) -> Array:
@@ -201,12 +219,7 @@ def _review(best: Optimum, inverse: Array, names: Array, unbounded: Array, held:
     gradient = np.where(best.at_bound, 0, best.gradient)
     settled = gradient @ inverse @ gradient < 1e-4 and not (held & ~best.at_bound).any()
     if unbounded.any():
-        warn(
-            "Separation: the covariates predict some outcomes perfectly, so there is no finite estimate of "
-            f"{listing(names[unbounded])}. The values shown for them are arbitrary and have no intervals. "
-            "Remove the covariate at fault, or merge its levels.",
-            ConvergenceWarning,
-        )
+        warn(separation_note(names[unbounded]) + ARBITRARY, ConvergenceWarning)
     elif not settled:
         warn("The fit did not converge. Try fewer covariates, or another `method`.", ConvergenceWarning)
     notes = {

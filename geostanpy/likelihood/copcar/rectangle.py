@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from ..._types import Array
-from .margins import log_normal_density
+from .margins import log_between, log_normal_density
 
 #: Below this, a difference of distribution functions has lost too many digits.
 _SMALL = 1e-7
@@ -51,10 +51,7 @@ def _cdf(h: Array, k: Array, r: Array) -> Array:
 def _log_slice(at: Array, y: Array, r: Array) -> Array:
     """Return the log of the density of X at `at` times the probability that Y then lies within `y`."""
     s = np.sqrt(1 - r**2)
-    low, high = (y[0] - r * at) / s, (y[1] - r * at) / s
-    flip = low > 0
-    near, far = special.log_ndtr(np.where(flip, -low, high)), special.log_ndtr(np.where(flip, -high, low))
-    return log_normal_density(at) + near + np.log(-np.expm1(np.minimum(far - near, -1e-300)))
+    return log_normal_density(at) + log_between((y[0] - r * at) / s, (y[1] - r * at) / s)
 
 
 def _by_limits(x: Array, y: Array, r: Array, log_p: Array) -> Array:

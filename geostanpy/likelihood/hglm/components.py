@@ -11,6 +11,8 @@ from ...glm.deviance import expected_weights, unit_deviance
 from ...glm.fitting import whiten
 from ...graph.cholesky import Cholesky, Factor
 from ...graph.spectrum import eigen_range
+from ...latent import terms as latent
+from ...latent.structures import Car, Sar
 from .terms import Term
 
 #: How far a log dispersion may move from its start before it counts as zero or infinite.
@@ -22,8 +24,11 @@ _RHO_REACH = {"CAR": 16.0, "SAR": 11.0}
 class Rows:
     """Independent rows of the augmented model: the data, or the pseudo-data of an independent term.
 
-    Their log dispersion is ``offset + X @ gamma``, and the search is over ``inv(transform) @ gamma``.
+    Their log dispersion is ``offset + X @ gamma``, and the search is over ``inv(transform) @ gamma``. The
+    linear predictor of a term's rows is its effects times `unit`.
     """
+
+    unit = 1.0
 
     def __init__(
         self, family: Family, y: Array, trials: Array, weights: Array, X: Array, offset: Array, guess: float
@@ -31,47 +36,49 @@ class Rows:
         self.family, self.y, self.trials, self.weights, self.offset = family, y, trials, weights, offset
         self.X, self.transform = whiten(X)
         self.start = self.X.T @ (np.log(guess) - offset) / len(y)
+        #: The move that raises every log dispersion by one, or comes nearest to that.
+        self.up = self.X.mean(axis=0)
         self.lower, self.upper = self.start - _REACH, self.start + _REACH
 
     def dispersion(self, psi: Array) -> Array:
         """Return each row's dispersion, divided by its prior weight."""
         return np.exp(self.offset + self.X @ psi) / self.weights
 
-    def expand(self, eta: Array) -> Array:
-        """Return, at unit dispersion, each row's deviance, score, and observed and expected curvature."""
-        arguments = eta, self.trials, 1.0
-        first, second, _ = self.family.derivatives(self.y, *arguments)
-        expected = expected_weights(self.family, *arguments) if self.family.name == "Gamma" else -second
-        return np.array([unit_deviance(self.family, self.y, *arguments), first, -second, expected])
+    def deviance(self, eta: Array) -> Array:
+        """Return each row's deviance at unit dispersion."""
+        return unit_deviance(self.family, self.y, eta, self.trials, 1.0)
 
-    def weight_slope(self, eta: Array) -> Array:
-        """Return the derivative by `eta` of the expected curvature at unit dispersion."""
-        if not self.family.is_count:
-            return np.zeros(len(eta))
-        return -self.family.derivatives(self.y, eta, self.trials)[2]
+    def derivatives(self, eta: Array) -> tuple[Array, ...]:
+        """Return three derivatives of each row's log density at unit dispersion."""
+        return self.family.derivatives(self.y, eta, self.trials, 1.0)
+
+    def expected(self, eta: Array) -> Array:
+        """Return each row's expected curvature at unit dispersion."""
+        return expected_weights(self.family, eta, self.trials, 1.0)
 
 
 @dataclass
 class Precision:
     """A field's precision ``sum(weights[k] * basis[k])``, and its weights' slopes by (log tau, logit rho)."""
 
-    tau: float
     weights: Array
     slopes: Array
     factor: Factor
 
 
 class Field:
-    """A CAR or SAR term, whose precision is ``sum(rho**k * basis[k]) / tau``."""
+    """A CAR or SAR term, whose precision is a weighted sum of the matrices in `basis`."""
+
+    up, transform = np.array([1.0, 0.0]), np.eye(2)
 
     def __init__(self, term: Term, graph: sparse.csr_array, guess: float) -> None:
         smallest, largest = eigen_range(graph)
         if largest == 0:
             raise ValueError(f"The graph of {term.name!r} has no mutual neighbours. Use IID in its place.")
         self.kind, self.graph, self.limits = term.kind, graph, (1 / smallest, 1 / largest)
-        self.basis = [sparse.eye_array(graph.shape[0], format="csr"), -graph]
-        if self.kind == "SAR":
-            self.basis[1:] = [sparse.csr_array(M) for M in (-graph - graph.T, graph.T @ graph)]
+        structure = Car("rho", graph, np.ones(graph.shape[0])) if self.kind == "CAR" else Sar("rho", graph)
+        self.term = latent.Term(term.name, term.levels, term.codes, structure, {"tau": -1})
+        self.basis = [matrix for matrix, _ in self.term.parts]
         self.analysis = Cholesky(sum(abs(M) for M in self.basis))
         self.values = np.array([self.analysis.values(M) for M in self.basis])
         self.start = np.array([np.log(guess), np.log(-largest / smallest)])  # rho is 0
@@ -86,10 +93,11 @@ class Field:
 
     def precision(self, psi: Array) -> Precision:
         """Factor the precision at ``psi = (log tau, logit rho)``."""
-        tau, (rho, slope), size = np.exp(psi[0]), self.rho(psi[1]), len(self.basis)
-        weights = np.array([1, rho, rho**2])[:size] / tau
-        slopes = np.array([-weights, np.array([0, 1, 2 * rho])[:size] * slope / tau])
-        return Precision(tau, weights, slopes, self.analysis.factor(weights @ self.values))
+        rho, slope = self.rho(psi[1])
+        values = {"tau": np.exp(psi[0]), "rho": rho}
+        weights = self.term.weights(values)
+        slopes = np.array([-weights, self.term.weight_slopes(values, "rho") * slope])
+        return Precision(weights, slopes, self.analysis.factor(weights @ self.values))
 
     def theta(self, psi: Array) -> tuple[Array, Array]:
         """Return the coefficients of the precision (CAR) or its root (SAR) on I and C, and their Jacobian."""

@@ -1,29 +1,45 @@
 """The result of `hglm`."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from ..._errors import check_choice
-from ..._fit import Diagnosis, wald_table
+from ..._errors import as_list, check_choice
+from ..._fit import Outline, wald_table
 from ..._saveable import saveable
-from ..._types import Array
-from ...formula.design import Design, as_table
+from ..._seam import upward
+from ..._types import Array, Seed
+from ...formula.design import Design
 from ...glm.deviance import glm_residuals
-from ...glm.fit import FullLikelihoodFit
+from ...glm.fit import (
+    INTERVAL,
+    FullLikelihoodFit,
+    PredictorFit,
+    hide_outcomes,
+    masked,
+    quadratic_forms,
+    with_limits,
+)
+from ...glm.predictive import log_predictive
+from ...graph.areas import Areas
 from ...graph.cholesky import Cholesky
 from ...latent.mode import outer_products
-from .terms import CONJUGATE, Term, find_term, incidence, spans
+from .estimation import Estimation, from_open
+from .terms import CONJUGATE, Term, effects_matrix, find_term, mapped_term, spans
+from .testing import likelihood_ratio
 
-_INTERVAL = ["estimate", "se", "lower", "upper"]
-_MOST_LINKS = 10**7  # between rows, in the graph that diagnostics use
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 @saveable("hglm")
 @dataclass(repr=False, eq=False)
-class HGLMFit(FullLikelihoodFit):
+class HGLMFit(PredictorFit, FullLikelihoodFit):
     """A fitted hierarchical generalised linear model.
 
     `aic` and `bic` count the coefficients and the estimated dispersion parameters.
@@ -72,6 +88,10 @@ class HGLMFit(FullLikelihoodFit):
     converged: bool
     iterations: int
     notes: list[str]
+    _disp: Design | None = None
+    _unbounded: Array | None = None  # which coefficients have no finite estimate
+    _adjustments: Array | None = None  # each coefficient's bias and degrees of freedom
+    _areas: Areas | None = field(default=None, kw_only=True)
 
     @property
     def coef(self) -> pd.Series:
@@ -89,9 +109,9 @@ class HGLMFit(FullLikelihoodFit):
 
     def vcov(self) -> pd.DataFrame:
         """Return the covariance matrix of the regression coefficients, given the dispersions."""
-        return pd.DataFrame(self._beta_vcov, self._design.names, self._design.names, copy=True)
+        return pd.DataFrame(masked(self._beta_vcov, self._unbounded), self._design.names, self._design.names)
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
+    def summary(self, level: float = 0.95, *, uncertainty: str = "plugin") -> pd.DataFrame:
         """Tabulate the coefficients, with t tests on `df` degrees of freedom, and the estimated `params`.
 
         Intervals for variances are symmetric in their logarithm, and those for rho in its logit between
@@ -101,20 +121,30 @@ class HGLMFit(FullLikelihoodFit):
         ----------
         level : float
             The confidence level.
+        uncertainty : {"plugin", "satterthwaite"}
+            "plugin" takes the dispersions as known. With "satterthwaite" the coefficients' intervals and
+            tests allow for their error, by degrees of freedom that are added as ``df``. For counts fitted by
+            "EQL" they are then also centred on an estimate without that method's bias.
         """
-        fixed = wald_table(self.coef, np.sqrt(np.diag(self._beta_vcov)), level=level, df=max(self.df, 1))
+        se = np.sqrt(np.diag(self.vcov()))
+        fixed = wald_table(self.coef, se, level=level, df=max(self.df, 1))
+        if check_choice(uncertainty, ["plugin", "satterthwaite"], "uncertainty") != "plugin":
+            if self._adjustments is None:
+                raise ValueError("This fit was saved without what `uncertainty` needs. Fit the model again.")
+            bias, df = self._adjustments.T
+            fixed = wald_table(self.coef - bias, se, level=level, df=df).assign(estimate=self.coef, df=df)
         table = wald_table(self._search_scale["estimate"], self._search_scale["se"], level=level)
         for name, (low, high) in self._search_scale[["low", "high"]].iterrows():
             if np.isfinite(low):
-                ends = table.loc[name, ["lower", "upper"]].to_numpy()
+                ends = from_open(table.loc[name, ["lower", "upper"]].to_numpy(), low, high)
                 estimate = self.params[name]
-                if np.isfinite(high):
-                    ends = low + (high - low) * special.expit(ends)
-                    slope = (estimate - low) * (high - estimate) / (high - low)
-                else:
-                    ends, slope = np.exp(np.minimum(ends, 700)), estimate
+                slope = (estimate - low) * ((high - estimate) / (high - low) if np.isfinite(high) else 1)
                 table.loc[name] = [estimate, slope * table.loc[name, "se"], *ends, np.nan, np.nan]
         return pd.concat([fixed, table])
+
+    def confint(self, level: float = 0.95, *, uncertainty: str = "plugin") -> pd.DataFrame:
+        """Return the intervals of `summary`."""
+        return self.summary(level, uncertainty=uncertainty)[["lower", "upper"]]
 
     def ranef(self, term: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """Return a term's effect in each area or group, with or without data.
@@ -129,20 +159,16 @@ class HGLMFit(FullLikelihoodFit):
         Returns
         -------
         DataFrame
-            ``estimate``, ``se``, ``lower`` and ``upper`` on the scale of the linear predictor. Gamma and
-            beta effects also have ``u``, the estimate on their own scale.
+            ``estimate``, ``se``, ``lower`` and ``upper`` on the scale of the linear predictor. Independent
+            effects that are not Gaussian also have ``u``, the estimate on their own scale.
         """
         k = find_term(self._terms, term)
         at, chosen = spans(self._terms)[k], self._terms[k]
         estimate = pd.Series(self._effects[at], chosen.levels, copy=True)
-        table = wald_table(estimate, np.sqrt(self._effect_variance[at]), level=level)[_INTERVAL]
-        if chosen.kind in ("Gamma", "beta"):
+        table = wald_table(estimate, np.sqrt(self._effect_variance[at]), level=level)[INTERVAL]
+        if chosen.graph is None and chosen.kind != "gaussian":
             return table.assign(u=CONJUGATE[chosen.kind][0].inverse_link(self._effects[at]))
         return table
-
-    def fitted(self) -> pd.Series:
-        """Return each row's mean given its effects (its probability, for binomial data)."""
-        return self._by_area(self.family.inverse_link(self._eta()), "fitted")
 
     def hatvalues(self) -> pd.Series:
         """Return each row's leverage in the augmented model; NaN where it has no outcome."""
@@ -158,7 +184,7 @@ class HGLMFit(FullLikelihoodFit):
             residuals of binomial data are proportions.
         """
         design = self._design
-        values = glm_residuals(self.family, design.y, self._eta(), design.trials, 1.0, type)
+        values = glm_residuals(self.family, design.y, self._linear_predictor(), design.trials, 1.0, type)
         return self._by_area(values if type == "response" else values * np.sqrt(self._weights), "residual")
 
     def predict(
@@ -187,32 +213,117 @@ class HGLMFit(FullLikelihoodFit):
         DataFrame
             ``estimate``, ``se``, ``lower`` and ``upper``, given the dispersions.
         """
-        check_choice(type, ["response", "link"], "type")
-        design, family = self._design, self.family
-        X, offset, index = design.X, design.offset, design.index
-        if newdata is not None:
-            newdata = as_table(newdata, "newdata")
-            X, offset, index = design.new_matrix(newdata), design.new_offset(newdata), newdata.index
-        eta, variance = X @ self._beta + offset, np.zeros(len(X))
-        if random:
-            Z = incidence(
-                self._terms, [t.codes if newdata is None else t.locate(newdata) for t in self._terms]
-            )
-            analysis = Cholesky(abs(self._effect_precision) + Z.T @ Z)
+        return self._predict(newdata, type, random, level)
+
+    def lrt(
+        self,
+        terms: str | Iterable[str] | None = None,
+        *,
+        simulations: int = 0,
+        seed: Seed = None,
+        quiet: bool = False,
+    ) -> pd.Series:
+        """Test whether the variance of some random terms is zero, by the restricted likelihood ratio.
+
+        The other terms stay in the model, and are estimated afresh.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            The names of the terms to test; by default all.
+        simulations : int
+            How many data sets to simulate and refit under the null model, for a Monte Carlo p-value. With 0
+            the p-value is from a mixture of chi-squares: half on 0 and half on 1 degree of freedom for an
+            independent term. A spatial term counts as 2, which is conservative.
+        seed : int or Generator, optional
+            For the simulations.
+        quiet : bool
+            Whether to hide the progress bar.
+
+        Returns
+        -------
+        Series
+            ``statistic``, ``df`` (the number of parameters tested) and ``p_value``.
+        """
+        chosen = [find_term(self._terms, name) for name in as_list(terms)] or range(len(self._terms))
+        estimation = self._estimation(self._design)
+        return likelihood_ratio(estimation, self.params, tuple(set(chosen)), simulations, seed, quiet)
+
+    def plot(self, which: str | Iterable[str] | None = None, *, ax: "Axes | None" = None) -> "Figure":
+        """Draw diagnostics.
+
+        Parameters
+        ----------
+        which : str or list of str, optional
+            Any of ``"residuals"``, ``"scale"``, ``"qq"``, ``"histogram"``, ``"leverage"`` and ``"effects"``,
+            which has a panel for each random term. The default is all.
+        ax : Axes, optional
+            Where to draw a single panel.
+        """
+        spare = np.maximum(1 - self._leverage, 1e-12)
+        rows = {
+            "link": self._linear_predictor(),
+            "standardised": self.residuals().to_numpy() / np.sqrt(self._dispersion() * spare),
+            "leverage": self._leverage,
+        }
+        Z = effects_matrix(self._terms)[self._design.informative]
+        seen = np.bincount(Z.indices, minlength=Z.shape[1]) > 0
+        places = zip(self._terms, spans(self._terms), strict=True)
+        effects = {term.name: self._effects[at][seen[at]] for term, at in places}
+        return upward("plots.hglm", "plot_fit")(pd.DataFrame(rows).dropna(), effects, which, ax)
+
+    def _linear_predictor(self) -> Array:
+        return self._design.X @ self._beta + self._design.offset + effects_matrix(self._terms) @ self._effects
+
+    def _link(self, newdata: pd.DataFrame | None, spatial: bool) -> tuple[Array, Array]:
+        X = self._matrix(newdata)
+        eta, variance = X @ self._beta, np.zeros(len(X))
+        if spatial:
+            Z = effects_matrix(self._terms, newdata)
+            analysis = Cholesky(abs(self._effect_precision) + Z.astype(bool).T @ Z.astype(bool))
             inverse = analysis.factor(self._effect_precision).inverse_values()
+            Z.eliminate_zeros()
             variance = outer_products(Z, analysis.pattern) @ inverse
             eta, X = eta + Z @ self._effects, X - Z @ self._effect_slopes
-        se = np.sqrt(variance + np.sum(X @ self._beta_vcov * X, axis=1))
-        table = wald_table(pd.Series(eta, index), se, level=level)[_INTERVAL]
-        if type == "link" or family.link == "identity":
-            return table
-        mean = family.inverse_link(eta)
-        ends = {name: family.inverse_link(table[name].to_numpy()) for name in ("lower", "upper")}
-        return table.assign(estimate=mean, se=se * mean * (1 - mean if family.has_trials else 1), **ends)
+        return eta, variance + quadratic_forms(X, self._beta_vcov)
 
-    def _eta(self) -> Array:
-        Z = incidence(self._terms, [term.codes for term in self._terms])
-        return self._design.X @ self._beta + self._design.offset + Z @ self._effects
+    def _predictor_of_dispersion(self) -> Design | None:
+        if self._disp is None and "dispersion" not in self.params:
+            raise ValueError("This fit was saved without the covariates of `disp`. Fit the model again.")
+        return self._disp
+
+    def _dispersion(self) -> Array:
+        """Return phi for each row, before the prior weights."""
+        if (disp := self._predictor_of_dispersion()) is None:
+            return np.full(len(self._weights), self.params["dispersion"])
+        return np.exp(disp.offset + disp.X @ self.params[[f"log_dispersion.{name}" for name in disp.names]])
+
+    def _estimation(self, design: Design) -> Estimation:
+        fixed = None if "dispersion" in self._search_scale.index else self.params.get("dispersion")
+        disp = self._predictor_of_dispersion()
+        return Estimation(design, self.family, self._terms, self._weights, fixed, disp, self.method)
+
+    def _held_out(self, rows: Array, seed: Seed = None) -> Array:
+        """Refit without the outcomes of `rows`, and return their log predictive densities."""
+        design, family = self._design, self.family
+        estimation = self._estimation(hide_outcomes(design, rows))
+        estimation.require_density("Cross-validation")
+        fit = HGLMFit(**estimation.results())
+        mean, variance = fit._link(None, True)
+        Z = effects_matrix(self._terms)
+        unseen = np.bincount(Z[fit._design.informative].indices, minlength=Z.shape[1]) == 0
+        for term, at in zip(self._terms, spans(self._terms), strict=True):
+            shift, extra = _beyond_the_mode(term.kind, fit._effect_variance[at]) * unseen[at]
+            mean, variance = mean + Z[:, at] @ shift, variance + Z[:, at].power(2) @ extra
+        phi = (fit._dispersion() / self._weights)[rows]
+        return log_predictive(
+            family,
+            design.y[rows],
+            (mean + design.offset)[rows],
+            np.sqrt(variance[rows]),
+            None if design.trials is None else design.trials[rows],
+            1 / phi if family.name == "Gamma" else np.sqrt(phi),
+        )
 
     def _heading(self) -> list[str]:
         terms = ", ".join(f"{term.name} ({term.kind}, {len(term.levels):,} levels)" for term in self._terms)
@@ -226,16 +337,27 @@ class HGLMFit(FullLikelihoodFit):
             *self.notes,
         ]
 
-    def _diagnosis(self, rates: bool = True) -> Diagnosis:
-        means, trials = self.predict()[["estimate", "lower", "upper"]].to_numpy(), self._design.trials
-        return self._compared(means if trials is None else means * trials[:, None], self._row_graph(), rates)
+    def _graph(self) -> sparse.csr_array | None:
+        return None if (k := mapped_term(self._terms)) is None else self._terms[k].graph
 
-    def _row_graph(self) -> sparse.csr_array | None:
-        """Link the rows that lie in neighbouring areas of the first spatial term."""
-        for term in self._terms:
-            counts = np.bincount(term.codes, minlength=len(term.levels))
-            if term.graph is not None and counts @ (term.graph.sign() @ counts) <= max(
-                _MOST_LINKS, term.graph.nnz
-            ):
-                return term.graph[term.codes][:, term.codes].sorted_indices()
-        return None
+    def _outline(self) -> Outline:
+        if self._areas is None and (k := mapped_term(self._terms)) is not None:
+            term = self._terms[k]
+            return Outline(self._design, Areas(term.levels, term.codes, term.group))
+        return super()._outline()
+
+    def _spatial_effect(self) -> pd.DataFrame | None:
+        if (k := mapped_term(self._terms)) is None or self._terms[k].slope is not None:
+            return None
+        at = spans(self._terms)[k]
+        return with_limits(self._effects[at], self._effect_variance[at], self._terms[k].levels)
+
+
+def _beyond_the_mode(kind: str, variance: Array) -> Array:
+    """Return what the exact mean and variance of an effect with no data add to its normal approximation."""
+    if kind == "beta":
+        return np.array([0 * variance, 2 * special.polygamma(1, 2 / variance) - variance])
+    if kind in ("Gamma", "inverse_gamma"):
+        mean = CONJUGATE[kind][2] * (special.digamma(1 / variance) + np.log(variance))
+        return np.array([mean, special.polygamma(1, 1 / variance) - variance])
+    return np.zeros((2, len(variance)))

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from scipy import linalg, sparse, special
 
 from ..._types import Array
+from ...glm.fit import quadratic_forms
+from ...glm.intervals import satterthwaite
 from ...graph.cholesky import Cholesky
 from ...graph.core import is_symmetric
 from .components import Field, Rows
@@ -33,9 +35,45 @@ def diagnose(model: Model, solution: Solution, names: list[str]) -> tuple[Array,
                 )
     covariance, block = np.full_like(state.information, np.nan), np.ix_(regular, regular)
     covariance[block] = _inverse(state.information[block])
-    if np.isnan(covariance[block]).any():
+    if solution.level or np.isnan(covariance[block]).any():
         notes.append("The data cannot tell the dispersion parameters apart.")
     return covariance, notes
+
+
+def rival_notes(solution: Solution) -> list[str]:
+    """Tell of another solution that fits nearly as well, if it would change what is said of a coefficient."""
+    best, covariance = solution.state, solution.state.normal.coef_covariance
+    for rival in solution.rivals if len(best.beta) else []:
+        gap, ratios = rival.beta - best.beta, linalg.eigvalsh(rival.normal.coef_covariance, covariance)
+        if gap @ np.linalg.solve(covariance, gap) > 0.5**2 or np.abs(np.log(ratios)).max() > 2 * np.log(1.5):
+            return [
+                "Another solution for the dispersions fits nearly as well (its log likelihood is "
+                f"{max(best.height - rival.height, 0):.2f} lower) and gives other coefficients or standard "
+                "errors. Fix the residual dispersion with `fix_disp`, or simplify the random terms."
+            ]
+    return []
+
+
+def adjustments(model: Model, state: State, covariance: Array, basis: Array) -> Array:
+    """Return, as two columns, each coefficient's bias and Satterthwaite's degrees of freedom.
+
+    The bias is that which EQL1 removes from counts, to first order. `covariance` is that of the dispersion
+    parameters, and `basis` maps the model's coefficients to the user's.
+    """
+    normal, bias = state.normal, np.zeros(len(basis))
+    spread = normal.coef_covariance @ basis.T
+    if model.rows[0].family.is_count and not model.corrected:
+        bias = normal.correction(state.scale * model.by_row("derivatives", state.eta)[2]) @ spread
+    slopes, moved = np.zeros((len(state.psi), len(basis))), (normal.reduced @ spread) ** 2
+    for k, rows in model.rows.items():
+        at = model.row_places[k]
+        slopes[model.parameters[k]] = (rows.X.T * normal.w[at]) @ moved[at]
+    for k, field in model.fields.items():
+        shift = normal.shift[model.columns[k]] @ spread
+        squares = [np.sum(shift * (M @ shift), axis=0) for M in field.basis]
+        slopes[model.parameters[k]] = -state.precisions[k].slopes @ squares
+    relative = slopes.T / np.maximum(np.sum(basis.T * spread, axis=0), 1e-300)[:, None]
+    return np.c_[bias, satterthwaite(quadratic_forms(relative, np.nan_to_num(covariance)))]
 
 
 def dispersion_table(
@@ -62,8 +100,11 @@ def dispersion_table(
     return pd.DataFrame(list(records.values()), index, ["estimate", "se", "se_reml"])
 
 
-def likelihoods(model: Model, state: State) -> pd.Series:
-    """Return the h-likelihood, its Laplace approximations over v and over (beta, v), and the cAIC."""
+def likelihoods(model: Model, state: State, basis: Array) -> pd.Series:
+    """Return the h-likelihood, its Laplace approximations over v and over (beta, v), and the cAIC.
+
+    `basis` maps whitened coefficients to the user's.
+    """
     parts, normal = [], state.normal
     for k, rows in model.rows.items():
         eta, phi = state.eta[model.row_places[k]], rows.dispersion(state.psi[model.parameters[k]])
@@ -74,7 +115,7 @@ def likelihoods(model: Model, state: State) -> pd.Series:
         parts.append((precision.factor.logdet - square - len(u) * np.log(2 * np.pi)) / 2)
     hlik = sum(parts)
     pvh = hlik - (normal.factor.logdet - len(state.v) * np.log(2 * np.pi)) / 2
-    volume = np.linalg.slogdet(2 * np.pi * normal.vcov)[1] / 2 + np.linalg.slogdet(model.transform)[1]
+    volume = np.linalg.slogdet(2 * np.pi * normal.coef_covariance)[1] / 2 + np.linalg.slogdet(basis)[1]
     effective = len(model.rows[0].y) - state.freedom[0]
     return pd.Series({"hlik": hlik, "pvh": pvh, "pbvh": pvh + volume, "cAIC": 2 * (effective - parts[0])})
 
@@ -95,7 +136,7 @@ def _effect_density(rows: Rows, v: Array, dispersion: Array) -> Array:
         return shape * (v - np.exp(v) + np.log(shape)) - special.gammaln(shape)
     if rows.family.name == "binomial":
         return shape * (v / 2 - np.logaddexp(0, v)) - special.betaln(shape / 2, shape / 2)
-    return rows.family.log_density(0.0, v, None, np.sqrt(dispersion))
+    return rows.family.log_density(0.0, v, None, np.sqrt(dispersion)) + np.log(rows.unit)
 
 
 def _inverse(information: Array) -> Array:
@@ -122,11 +163,11 @@ def _field_information(model: Model, state: State, k: int) -> Array:
     step = np.array([0, 1e-4 * theta[0] * min(abs(rho - limit) for limit in field.limits)])
     ahead, behind = (field.analysis.factor((precision.weights + d) @ field.values) for d in (step, -step))
     prior = field.values[1] @ (behind.inverse_values() - ahead.inverse_values()) / (2 * step[1])
-    lagged = field.graph @ normal.G[at]
-    through_beta = np.sum(lagged @ normal.vcov * precision.factor.solve(lagged))
+    lagged = field.graph @ normal.shift[at]
+    through_beta = np.sum(lagged @ normal.coef_covariance * precision.factor.solve(lagged))
     link = sparse.eye_array(len(state.v), format="csr")[:, at] @ field.graph
     Q = field.analysis.matrix(precision.weights @ field.values)
-    second = prior - through_beta - _coupled_trace(model.analysis.matrix(normal.values), link, Q)
+    second = prior - through_beta - _coupled_trace(normal.A, link, Q)
     # The lower powers follow from Q = theta[0] I + theta[1] C.
     first = (-traces[1] - theta[1] * second) / theta[0]
     return np.array([[(traces[0] - theta[1] * first) / theta[0], first], [first, second]]) / 2

@@ -1,6 +1,5 @@
-"""The `hglm` function: from a formula to the augmented model, and from its solution to a fit."""
+"""The `hglm` function."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,19 +15,13 @@ from ..._errors import (
     warn,
 )
 from ..._types import Array
-from ...families import Family, as_family
-from ...formula.design import Design, as_table, build_design, check_rank
-from ...glm.deviance import expected_weights, unit_deviance
-from ...glm.fitting import fit_glm
+from ...families import as_family
+from ...formula.design import as_table, build_design
+from ...graph.areas import find_areas
 from ...graph.core import align_rows
-from .components import Field, Rows
+from .estimation import Estimation
 from .fit import HGLMFit
-from .inference import diagnose, dispersion_table, likelihoods
-from .search import solve
-from .system import Model, State
-from .terms import CONJUGATE, Term, first_rows, incidence, match_terms, spans
-
-_SEPARATED = "A coefficient is infinite: the covariates separate the outcomes, or a level has only zeros."
+from .terms import match_terms
 
 
 def hglm(
@@ -41,6 +34,7 @@ def hglm(
     fix_disp: float | None = None,
     disp: str | None = None,
     weights: Any = None,
+    start: Any = None,
     conv: float = 1e-12,
     maxit: int = 200,
     quiet: bool = False,
@@ -52,7 +46,8 @@ def hglm(
         link(mu) = offset + X beta + Z_1 v_1 + Z_2 v_2 + ...
 
     The effects maximise the h-likelihood, and the dispersions solve the extended quasi-likelihood (EQL)
-    equations, which for Gaussian models are those of REML. All the algebra is sparse.
+    equations, which for Gaussian models are those of REML. Where the equations may have several solutions,
+    the best from several starts is returned. All the algebra is sparse.
 
     Parameters
     ----------
@@ -74,10 +69,13 @@ def hglm(
         A one-sided formula for log(phi).
     weights : str or array, optional
         Positive prior weights, or their column.
+    start : dict or Series, optional
+        Starting values for any of the dispersion parameters, by their names in ``params``, as in
+        ``{"tau": 0.1, "rho": 0.15}``; an earlier fit's ``params`` will do.
     conv : float
         The search stops when its next step, in standard errors, has a squared length below this.
     maxit : int
-        The most steps to take.
+        The most steps to take from each start.
     quiet : bool
         Whether to hide the progress bar of a long fit.
 
@@ -104,74 +102,13 @@ def hglm(
             raise ValueError("`fix_disp` fixes the dispersion that `disp` models. Give only one of them.")
     data = as_table(data)
     design = build_design(formula, data, family)
-    trials = np.ones(len(data)) if design.trials is None else design.trials
-    used, weights = design.informative, _weights(weights, data)
-    if used.sum() <= max(len(design.names), 1):
-        raise ValueError(f"Only {used.sum()} rows have an outcome, too few for this model.")
-    check_rank(design.X[used], design.names, " with an outcome")
-    terms = match_terms(random, data, used)
-
-    X, y, trials, offset = design.X[used], design.y[used], trials[used], design.offset[used]
-    plain = fit_glm(X, y, family, trials=trials, offset=offset, dispersion=1.0)
-    residual, variance = _guesses(family, y, trials, weights[used], plain.eta, fix_disp)
+    weights, (terms, areas) = _weights(weights, data), match_terms(random, data)
     predictor = None if disp is None else build_design(disp, data)
-    if fix_disp is None:
-        spread = _predictor(predictor, np.flatnonzero(used))
-    else:
-        spread = np.empty((len(y), 0)), np.full(len(y), np.log(fix_disp))
-    components: list[Rows | Field] = [Rows(family, y, trials, weights[used], *spread, residual)]
-    components += [_component(term, variance / len(terms)) for term in terms]
-    Z = incidence(terms, [term.codes[used] for term in terms])
-    model = Model(X, Z, offset, components, spans(terms), method == "EQL1" and family.is_count)
-    try:
-        solution = solve(model, np.linalg.solve(model.transform, plain.coef), conv, maxit, quiet)
-    except np.linalg.LinAlgError as error:
-        cause = "Check the outcome and offset for extreme values." if plain.converged else _SEPARATED
-        raise ValueError(f"The model cannot be fitted to these data. {cause}") from error
-
-    state, names = solution.state, ["residual", *(term.name for term in terms)]
-    covariance, notes = diagnose(model, solution, names)
-    if not solution.converged:
-        notes.insert(0, "The search did not converge. Raise `maxit`, or simplify the random terms.")
-    if not plain.converged and family.is_count:
-        notes.insert(0, _SEPARATED)
-        solution = replace(solution, converged=False)
-    if notes:
-        warn(" ".join(notes), ConvergenceWarning)
-    predictors = [predictor, *(term.disp for term in terms)]
-    labels = [
-        ["theta0", "theta1"] if k in model.fields else own.names if own else ["intercept"][: len(c.start)]
-        for k, (own, c) in enumerate(zip(predictors, components, strict=True))
-    ]
-    table = _parameters(model, state, covariance, names, predictors)
-    params = table.pop("value").rename(None)
-    if fix_disp is not None:
-        params["dispersion"] = fix_disp
-    normal, leverage = state.normal, np.full(len(data), np.nan)
-    leverage[used] = normal.leverage[: len(y)]
-    through_beta = np.sum(normal.G @ normal.vcov * normal.G, axis=1)
-    return HGLMFit(
-        _design=design,
-        _family=family.name,
-        method=method,
-        _terms=terms,
-        _weights=weights,
-        _beta=model.transform @ state.beta,
-        _beta_vcov=model.transform @ normal.vcov @ model.transform.T,
-        _effects=state.v,
-        _effect_variance=normal.inverse[model.analysis.diagonal_positions] + through_beta,
-        _effect_precision=model.analysis.matrix(normal.values),
-        _effect_slopes=np.linalg.solve(model.transform.T, normal.G.T).T,
-        _leverage=leverage,
-        params=params,
-        _search_scale=table,
-        dispersion_model=dispersion_table(model, state, covariance, names, labels),
-        likelihood=likelihoods(model, state),
-        df=round(state.freedom[0]),
-        converged=solution.converged,
-        iterations=solution.iterations,
-        notes=notes,
-    )
+    estimation = Estimation(design, family, terms, weights, fix_disp, predictor, method, conv, maxit)
+    fit = HGLMFit(**estimation.results(start, quiet), _areas=areas or find_areas(data))
+    if fit.notes:
+        warn(" ".join(fit.notes), ConvergenceWarning)
+    return fit
 
 
 def _weights(weights: Any, data: pd.DataFrame) -> Array:
@@ -189,57 +126,3 @@ def _weights(weights: Any, data: pd.DataFrame) -> Array:
         bad, data.index, "`weights` is not a positive number", "To ignore a row, set its outcome to NaN."
     )
     return values
-
-
-def _guesses(
-    family: Family, y: Array, trials: Array, weights: Array, eta: Array, fix_disp: float | None
-) -> tuple[float, float]:
-    """Share the deviance of the plain GLM between the residual and the effects, on the scale of each."""
-    deviance = float(np.mean(weights * unit_deviance(family, y, eta, trials, 1.0)))
-    if fix_disp is None and deviance <= 1e-26 * np.mean(
-        weights * y**2 if family.link == "identity" else 1e12
-    ):
-        raise ValueError("The covariates fit the outcome exactly, so there is no dispersion to estimate.")
-    residual = max(deviance, fix_disp or 0) / 2
-    variance = residual / float(np.mean(weights * expected_weights(family, eta, trials, 1.0)))
-    return residual, variance if family.link == "identity" else min(variance, 1.0)
-
-
-def _predictor(design: Design | None, rows: Array) -> tuple[Array, Array]:
-    """Return the matrix and offset of a log dispersion, at the given rows of the data."""
-    if design is None:
-        return np.ones((len(rows), 1)), np.zeros(len(rows))
-    if not design.names:
-        raise ValueError(f"The `disp` formula {design.formula!r} needs an intercept or a covariate.")
-    check_rank(design.X[rows], design.names, " in `disp`")
-    return design.X[rows], design.offset[rows]
-
-
-def _component(term: Term, guess: float) -> Rows | Field:
-    if term.graph is not None:
-        return Field(term, term.graph, guess)
-    (family, mean), ones = CONJUGATE[term.kind], np.ones(len(term.levels))
-    return Rows(family, mean * ones, ones, ones, *_predictor(term.disp, first_rows(term)), guess)
-
-
-def _parameters(
-    model: Model, state: State, covariance: Array, names: list[str], predictors: list[Design | None]
-) -> pd.DataFrame:
-    """Name the estimated dispersion parameters, with the residual's last."""
-    records: dict[str, tuple[float, ...]] = {}
-    for k in [*range(1, len(names)), 0]:
-        component, own, predictor = model.components[k], model.parameters[k], predictors[k]
-        jacobian = np.eye(2) if isinstance(component, Field) else component.transform
-        estimate = jacobian @ state.psi[own]
-        se = np.sqrt(np.diag(jacobian @ covariance[own, own] @ jacobian.T))
-        label = f"lambda.{names[k]}" if k else "dispersion"
-        if isinstance(component, Field):
-            suffix = f".{names[k]}" if len(model.fields) > 1 else ""
-            records[f"tau{suffix}"] = np.exp(estimate[0]), estimate[0], se[0], 0, np.inf
-            records[f"rho{suffix}"] = component.rho(estimate[1])[0], estimate[1], se[1], *component.limits
-        elif predictor is not None:
-            for j, name in enumerate(predictor.names):
-                records[f"log_{label}.{name}"] = estimate[j], estimate[j], se[j], -np.inf, np.inf
-        elif len(estimate):
-            records[label] = np.exp(estimate[0]), estimate[0], se[0], 0, np.inf
-    return pd.DataFrame.from_dict(records, "index", float, ["value", "estimate", "se", "low", "high"])

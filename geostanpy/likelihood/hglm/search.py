@@ -1,67 +1,149 @@
-"""Solve the EQL equations for the dispersion parameters, by a safeguarded quasi-Newton method."""
+"""Solve the EQL equations for the dispersion parameters, and choose the best of their solutions."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from scipy import optimize
 
-from ..._runtime import progress_bar
 from ..._types import Array
+from ...latent.search import Summit, explore
 from .system import Model, State, evaluate
 
 _LONGEST_STEP = 2.0
 #: Steps after which the information is taken to be a poor guide, as it is near a boundary.
 _CHEAP_STEPS = 12
+#: The tolerance of the searches from further starts, and the gain in height that makes one the better.
+_ROUGH, _BETTER = 1e-4, 1e-3
+#: The steps after which the first search, if it is creeping along a ridge, waits for the others.
+_PATIENCE = 25
 
 
 @dataclass
 class Solution:
-    """Where the search ended, and which parameters are at the lower (-1) or upper (1) end of their range."""
+    """Where the search ended, and which parameters are at the lower (-1) or upper (1) end of their range.
+
+    `rivals` are the other solutions that fit nearly as well, and `level` says that it ended on a ridge
+    along which the fit does not change.
+    """
 
     state: State
     iterations: int
     converged: bool
     edge: Array
+    level: bool = False
+    rivals: list[State] = field(default_factory=list)
 
 
-def solve(model: Model, beta: Array, conv: float, maxit: int, quiet: bool) -> Solution:
-    """Find the root of the score, from the coefficients `beta` and no random effects.
+@dataclass
+class Search:
+    """A search within the bounds `lower` and `upper`, which calls `progress` at each step."""
 
-    The score ignores how the working weights change, so it is the gradient of no function, and steps are
-    judged by integrating it along them. Its Jacobian is first the information with Broyden's updates,
-    and later a finite difference.
-    """
-    start, lower, upper = (
-        np.concatenate([getattr(component, name) for component in model.components])
-        for name in ("start", "lower", "upper")
-    )
-    state = evaluate(model, start, beta, np.zeros(model.Z.shape[1]))
-    radius, jacobian, iterations = np.full(len(start), _LONGEST_STEP), state.information, 0
-    with progress_bar("hglm", quiet, unit=" steps") as bar:
+    model: Model
+    lower: Array
+    upper: Array
+    maxit: int
+    progress: Callable[[], Any] = lambda: None
+
+    def best(self, start: Array, conv: float) -> Solution:
+        """Solve from `start`, and from further points unless the data leave no room for another solution."""
+        first = self.solve(start, conv, _PATIENCE)
+        if first.converged and _is_clear(self.model, first):
+            return first
+
+        def summit(psi: Array) -> Summit:
+            found = first if psi is start else self.solve(psi, max(conv, _ROUGH), _CHEAP_STEPS)
+            # As the dispersion of counts vanishes, each zero raises the quasi-likelihood without limit.
+            spurious = self.model.rows[0].family.is_count and found.edge[self.model.parameters[0]].any()
+            height = -np.inf if spurious and found is not first else found.state.height
+            return Summit(found.state.psi, height, found.converged, found)
+
+        others = {np.clip(psi, self.lower, self.upper).tobytes(): psi for psi in _starts(self.model)}
+        survey = explore(summit, [start, *others.values()], within=1.0)
+        best = first
+        if survey.best.height > first.state.height + _BETTER or not first.converged:
+            rough = survey.best.state
+            best = self.solve(rough.state.psi, conv, self.maxit - rough.iterations, rough.state)
+            best.iterations += rough.iterations
+        return replace(best, rivals=[rival.state.state for rival in survey.rivals])
+
+    def solve(self, start: Array, conv: float, most: int, near: State | None = None) -> Solution:
+        """Find a root of the score by a safeguarded quasi-Newton method.
+
+        The score ignores how the working weights change, so it is the gradient of no function, and steps are
+        judged by integrating it along them. Its Jacobian is first the information with Broyden's updates,
+        and later a finite difference.
+        """
+        model, lower, upper = self.model, self.lower, self.upper
+        state = evaluate(model, np.clip(start, lower, upper), near)
+        radius, jacobian, iterations = np.full(len(start), _LONGEST_STEP), state.information, 0
+        path = [(state.psi, state.height)]
         while True:
             room = lower - state.psi, upper - state.psi
             step = _step(state.score, jacobian, room, radius)
             gain = state.score @ step
-            if gain < conv or iterations == maxit:
+            level = gain >= conv and _is_level(path)
+            if gain < conv or level or iterations == min(most, self.maxit):
                 break
             iterations += 1
-            bar.update()
+            self.progress()
             try:
-                trial = evaluate(model, np.clip(state.psi + step, lower, upper), state.beta, state.v)
+                trial = evaluate(model, np.clip(state.psi + step, lower, upper), state)
                 overshot = (trial.score * step < 0) & (np.abs(trial.score) > np.abs(state.score) / 2)
                 if trial.score @ step < -0.8 * gain:
                     radius = np.minimum(radius, np.abs(step).max() / 3)
                     continue
-                late = iterations >= _CHEAP_STEPS
+                late = iterations > _CHEAP_STEPS
                 jacobian = _differences(model, trial) if late else _broyden(jacobian, state, trial)
             except np.linalg.LinAlgError:
                 radius = np.minimum(radius, np.abs(step).max() / 3)
                 continue
             state, radius = trial, np.where(overshot, radius / 2, np.minimum(2 * radius, _LONGEST_STEP))
-    # A small gain may only mean that failed steps have shrunk the radius.
-    unhindered = state.score @ _step(state.score, jacobian, room, np.ones(len(start)))
-    edge = (room[1] < 1e-6).astype(int) - (room[0] > -1e-6)
-    return Solution(state, iterations, bool(gain < conv and unhindered < max(100 * conv, 1e-5)), edge)
+            path.append((state.psi, state.height))
+        # A small gain may only mean that failed steps have shrunk the radius.
+        unhindered = state.score @ _step(state.score, jacobian, room, np.ones(len(start)))
+        edge = (room[1] < 1e-6).astype(int) - (room[0] > -1e-6)
+        converged = level or (gain < conv and unhindered < max(100 * conv, 1e-5))
+        return Solution(state, iterations, bool(converged), edge, level)
+
+
+def _is_level(path: list[tuple[Array, float]]) -> bool:
+    """Tell whether the last dozen steps have moved the parameters, but left the height as it was."""
+    (then, before), (now, after) = path[-13:][0], path[-1]
+    return len(path) > 18 and abs(after - before) < 1e-4 and np.abs(now - then).max() > 0.05
+
+
+def _is_clear(model: Model, solution: Solution) -> bool:
+    """Tell whether the data settle the dispersions so well that no other solution need be sought.
+
+    The likelihood of effects that are seen directly is concave in their precision. Several solutions arise
+    when they are faint, or when two sources can explain the same variation.
+    """
+    state = solution.state
+    if solution.edge.any():
+        return False
+    sizes = np.array([place.stop - place.start for place in model.columns.values()])
+    replicated = not len(model.rows[0].start) or len(model.rows[0].y) >= 2 * sizes.sum()
+    if len(sizes) == 1 and replicated and state.freedom[1] > sizes[0] / 2:
+        return True
+    values, axes = np.linalg.eigh(state.information)
+    return bool(values[0] > 0 and (axes**2 @ (1 / values)).max() < 0.15**2)
+
+
+def _starts(model: Model) -> Iterator[Array]:
+    """Yield points at which one source of variation dominates, or a faint field has extreme dependence."""
+    centre = model.joined("start")
+    up = np.zeros((len(model.components), len(centre)))
+    for k, component in enumerate(model.components):
+        up[k, model.parameters[k]] = component.up
+    for own in up[up.any(axis=1)]:
+        yield centre + 3.5 * own - 3 * up.sum(axis=0)
+    for k in model.fields:
+        for logit in (3.0, -3.0, 8.0, -8.0):
+            psi = centre + up[0] / 2 - up[k] * abs(logit) * (0.5 if model.fields[k].kind == "CAR" else 1.3)
+            psi[model.parameters[k].start + 1] = logit
+            yield psi
 
 
 def _step(score: Array, jacobian: Array, room: tuple[Array, Array], radius: Array) -> Array:
@@ -97,7 +179,5 @@ def _broyden(jacobian: Array, old: State, new: State) -> Array:
 
 def _differences(model: Model, state: State, size: float = 1e-3) -> Array:
     """Return minus the Jacobian of the score."""
-    nearby = [
-        evaluate(model, psi, state.beta, state.v).score for psi in state.psi + size * np.eye(len(state.psi))
-    ]
+    nearby = [evaluate(model, psi, state).score for psi in state.psi + size * np.eye(len(state.psi))]
     return (state.score - np.array(nearby)).T / size

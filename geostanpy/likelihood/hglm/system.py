@@ -12,13 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from ..._types import Array
-from ...glm.fitting import whiten
-from ...graph.cholesky import Cholesky
-from ...latent.mode import outer_products
+from ...glm.fit import quadratic_forms
+from ...latent.mode import Hessian, LatentModel, find_mode
 from .components import Field, Precision, Rows
 from .terms import consecutive
-
-_MOST_STEPS = 100
 
 
 class Model:
@@ -27,13 +24,18 @@ class Model:
     Parameters
     ----------
     X, Z, offset
-        The linear predictor of the data.
+        The linear predictor of the data, with `X` whitened.
     components : list of Rows or Field
         The data, then each term.
     places : list of slice
         Each term's columns of `Z`.
     corrected : bool
         Whether the coefficients maximise the Laplace approximation (EQL1), not the h-likelihood.
+
+    Attributes
+    ----------
+    latent : LatentModel
+        The data's rows, followed by the pseudo-data of the independent terms.
     """
 
     def __init__(
@@ -57,36 +59,46 @@ class Model:
         )
         self.columns = dict(enumerate(places, 1))
 
-        self.Z = sparse.vstack([designs[k] for k in self.rows], format="csr")
-        self.Zt = sparse.csr_array(self.Z.T)
-        X, self.transform = whiten(X)
-        padding = self.Z.shape[0] - len(X)
-        self.X, self.offset = np.pad(X, ((0, padding), (0, 0))), np.pad(offset, (0, padding))
+        Z = sparse.vstack([rows.unit * designs[k] for k, rows in self.rows.items()], format="csr")
+        padding = Z.shape[0] - len(X)
         bases = {k: [designs[k].T @ M @ designs[k] for M in f.basis] for k, f in self.fields.items()}
-        self.analysis = Cholesky(sum((abs(M) for basis in bases.values() for M in basis), self.Zt @ self.Z))
+        pattern = sum((abs(M) for basis in bases.values() for M in basis), identity)
+        self.latent = LatentModel(Z, pattern, np.pad(X, ((0, padding), (0, 0))), np.pad(offset, (0, padding)))
+        self.analysis = self.latent.cholesky
         self.bases = {k: np.array([self.analysis.values(M) for M in basis]) for k, basis in bases.items()}
-        self.pairs = sparse.csr_array(outer_products(self.Z, self.analysis.pattern).T)
 
-    def expand(self, beta: Array, v: Array) -> tuple[Array, Array]:
-        """Return the linear predictor of every augmented row, and the result of `Rows.expand` there."""
-        eta = self.offset + self.X @ beta + self.Z @ v
-        with np.errstate(all="ignore"):
-            return eta, np.hstack([rows.expand(eta[self.row_places[k]]) for k, rows in self.rows.items()])
+    def joined(self, name: str) -> Array:
+        """Return the `start`, `lower` or `upper` value of every dispersion parameter."""
+        return np.concatenate([getattr(component, name) for component in self.components])
+
+    def by_row(self, method: str, eta: Array) -> Array:
+        """Apply a method of `Rows` to every augmented row."""
+        return np.hstack([getattr(rows, method)(eta[self.row_places[k]]) for k, rows in self.rows.items()])
+
+    def predictor(self, beta: Array, v: Array) -> Array:
+        """Return the linear predictor of every augmented row, less the offset."""
+        return self.latent.X @ beta + self.latent.Z @ v
 
 
-class Normal:
+class Normal(Hessian):
     """The augmented normal equations at weights w, with the effects eliminated.
 
-    With ``A = Z' W Z + Q`` and ``G = inv(A) Z' W X``, the effects have covariance ``inv(A) + G vcov G'``.
+    With ``A = Z' W Z + Q``, the effects have covariance ``inv(A) + shift coef_covariance shift'``.
     """
 
-    def __init__(self, model: Model, w: Array, Q: sparse.csr_array) -> None:
-        self.model, self.w = model, w
-        self.values = model.pairs @ w + Q.data
-        self.factor = model.analysis.factor(self.values)
-        self.G = self.factor.solve(model.Zt @ (w[:, None] * model.X))
-        self.reduced = model.X - model.Z @ self.G
-        self.vcov = np.linalg.inv(self.reduced.T @ (w[:, None] * self.reduced) + self.G.T @ (Q @ self.G))
+    def __init__(self, model: LatentModel, Q: sparse.csr_array, w: Array) -> None:
+        super().__init__(model, Q, w, np.zeros((model.X.shape[1],) * 2))
+        self.Q, self.w = Q, w
+
+    @property
+    def A(self) -> sparse.csr_array:
+        """The precision of the effects, given the coefficients."""
+        return self.model.cholesky.matrix(self.Q.data + self.w @ self.model.products)
+
+    @cached_property
+    def reduced(self) -> Array:
+        """How each row's linear predictor moves with the coefficients, as the effects follow their mode."""
+        return self.model.X - self.model.Z @ self.shift
 
     @cached_property
     def inverse(self) -> Array:
@@ -96,17 +108,70 @@ class Normal:
     @cached_property
     def conditional_variance(self) -> Array:
         """The variance of each row's linear predictor, given the coefficients."""
-        return self.inverse @ self.model.pairs
+        return self.model.products @ self.inverse
 
     @cached_property
     def leverage(self) -> Array:
         """The hat value of each augmented row."""
-        return self.w * (self.conditional_variance + np.sum(self.reduced @ self.vcov * self.reduced, axis=1))
+        return self.w * (self.conditional_variance + quadratic_forms(self.reduced, self.coef_covariance))
 
-    def solve(self, for_beta: Array, for_v: Array) -> tuple[Array, Array]:
-        """Solve for one or several right-hand sides."""
-        beta = self.vcov @ (for_beta - self.G.T @ for_v)
-        return beta, self.factor.solve(for_v) - self.G @ beta
+    def correction(self, third: Array) -> Array:
+        """Return the gradient of ``log|A| / 2`` by the coefficients, given the rows' third derivatives."""
+        return -(self.conditional_variance * third) @ self.reduced / 2
+
+
+class _Augmented:
+    """For `find_mode`, both likelihood and problem: the unknowns are the move from `beta` and `v`.
+
+    EQL1 tilts the h-likelihood by the gradient of ``log|A| / 2``, which is renewed with each factorisation.
+    """
+
+    def __init__(self, model: Model, scale: Array, Q: sparse.csr_array, beta: Array, v: Array) -> None:
+        self.model, self.scale, self.Q, self.v = model, scale, Q, v
+        self.eta, self.size = model.latent.offset + model.predictor(beta, v), len(beta) + len(v)
+        self.tilt, self.level, self.tilted = np.zeros(len(beta)), 0.0, None
+
+    def split(self, x: Array) -> tuple[Array, Array]:
+        return x[: len(self.tilt)], x[len(self.tilt) :]
+
+    def log_density(self, eta: Array) -> Array:
+        return -0.5 * self.scale * self.model.by_row("deviance", eta)
+
+    def derivatives(self, eta: Array) -> tuple[Array, ...]:
+        return tuple(self.scale * self.model.by_row("derivatives", eta))
+
+    def predictor(self, x: Array) -> Array:
+        return self.model.predictor(*self.split(x))
+
+    def penalty(self, x: Array) -> float:
+        beta, move = self.split(x)
+        return float((self.v + move) @ (self.Q @ (self.v + move)) + 2 * self.tilt @ beta + self.level)
+
+    def hessian(self, weights: Array) -> Normal:
+        return Normal(self.model.latent, self.Q, weights)
+
+    def step(self, hessian: Normal, x: Array, score: Array) -> Array:
+        latent, (beta, move) = self.model.latent, self.split(x)
+        if self.model.corrected and hessian is not self.tilted:
+            tilt = hessian.correction(self.derivatives(self.eta + self.predictor(x))[2])
+            self.level += 2 * (self.tilt - tilt) @ beta  # the height here stays as it was
+            self.tilt, self.tilted = tilt, hessian
+        slopes = latent.Zt @ score - self.Q @ (self.v + move), score @ latent.X - self.tilt
+        return np.concatenate(hessian.solve(*slopes)[::-1])
+
+    def mode(self) -> tuple[Array, Array, Normal]:
+        """Return the move to the mode, the linear predictor there, and the equations at expected weights."""
+        families = {rows.family.name for rows in self.model.rows.values()}
+        if families == {"gaussian"}:  # one step is exact, in any unit
+            normal = self.hessian(self.scale)
+            x = self.step(normal, np.zeros(self.size), self.derivatives(self.eta)[0])
+            return x, self.eta + self.predictor(x), normal
+        x, eta, normal, converged = find_mode(self, self, self.eta, self.eta)
+        if not converged:
+            raise np.linalg.LinAlgError("The effects did not converge.")
+        if "Gamma" in families:
+            normal = self.hessian(self.scale * self.model.by_row("expected", eta))
+        return x, eta, normal
 
 
 @dataclass
@@ -115,6 +180,9 @@ class State:
 
     Attributes
     ----------
+    height : float
+        The adjusted profile quasi-likelihood, up to a constant. With the mode held fixed its gradient is
+        `score`; for a Gaussian model it is the restricted log likelihood.
     score, information : ndarray
         The EQL score of `psi`, and its average information (Gilmour, Thompson and Cullis, 1995).
     freedom : ndarray
@@ -129,19 +197,30 @@ class State:
     eta: Array
     normal: Normal
     precisions: dict[int, Precision]
+    scale: Array  # one over the dispersion of each augmented row
+    height: float
     score: Array
     information: Array
     freedom: Array
     traces: dict[int, Array]
 
 
-def evaluate(model: Model, psi: Array, beta: Array, v: Array) -> State:
-    """Find the mode from a start, and differentiate. Raises ``LinAlgError`` if there is none to be found."""
+def evaluate(model: Model, psi: Array, near: State | None = None) -> State:
+    """Find the mode from a `near` one, and differentiate. Raises ``LinAlgError`` if there is none."""
+    latent = model.latent
     scale = 1 / np.concatenate([rows.dispersion(psi[model.parameters[k]]) for k, rows in model.rows.items()])
     precisions = {k: field.precision(psi[model.parameters[k]]) for k, field in model.fields.items()}
-    prior = sum((p.weights @ model.bases[k] for k, p in precisions.items()), np.zeros(model.pairs.shape[0]))
-    beta, v, normal = _mode(model, scale, model.analysis.matrix(prior), beta, v)
-    eta, (deviance, first, _, _) = model.expand(beta, v)
+    prior = sum(
+        (p.weights @ model.bases[k] for k, p in precisions.items()), np.zeros(latent.products.shape[1])
+    )
+    beta, v = (near.beta, near.v) if near else (np.zeros(latent.X.shape[1]), np.zeros(latent.Z.shape[1]))
+    problem = _Augmented(model, scale, model.analysis.matrix(prior), beta, v)
+    with np.errstate(all="ignore"):
+        x, eta, normal = problem.mode()
+    beta, v = beta + x[: len(beta)], v + x[len(beta) :]
+    deviance, first = -2 * problem.log_density(eta), problem.derivatives(eta)[0]
+    logdets = np.log(scale).sum() + sum(p.factor.logdet for p in precisions.values()) - normal.logdet
+    height = float(logdets - deviance.sum() - v @ (problem.Q @ v)) / 2
 
     score, information = np.zeros(len(psi)), np.zeros((len(psi), len(psi)))
     freedom, traces = np.zeros(len(model.components)), {}
@@ -150,56 +229,21 @@ def evaluate(model: Model, psi: Array, beta: Array, v: Array) -> State:
     for k, rows in model.rows.items():
         at, own = model.row_places[k], model.parameters[k]
         spare = 1 - normal.leverage[at]
-        freedom[k], score[own] = spare.sum(), rows.X.T @ (scale[at] * deviance[at] - spare) / 2
-        moved = for_rows[at, own] = rows.X * (scale[at] * first[at])[:, None]
+        freedom[k], score[own] = spare.sum(), rows.X.T @ (deviance[at] - spare) / 2
+        moved = for_rows[at, own] = rows.X * first[at, None]
         information[own, own] = moved.T @ (moved / np.maximum(normal.w[at], 1e-300)[:, None])
     for k, field in model.fields.items():
         at, own, precision = model.columns[k], model.parameters[k], precisions[k]
-        G, spread = normal.G[at], normal.G[at] @ normal.vcov
+        G, spread = normal.shift[at], normal.shift[at] @ normal.coef_covariance
         posterior = model.bases[k] @ normal.inverse + [np.sum(spread * (M @ G)) for M in field.basis]
         traces[k] = field.values @ precision.factor.inverse_values() - posterior
         moved = for_v[at, own] = np.column_stack([M @ v[at] for M in field.basis]) @ precision.slopes.T
         freedom[k] = len(G) - precision.weights @ posterior
         score[own] = (np.array([-freedom[k], precision.slopes[1] @ traces[k]]) - v[at] @ moved) / 2
         information[own, own] = moved.T @ precision.factor.solve(moved)
-    sides = model.X.T @ for_rows, for_v + model.Zt @ for_rows
+    sides = latent.Zt @ for_rows + for_v, latent.X.T @ for_rows
     information -= sum(side.T @ solved for side, solved in zip(sides, normal.solve(*sides), strict=True))
     information = (information + information.T) / 4
     if not (np.isfinite(score).all() and np.isfinite(information).all()):
         raise np.linalg.LinAlgError("The score is not finite.")
-    return State(psi, beta, v, eta, normal, precisions, score, information, freedom, traces)
-
-
-def _mode(
-    model: Model, scale: Array, Q: sparse.csr_array, beta: Array, v: Array
-) -> tuple[Array, Array, Normal]:
-    """Minimise the penalised deviance by Newton's method."""
-    normal, previous = None, np.inf
-    eta, expansion = model.expand(beta, v)
-    for _ in range(_MOST_STEPS):
-        deviance, first, observed, expected = expansion * scale
-        if normal is None or not np.array_equal(observed, normal.w):
-            normal = Normal(model, observed, Q)
-        shift = _correction(model, normal, eta, scale) if model.corrected else np.zeros(len(beta))
-        pull = Q @ v
-        for_beta, for_v = model.X.T @ first - shift, model.Zt @ first - pull
-        step_beta, step_v = normal.solve(for_beta, for_v)
-        gain = step_beta @ for_beta + step_v @ for_v
-        if gain < 1e-15 or previous <= gain < 1e-7:  # converged, or down to rounding error
-            final = normal if np.array_equal(expected, observed) else Normal(model, expected, Q)
-            return beta + step_beta, v + step_v, final
-        previous, value = gain, deviance.sum() + v @ pull
-        for length in 0.5 ** np.arange(40):
-            new_beta, new_v = beta + length * step_beta, v + length * step_v
-            eta, expansion = model.expand(new_beta, new_v)
-            new_value = expansion[0] @ scale + new_v @ (Q @ new_v) + 2 * length * shift @ step_beta
-            if new_value < value or gain < 1e-3:
-                break
-        beta, v = new_beta, new_v
-    raise np.linalg.LinAlgError("The effects did not converge.")
-
-
-def _correction(model: Model, normal: Normal, eta: Array, scale: Array) -> Array:
-    """Return the gradient of ``log|A| / 2`` by the coefficients, as the effects follow their mode."""
-    slope = np.concatenate([rows.weight_slope(eta[model.row_places[k]]) for k, rows in model.rows.items()])
-    return normal.reduced.T @ (normal.conditional_variance * slope * scale) / 2
+    return State(psi, beta, v, eta, normal, precisions, scale, height, score, information, freedom, traces)

@@ -9,18 +9,23 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..._errors import check_choice, listing, refuse_areas
+from ..._errors import check_choice, check_column, check_memory, listing, refuse_areas
 from ..._saveable import saveable
 from ..._types import Array, GraphLike
+from ...esda.inputs import numbers
 from ...families import FAMILIES, Family, as_family
 from ...formula.design import Design, build_design, grouping
-from ...graph.core import as_graph, model_graph, require_symmetric, split_labels
+from ...graph.areas import Areas, arrange, model_areas
+from ...graph.core import align_rows, as_graph, has_geometry, require_symmetric, split_labels
+from ...latent.terms import incidence
 
-#: An independent effect acts as one pseudo-observation, equal to its mean, from the conjugate family.
-CONJUGATE: dict[str, tuple[Family, float]] = {
-    "gaussian": (FAMILIES["gaussian"], 0.0),
-    "Gamma": (FAMILIES["poisson"], 1.0),
-    "beta": (FAMILIES["binomial"], 0.5),
+#: An independent effect, times a sign, acts as one pseudo-observation from the conjugate family, equal to
+#: its mean. The entries are the family, that mean and the sign.
+CONJUGATE: dict[str, tuple[Family, float, float]] = {
+    "gaussian": (FAMILIES["gaussian"], 0.0, 1.0),
+    "Gamma": (FAMILIES["poisson"], 1.0, 1.0),
+    "inverse_gamma": (FAMILIES["poisson"], 1.0, -1.0),
+    "beta": (FAMILIES["binomial"], 0.5, 1.0),
 }
 
 
@@ -32,16 +37,20 @@ class Term:
     Attributes
     ----------
     name : str
-    kind : {"CAR", "SAR", "gaussian", "Gamma", "beta"}
+    kind : {"CAR", "SAR", "gaussian", "Gamma", "inverse_gamma", "beta"}
     group : str or None
-        What gives each row's level; None for the data's index.
+        What gives each row's level; None for the data's index, or with `matrix`.
     levels : Index
         The areas or groups, with or without data.
     codes : ndarray
-        The position in `levels` of each row.
+        The position in `levels` of each row; empty with `matrix`.
     graph : csr_array or None
     disp : Design or None
         The predictor of the log dispersion, evaluated on the rows of the data.
+    slope : Design or None
+        Its one column multiplies the effects.
+    matrix : csr_array or None
+        The user's own Z.
     """
 
     name: str
@@ -51,15 +60,39 @@ class Term:
     codes: Array
     graph: sparse.csr_array | None = None
     disp: Design | None = None
+    slope: Design | None = None
+    matrix: sparse.csr_array | None = None
 
-    def locate(self, data: pd.DataFrame) -> Array:
-        """Return the position in `levels` of each row of new data."""
+    def Z(self, data: pd.DataFrame | None = None) -> sparse.csr_array:
+        """Return the map from the effects to the fitted rows, or to those of new data."""
+        if self.matrix is not None:
+            return self.matrix if data is None else self._columns(data)
+        slope = None
+        if self.slope is not None:
+            slope = (self.slope.X if data is None else self.slope.new_matrix(data))[:, 0]
+        return incidence(self.codes if data is None else self._locate(data), len(self.levels), slope)
+
+    def _columns(self, data: pd.DataFrame) -> sparse.csr_array:
+        if len(absent := self.levels[~self.levels.isin(data.columns)]):
+            raise ValueError(
+                f"`newdata` needs the columns of `Z` of {self.name!r}, and lacks {listing(absent)}. "
+                "Add them, or pass `random=False`."
+            )
+        return _own_matrix(data[self.levels], data)[0]
+
+    def _locate(self, data: pd.DataFrame) -> Array:
         if self.group is None and not self.levels.is_unique:
             raise ValueError(
                 f"The fitted data's index repeats ids, so new rows cannot be matched to {self.name!r}."
             )
-        values = data.index if self.group is None else grouping(self.group, data, "random")
-        return _positions(values, self.levels, f"the fitted term {self.name!r}", "Use the fitted ids.")
+        ids = data.index if self.group is None else pd.Index(np.asarray(grouping(self.group, data, "random")))
+        codes = self.levels.get_indexer(ids)
+        if (codes < 0).any():
+            raise ValueError(
+                f"The ids {listing(ids[codes < 0].unique())} are not in the fitted term {self.name!r}. "
+                "Use the fitted ids."
+            )
+        return codes
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,41 +101,56 @@ class _Spatial:
     group: str | None = None
     _: KW_ONLY
     ids: Any = field(default=None, repr=False)
+    slope: str | None = None
+    Z: Any = field(default=None, repr=False)
     name: str | None = None
     _kind: ClassVar[str]
 
-    def _match(self, data: pd.DataFrame) -> Term:
-        C = self.C
-        if self.group is None:
-            if self.ids is not None:
-                raise ValueError(f"`ids` of {self._kind} needs `group`, the column that holds each row's id.")
-            graph = model_graph(C, data, style="W" if self._kind == "SAR" else "B")
-            levels, codes = data.index, np.arange(len(data))
+    def _match(self, data: pd.DataFrame) -> tuple[Term, Areas | None]:
+        style, areas, matrix = "W" if self._kind == "SAR" else "B", None, None
+        if self.ids is not None and (self.group is None or self.C is None):
+            raise ValueError(
+                f"`ids` of {self._kind} needs `C`, and `group`, the column that holds each row's id."
+            )
+        if self.Z is not None:
+            if self.C is None:
+                raise ValueError(f"{self._kind} with a `Z` needs `C`, the graph of its columns.")
+            (matrix, levels), codes = _own_matrix(self.Z, data), np.empty(0, int)
+            labelled = not isinstance(levels, pd.RangeIndex)
+            graph = as_graph(self.C if labelled else split_labels(self.C)[0], levels)
         else:
-            graph, levels, codes = self._match_groups(self.group, data)
+            areas, graph = self._match_groups(data, style)
+            levels, codes = areas.ids, areas.codes
         if self._kind == "CAR":
             require_symmetric(graph, "CAR", levels)
             graph = sparse.csr_array((graph + graph.T) / 2)
-        name = self.name or (self._kind if self.group is None else _label(self.group))
-        return Term(name, self._kind, self.group, levels, codes, graph)
+        label = self._kind if self.group is None else _label(self.group)
+        return _completed(
+            self, Term(label, self._kind, self.group, levels, codes, graph, matrix=matrix), data
+        ), areas
 
-    def _match_groups(self, group: str, data: pd.DataFrame) -> tuple[sparse.csr_array, pd.Index, Array]:
-        if self.C is None:
+    def _match_groups(self, data: pd.DataFrame, style: str) -> tuple[Areas, sparse.csr_array]:
+        if self.group is None:
+            return model_areas(self.C, data, style=style)
+        if self.C is None and not has_geometry(data):
             raise ValueError(f"{self._kind} with a `group` needs `C`, the graph of the areas.")
-        matrix, levels = split_labels(self.C)
-        remedy = "Add them to the graph, or correct the ids."
-        if self.ids is not None:
-            levels = pd.Index(self.ids)
-        elif levels is None:
-            levels = pd.RangeIndex(matrix.shape[0])
-            remedy = (
-                f"`C` has no labels, so its areas are 0 to {len(levels) - 1}. "
-                "Pass `ids`, the id of each row of `C`."
-            )
-        if len(levels) != matrix.shape[0] or not levels.is_unique:
+        label = _label(self.group)
+        table = data[[data.geometry.name] if has_geometry(data) else []].copy()
+        table[label] = np.asarray(grouping(self.group, data, "group"))
+        if self.C is None:
+            return model_areas(None, table, label, style=style)
+        matrix, own = split_labels(self.C)
+        ids = own if self.ids is None else pd.Index(self.ids)
+        if ids is not None and (len(ids) != matrix.shape[0] or not ids.is_unique):
             raise ValueError(f"`ids` must name each of the {matrix.shape[0]} areas of `C` once.")
-        codes = _positions(grouping(group, data, "group"), levels, "`C`", remedy)
-        return as_graph(self.C, levels), levels, codes
+        if self.ids is not None:
+            matrix = as_graph(self.C, ids)
+        try:
+            areas, order = arrange(matrix, ids, table, label)
+        except ValueError as error:
+            remedy = " Pass `ids`, the id of each row of `C`, if it has no labels." * (ids is None)
+            raise ValueError(f"{error}{remedy}") from None
+        return areas, as_graph(matrix if order is None else matrix[order][:, order], areas.ids)
 
 
 class CAR(_Spatial):
@@ -117,8 +165,12 @@ class CAR(_Spatial):
         Areas with no rows are predicted.
     ids : sequence, optional
         With `group` and a `C` that has no labels, the id of each of its rows; by default 0, 1, 2, ...
+    slope : str, optional
+        A covariate that multiplies the effects, so that its coefficient varies over the map.
+    Z : matrix, DataFrame or list of str, optional
+        In place of `group`, each row's weight on each area of `C`; see `IID`.
     name : str, optional
-        The term's name in results; by default `group`, or else "CAR".
+        The term's name in results; by default `group`, or else "CAR", followed by any `slope`.
     """
 
     _kind = "CAR"
@@ -132,7 +184,7 @@ class SAR(_Spatial):
     C : matrix, DataFrame, or libpysal Graph or W, optional
         Weights, symmetric or not, used as given. By default, row-standardised queen contiguity of the
         data's polygons.
-    group, ids, name
+    group, ids, slope, Z, name
         As for `CAR`.
     """
 
@@ -147,29 +199,42 @@ class IID:
     ----------
     group : str, optional
         The grouping column. By default each row has its own effect.
-    family : {"gaussian", "gamma", "beta"}
+    family : {"gaussian", "gamma", "inverse_gamma", "beta"}
         Gaussian effects have mean 0 and variance lambda. Gamma effects have mean 1 and variance lambda,
-        and enter the linear predictor as log(u). Beta effects have both shapes 1 / (2 lambda), and enter
-        as logit(u).
+        and enter the linear predictor as log(u); so do inverse gamma ones, for which 1 / u is such a gamma.
+        Beta effects have both shapes 1 / (2 lambda), and enter as logit(u).
     disp : str, optional
         A one-sided formula for log(lambda), in covariates that are constant within each group.
+    slope : str, optional
+        A covariate that multiplies the effects, which makes them random slopes.
+    Z : matrix, DataFrame or list of str, optional
+        In place of `group`, the effects' own design matrix, dense or sparse, or its columns in the data. It
+        has a row for each row of the data and a column for each effect.
     name : str, optional
-        The term's name in results; by default `group`, or else "IID".
+        The term's name in results; by default `group`, or else "IID", followed by any `slope`.
     """
 
     group: str | None = None
     family: Any = "gaussian"
     _: KW_ONLY
     disp: str | None = None
+    slope: str | None = None
+    Z: Any = field(default=None, repr=False)
     name: str | None = None
 
-    def _match(self, data: pd.DataFrame) -> Term:
-        kind = as_family(self.family, CONJUGATE, "An independent random effect").name
-        levels, codes, label = data.index, np.arange(len(data)), "IID"
-        if self.group is not None:
+    def _match(self, data: pd.DataFrame) -> tuple[Term, None]:
+        kind = "inverse_gamma"
+        if not (isinstance(self.family, str) and self.family.replace(".", "_") == kind):
+            kind = as_family(self.family, CONJUGATE, "An independent random effect").name
+        levels, codes, label, matrix = data.index, np.arange(len(data)), "IID", None
+        if self.Z is not None:
+            if self.disp is not None:
+                raise ValueError("`disp` needs groups, which a term with its own `Z` has not. Drop one.")
+            (matrix, levels), codes = _own_matrix(self.Z, data), np.empty(0, int)
+        elif self.group is not None:
             groups, label = grouping(self.group, data, "group"), _label(self.group)
             levels, codes = groups.categories.rename(label), groups.codes.astype(int)
-        term = Term(self.name or label, kind, self.group, levels, codes)
+        term = Term(label, kind, self.group, levels, codes, matrix=matrix)
         if self.disp is not None:
             term.disp = build_design(self.disp, data)
             values = np.c_[term.disp.X, term.disp.offset]
@@ -180,18 +245,56 @@ class IID:
                 f"The covariates of `disp` vary between the rows of one {label!r}",
                 "Use covariates of the group, such as its means.",
             )
-        return term
+        return _completed(self, term, data), None
 
 
-def match_terms(random: Any, data: pd.DataFrame, used: Array) -> list[Term]:
-    """Match the `random` argument to the data, of which the `used` rows have an outcome."""
+def _completed(declared: _Spatial | IID, term: Term, data: pd.DataFrame) -> Term:
+    """Give a term its slope and its name."""
+    slope = declared.slope
+    if declared.Z is not None and (slope is not None or declared.group is not None):
+        raise ValueError("`Z` takes the place of `group` and `slope`. Give it alone.")
+    if slope is not None:
+        if not isinstance(slope, str):
+            raise ValueError("`slope` must be the name of a covariate. For a matrix, use `Z`.")
+        term.slope = build_design(f"~ 0 + `{slope}`" if slope in data.columns else f"~ 0 + {slope}", data)
+        if len(term.slope.names) != 1:
+            raise ValueError(
+                f"`slope` must be one numeric covariate, but {slope!r} is not. Use a term for each."
+            )
+        term.name += f".{slope}"
+    term.name = declared.name or term.name
+    return term
+
+
+def _own_matrix(Z: Any, data: pd.DataFrame) -> tuple[sparse.csr_array, pd.Index]:
+    """Check a user's `Z`, and return it in the order of the data, with the names of its columns."""
+    if isinstance(Z, str) or (isinstance(Z, list | tuple) and Z and all(isinstance(c, str) for c in Z)):
+        Z = pd.concat([check_column(data, name, "Z") for name in ([Z] if isinstance(Z, str) else Z)], axis=1)
+    columns = None
+    if isinstance(Z, pd.DataFrame):
+        Z, columns = align_rows(Z, data.index, "Z"), Z.columns
+    Z = Z if sparse.issparse(Z) else numbers(Z, "Z")
+    if Z.ndim != 2 or Z.shape[0] != len(data) or not Z.shape[1]:
+        raise ValueError(f"`Z` must be a matrix with the data's {len(data)} rows, but has shape {Z.shape}.")
+    matrix = sparse.csr_array(Z, dtype=float, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    refuse_areas(~np.isfinite(matrix.sum(axis=1)), data.index, "`Z` is missing or infinite", "Fill it in.")
+    pairs = np.sum(np.diff(matrix.indptr) ** 2.0)
+    check_memory(10 * pairs, "The products of the columns of `Z`", "Use a sparser `Z`, or fewer columns.")
+    return matrix, pd.RangeIndex(matrix.shape[1]) if columns is None else columns
+
+
+def match_terms(random: Any, data: pd.DataFrame) -> tuple[list[Term], Areas | None]:
+    """Match the `random` argument to the data, and return also the areas of the map's term, if any."""
     declared = list(random) if isinstance(random, list | tuple) else [random]
     declared = [IID(item) if isinstance(item, str) else item for item in declared]
     if not declared or not all(isinstance(item, _Spatial | IID) for item in declared):
         raise ValueError(
             "`random` must list terms made by CAR, SAR or IID, as in `random=[CAR(C), IID('id')]`."
         )
-    terms = [item._match(data) for item in declared]
+    matched = [item._match(data) for item in declared]
+    terms = [term for term, _ in matched]
     counts = Counter(term.name for term in terms)
     terms = [replace(t, name=f"{t.name}.{t.kind}") if counts[t.name] > 1 else t for t in terms]
     names = ["residual"]
@@ -199,9 +302,13 @@ def match_terms(random: Any, data: pd.DataFrame, used: Array) -> list[Term]:
         if term.name in names:
             raise ValueError(f"The term name {term.name!r} is taken. Drop the term, or give it a `name`.")
         names.append(term.name)
-        if np.ptp(term.codes[used]) == 0:
-            raise ValueError(f"The random term {term.name!r} needs outcomes in at least two groups.")
-    return terms
+    return terms, None if (k := mapped_term(terms)) is None else matched[k][1]
+
+
+def mapped_term(terms: Sequence[Term]) -> int | None:
+    """Return the position of the spatial term whose areas figures show: an intercept before a slope."""
+    spatial = [k for k, term in enumerate(terms) if term.graph is not None and term.matrix is None]
+    return min(spatial, key=lambda k: terms[k].slope is not None, default=None)
 
 
 def find_term(terms: Sequence[Term], name: str | None) -> int:
@@ -230,21 +337,10 @@ def consecutive(sizes: Sequence[int]) -> list[slice]:
     return [slice(int(end - size), int(end)) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
 
 
-def incidence(terms: Sequence[Term], codes: Sequence[Array]) -> sparse.csr_array:
-    """Return the matrix Z that adds up each row's effects, given its level in each term."""
-    places = spans(terms)
-    columns = np.column_stack([own + place.start for own, place in zip(codes, places, strict=True)])
-    parts = np.ones(columns.size), columns.ravel(), np.arange(len(columns) + 1) * len(terms)
-    return sparse.csr_array(parts, shape=(len(columns), places[-1].stop))
+def effects_matrix(terms: Sequence[Term], data: pd.DataFrame | None = None) -> sparse.csr_array:
+    """Return the matrix Z that adds up the effects of each fitted row, or of each row of new data."""
+    return sparse.hstack([term.Z(data) for term in terms], format="csr")
 
 
 def _label(group: str) -> str:
     return group.strip("~ `")
-
-
-def _positions(values: Any, levels: pd.Index, owner: str, remedy: str) -> Array:
-    values = pd.Index(np.asarray(values))
-    codes = levels.get_indexer(values)
-    if (codes < 0).any():
-        raise ValueError(f"The ids {listing(values[codes < 0].unique())} are not in {owner}. {remedy}")
-    return codes
