@@ -12,13 +12,12 @@ from numpy.polynomial import hermite_e
 from scipy import special
 
 from .._types import Array
-from .ep import Normal, variables
+from .ep import Normal
 from .integration import Design
 from .tilting import displace
 
 _NODES, _WEIGHTS = hermite_e.hermegauss(9)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
-_BLOCK = 2**22
 
 
 @dataclass
@@ -59,32 +58,9 @@ def plane(design: Design, chosen: list[int], heights: list[float]) -> Array:
     return columns @ np.linalg.lstsq(columns[chosen], heights)[0]
 
 
-def _average(normal: Normal, count: int, measure: Callable[[Array, np.random.Generator], Array]) -> Array:
-    """Average a function of standardised draws of the variables, the same at any hyperparameters."""
-    rng, size = np.random.default_rng(0), int(np.clip(_BLOCK // len(normal.sd), 1, count))
-    batches = range(-(-count // size))
-    draws = (_standard(normal, normal.hessian.sample(rng, size)) for _ in batches)
-    return sum(measure(z, rng).mean(axis=-1) for z in draws) / len(batches)
-
-
-def _standard(normal: Normal, parts: tuple[Array, Array]) -> Array:
-    return variables(normal.system, *parts) / normal.sd[:, None]
-
-
-def _from_others(normal: Normal, moves: Array) -> Array:
-    return _standard(normal, normal.carried(moves)) - moves
-
-
 def third_cumulants(normal: Normal, count: int) -> Array:
     """Return the third cumulant of each variable: from its own site, and from all those it moves with."""
-    skew = normal.tilted.cumulants[2]
-
-    def measure(z: Array, _: np.random.Generator) -> Array:
-        square = z * z - 1
-        return np.array([_from_others(normal, skew[:, None] * square) * square, square * square])
-
-    gained, scale = _average(normal, count, measure)
-    return (skew + gained / scale) * normal.sd**3
+    return (normal.tilted.cumulants[2] + normal.borrowed_skew(count)) * normal.sd**3
 
 
 def missing_height(normal: Normal, count: int) -> float:
@@ -93,23 +69,23 @@ def missing_height(normal: Normal, count: int) -> float:
 
     def measure(z: Array, _: np.random.Generator) -> Array:
         moves = displace(series, z)
-        return (moves * _from_others(normal, moves)).sum(axis=0)
+        return (moves * normal.from_others(moves)).sum(axis=0)
 
-    return float(_average(normal, count, measure))
+    return float(normal.average(measure, count))
 
 
 def missing_variance(normal: Normal, count: int) -> Array:
-    """Return what pairs of sites add to the variance of each variable, beyond what the draws hold."""
+    """Return what pairs of sites add to the variance of each variable, beyond what `Normal.moves` gives."""
     series = normal.series * np.sqrt(np.arange(1, len(normal.series) + 1) ** 2 - 1)[:, None]
     series[4:] = 0  # these are small, and slow to average out
 
     def measure(z: Array, rng: np.random.Generator) -> Array:
         # Random signs leave only each site's product with itself, which the tilted marginal already holds.
         moves = displace(series, z)
-        others, alone = (_from_others(normal, own) for own in (moves, moves * rng.choice([-1, 1], z.shape)))
+        others, alone = (normal.from_others(own) for own in (moves, moves * rng.choice([-1, 1], z.shape)))
         return 2 * moves * others + others**2 - alone**2
 
-    return _average(normal, count, measure) * normal.sd**2
+    return normal.average(measure, count) * normal.sd**2
 
 
 @dataclass

@@ -8,6 +8,7 @@ A site's precision is never negative. Where a likelihood is not log-concave and 
 is matched, and the draws get the missing variance with their skewness, in `Normal.moves`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -19,6 +20,8 @@ from .structures import Values
 from .system import System
 from .tilting import Tilted, displace, tilt
 
+#: The most numbers to draw at once.
+BLOCK = 2**21
 _MOST_SWEEPS = 60
 _SETTLED = 0.04  # the largest change of a mean or sd, in sds; the last change is still made
 _MISFIT = 0.05  # of the log marginal likelihood
@@ -38,6 +41,8 @@ class Sites:
     coef: Array
     level: float = 0.0
     grid: int = 0
+    #: `Normal.leave_one_out` under the sites that led to these, if it was kept.
+    held_out: Array | None = None
 
     def slope(self, v: Array) -> Array:
         """Return the derivative of each log site."""
@@ -177,29 +182,72 @@ class Normal:
         left = np.maximum(1 - curvature, 1e-10)
         return (self.tilted.log_mass + (np.log(left) - slope**2 / left) / 2)[:n]
 
-    @cached_property
-    def series(self) -> Array:
-        """The Hermite series that carries each variable to its tilted marginal."""
-        return self.tilted.displacement()
+    def standard(self, parts: tuple[Array, Array]) -> Array:
+        """Return the variables, in their sds, for columns of deviations of the latent vector and coefficients."""
+        return variables(self.system, *parts) / self.sd[:, None]
 
     def carried(self, moves: Array) -> tuple[Array, Array]:
         """Move everything by its regression on each variable, for columns of moves in standard units."""
         return self.hessian.solve_roughly(*self._gather(moves / self.sd[:, None]))
 
-    def moves(self, latent: Array, coef: Array) -> tuple[Array, Array]:
-        """Return what turns columns of normal deviations into those of the tilted posterior.
+    def from_others(self, moves: Array) -> Array:
+        """Return how far each variable is taken along by the moves of all the others."""
+        return self.standard(self.carried(moves)) - moves
+
+    def average(
+        self, measure: Callable[[Array, np.random.Generator], Array], count: int, seed: int = 0
+    ) -> Array:
+        """Average a function of columns of normal draws of the variables, in standard units."""
+        rng, size = np.random.default_rng(seed), int(np.clip(BLOCK // len(self.sd), 1, count))
+        batches = range(-(-count // size))
+        draws = (self.standard(self.hessian.sample(rng, size)) for _ in batches)
+        return sum(measure(z, rng).mean(axis=-1) for z in draws) / len(batches)
+
+    def borrowed_skew(self, count: int, seed: int = 0) -> Array:
+        """Estimate from draws the skewness that each variable has from the sites of the others."""
+
+        def measure(z: Array, _: np.random.Generator) -> Array:
+            square = z * z - 1
+            return np.array(
+                [self.from_others(self.tilted.cumulants[2][:, None] * square) * square, square * square]
+            )
+
+        gained, scale = self.average(measure, count, seed)
+        return gained / scale
+
+    @cached_property
+    def series(self) -> Array:
+        """The Hermite series that carries each variable to its tilted marginal."""
+        return self.tilted.displacement()
+
+    def widening(self, count: int, seed: int = 0) -> Array:
+        """Return a stretch of each variable that gives the variance which pairs of skewed sites add.
+
+        To variable i they add half the sum of ``skew_j skew_k r_ij r_ik r_jk^2``, of which `moves` gives a ninth.
+        """
+        skew = self.tilted.cumulants[2]
+        return (
+            2 / 9 * skew * np.clip(self.borrowed_skew(count, seed), -2, 2) if skew @ skew > 1e-4 else 0 * skew
+        )
+
+    def moves(self, z: Array, widening: Array) -> tuple[Array, Array]:
+        """Return what turns normal deviations, whose variables are z, into those of the tilted posterior.
 
         Each variable is moved to its tilted quantile, and takes all else along. The sum of these moves is
         right to first order for the whole joint distribution, so coefficients and totals get their skewness
         too, and constraints still hold.
         """
-        return self.carried(displace(self.series, variables(self.system, latent, coef) / self.sd[:, None]))
+        series = self.series.copy()
+        series[1] += widening
+        return self.carried(displace(series, z))
 
-    def sample(self, rng: np.random.Generator, size: int, skewed: bool = True) -> tuple[Array, Array]:
-        """Draw columns of the latent vector and of the coefficients; normal ones unless `skewed`."""
+    def sample(
+        self, rng: np.random.Generator, size: int, widening: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Draw columns of the latent vector and of the coefficients; normal ones without a `widening`."""
         draws = self.hessian.sample(rng, size)
-        if skewed and np.abs(self.series).max() > 1e-6:
-            for draw, move in zip(draws, self.moves(*draws), strict=True):
+        if widening is not None and np.abs(self.series).max() > 1e-6:
+            for draw, move in zip(draws, self.moves(self.standard(draws), widening), strict=True):
                 draw += move
         for draw, mean in zip(draws, self.corrected, strict=False):
             draw += mean[:, None]

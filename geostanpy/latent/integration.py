@@ -21,7 +21,7 @@ from .search import Peak
 Evaluate = Callable[[Array, Any], tuple[float, Any]]
 
 #: For each dimension that a grid serves: its spacing in sds, and how far the log density falls within it.
-GRIDS = {0: (1.0, 0.0), 1: (0.6, 7.0), 2: (1.0, 6.0), 3: (1.3, 6.0)}
+GRIDS = {0: (1.0, 0.0), 1: (0.7, 12.0), 2: (1.0, 6.0), 3: (1.3, 6.0)}
 _MOST_CELLS = 2000
 _CANDIDATES = 2**13
 _SCORES = np.linspace(-8, 8, 321)

@@ -1,7 +1,8 @@
 """The approximate methods: what each does at one value of the hyperparameters, and how it checks itself."""
 
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -19,6 +20,7 @@ from .structures import Values
 from .system import System
 
 _NEAR = 4.0  # an error of the sites that their last correction mends
+_UNMENDED = 0.5  # the terms beyond `Normal.widening`, as a share of it
 
 
 @dataclass
@@ -33,15 +35,12 @@ class Local:
         Draws columns of the latent vector and the coefficients, given a generator and their number.
     sound : bool
         Whether the iteration that found it settled.
-    held_out : ndarray or None
-        The log density of each outcome given the others.
     """
 
     mean: Array
     variance: Array
     sample: Callable[[np.random.Generator, int], tuple[Array, Array]]
     sound: bool
-    held_out: Array | None = None
 
 
 class Method(ABC):
@@ -86,6 +85,10 @@ class Method(ABC):
         # The more rows, the dearer a point, and the less of each row's uncertainty is the hyperparameters'.
         wanted = float(np.clip(1e5 / len(self.system.offset), 15 * min(d, 6), 200))
         return importance(self.evaluate, peak, rng, None, wanted, int(wanted * max(d, 6) / 2))
+
+    def held_out(self, design: Design) -> Iterator[tuple[float, Array]]:
+        """Yield nothing, unless the method knows the density of each outcome given the others."""
+        return iter(())
 
     def point(self, design: Design, k: int) -> tuple[Values, Any]:
         """Return the hyperparameters and the state at a point of the design."""
@@ -140,12 +143,14 @@ class Laplace(Method):
 class Propagation(Method):
     """Expectation propagation. The state is its `Sites`."""
 
-    _check_draws = 256
-    _skewed = True
+    def __init__(self, system: System, tick: Callable[[], Any]) -> None:
+        super().__init__(system, tick)
+        self._seeds, self._skewed = itertools.count(), True
 
     def _height(self, values: Values, state: Sites | None) -> tuple[float, Sites]:
         found = propagate(self.system, values, state)
-        return found.height, found.refitted(found.tilted) if found.error < 1 else found.sites
+        sites = found.refitted(found.tilted) if found.error < 1 else found.sites
+        return found.height, replace(sites, held_out=found.leave_one_out())
 
     def _normal(self, values: Values, state: Sites) -> Normal:
         return propagate(self.system, values, state)
@@ -153,119 +158,133 @@ class Propagation(Method):
     def local(self, values: Values, state: Sites) -> Local:
         """Approximate the posterior at a point that has been evaluated."""
         found = self._normal(values, state)
-        variance, sound = (
-            found.sd**2 * found.tilted.cumulants[1],
-            found.error < _NEAR and found.tilted.resolved,
+        sample = partial(
+            found.sample, widening=found.widening(16, next(self._seeds)) if self._skewed else None
         )
-        return Local(
-            found.corrected[2],
-            variance,
-            partial(found.sample, skewed=self._skewed),
-            sound,
-            found.leave_one_out(),
+        sound = found.error < _NEAR and found.tilted.resolved
+        return Local(found.corrected[2], found.sd**2 * found.tilted.cumulants[1], sample, sound)
+
+    def held_out(self, design: Design) -> Iterator[tuple[float, Array]]:
+        """Yield the weight of each point, and the log density there of each outcome given the others."""
+        return (
+            (w, state.held_out) for w, state in zip(design.weights, design.states, strict=True) if w > 1e-12
         )
 
     def discrepancy(self, design: Design) -> checks.Discrepancy:
         """Estimate the terms of second order."""
-        chosen, count = checks.probes(design), self._check_draws
+        chosen = checks.probes(design)
         center = self._normal(*self.point(design, chosen[0]))
-        gaps = [checks.missing_height(center, count // 4)]
+        gaps = [checks.missing_height(center, 64)]
         if abs(gaps[0]) < 0.02:  # then it can hardly vary
             chosen, gaps = chosen[:1], [0.0]
-        gaps += [checks.missing_height(self._normal(*self.point(design, k)), count // 4) for k in chosen[1:]]
-        variance = checks.missing_variance(center, count)
+        gaps += [checks.missing_height(self._normal(*self.point(design, k)), 64) for k in chosen[1:]]
+        variance = _UNMENDED * checks.missing_variance(center, 256)
         return checks.Discrepancy(0 * variance, variance, 0 * variance, checks.plane(design, chosen, gaps))
 
 
 class Anchored(Propagation):
     """Expectation propagation for a model so large that the hyperparameters hardly move the sites.
 
-    Their density is found with the sites of the peak, which needs no variances. It has the right gradient
-    there, and its error elsewhere is measured wherever draws are made.
+    Their density is found with the sites of the peak, which needs no variances, and has the right gradient
+    there. What that lacks is measured along each axis and added; what is then left is measured wherever draws
+    are made. The state is the height.
     """
 
     most_points = 16
-    _check_draws = 32
 
     def __init__(self, system: System, tick: Callable[[], Any]) -> None:
         super().__init__(system, tick)
         self._of_family = set(system.hyper.free) - {name for term in system.terms for name in term.limits}
-        self._remainder = np.zeros(len(system.hyper.free))
-        self._found: list[tuple[Array, float]] = []
-
-    def _anchor(self, t: Array, start: Sites | None) -> float:
-        self._at = found = propagate(self.system, self.system.hyper.values(t), start, _NEAR)
-        self._sites = found.refitted(found.tilted)
-        return found.height + self.system.hyper.log_prior(t)
+        self._lacking: Callable[[Array], float] = lambda _: 0.0
+        #: For each point that draws came from: its coordinates, its height's error, and its held-out densities.
+        self._visited: list[tuple[Array, float, Array]] = []
 
     def _start(self, values: Values) -> Sites:
         return self._at.refitted(self._at.tilt(values)) if self._of_family else self._sites
 
+    def _anchor(self, t: Array, first: bool = False) -> float:
+        values = self.system.hyper.values(t)
+        self._at = found = propagate(self.system, values, None if first else self._start(values), _NEAR)
+        self._sites = found.refitted(found.tilted)
+        return found.height + self.system.hyper.log_prior(t)
+
     def _height(self, values: Values, state: Any) -> tuple[float, Any]:
         height = Normal(self.system, values, self._start(values)).frozen_height
-        height -= self._remainder @ self.system.hyper.coordinates(values) / 2
+        height += self._lacking(self.system.hyper.coordinates(values))
         return height, height
 
     def _normal(self, values: Values, state: Any) -> Normal:
         found = propagate(self.system, values, self._start(values), _NEAR)
         gap = found.height - found.hessian.remainder / 2 - state
-        self._found.append((self.system.hyper.coordinates(values), gap))
+        self._visited.append((self.system.hyper.coordinates(values), gap, found.leave_one_out()))
         return found
 
-    def search(self) -> Peak:
-        """Climb along all axes at once, moving the sites along, and then measure the peak."""
+    def _density(self, t: Array) -> float:
+        return self.evaluate(t, None)[0]
+
+    def _climb(self) -> tuple[Array, Array]:
+        """Take Newton steps along all axes at once, moving the sites along; return the end and its sds."""
         t = self.system.hyper.start
-        top, sd = self._anchor(t, None), np.full(len(t), 0.3)
-
-        def height(t: Array) -> float:
-            return self.evaluate(t, None)[0]
-
+        top, sd = self._anchor(t, first=True), np.full(len(t), 0.3)
         for _ in range(25 if len(t) else 0):
-            here = height(t)
-            up, down = (
-                np.array([height(t + sign * step) for step in np.diag(sd)]) - here for sign in (1, -1)
-            )
-            up, down = np.maximum(up, -1e9), np.maximum(down, -1e9)
+            here = self._density(t)
+            sides = [[self._density(t + sign * step) - here for step in np.diag(sd)] for sign in (1, -1)]
+            up, down = np.maximum(sides, -1e9)
             bend = np.maximum(-up - down, sd**2)
             move, sd = np.clip(sd * (up - down) / 2 / bend, -1, 1), np.minimum(sd / np.sqrt(bend), 0.5)
-            for length in (1, 0.5, 0.2):
-                if height(t + length * move) > here:
-                    t, last = t + length * move, top
-                    top = self._anchor(t, self._start(self.system.hyper.values(t)))
-                    if top - last < 1:
-                        move[:] = 0
-                    break
-            if np.abs(move / sd).max() < 1:
-                break
-        if isinstance(self._at.hessian, IterativeHessian):
-            self._at.hessian.calibrate(
-                np.random.default_rng(0), int(np.clip(1e6 / len(self._at.sd), 4, 50)), 8
+            move = next(
+                (move * share for share in (1, 0.5, 0.2) if self._density(t + share * move) > here), 0 * t
             )
-            self._anchor(t, self._sites)
-            for j, step in enumerate(np.diag(sd)):
-                moved = Normal(self.system, self.system.hyper.values(t + step), self._at.sites)
-                self._remainder[j] = (moved.hessian.remainder - self._at.hessian.remainder) / sd[j]
+            t, last = t + move, top
+            top = self._anchor(t)
+            if top - last < 1 or np.abs(move / sd).max() < 1:
+                break
+        return t, sd
+
+    def search(self) -> Peak:
+        """Find the peak, and anchor the sites there."""
+        t, sd = self._climb()
+        if isinstance(self._at.hessian, IterativeHessian):
+            batches = int(np.clip(1e6 / len(self._at.sd), 4, 50))
+            self._at.hessian.calibrate(np.random.default_rng(0), batches, 8)
+        scale = np.minimum(5 * sd, 1)
+        found = find_peak(lambda z: self._density(t + scale * z), np.zeros(len(t)))
+        peak = Peak(t + scale * found.center, scale[:, None] * found.root)
+        self._anchor(peak.center)
         skew = checks.third_cumulants(self._at, 16) / self._at.sd**3
         self._skewed = bool(np.abs(skew).max() > 0.15)  # which moves a 95% limit by 0.07 sd
-        scale = np.minimum(5 * sd, 1)
-        found = find_peak(lambda z: height(t + scale * z), np.zeros(len(t)))
-        peak = Peak(t + scale * found.center, scale[:, None] * found.root)
-        if np.linalg.norm(peak.standardise(t)) > 1:
-            self._anchor(peak.center, self._start(self.system.hyper.values(peak.center)))
+        self._measure_lack(peak)
         return peak
+
+    def _measure_lack(self, peak: Peak) -> None:
+        """Fit a parabola, along each axis, to what the heights lack."""
+        gaps, d = [], len(peak.center)
+        for t in peak(1.8 * np.vstack([np.zeros(d), np.eye(d), -np.eye(d)])):
+            state = self.evaluate(t, None)[1]
+            if state is not None:
+                self._normal(self.system.hyper.values(t), state)
+            gaps.append(np.nan if state is None else self._visited.pop()[1])
+        up, down = np.nan_to_num(np.reshape(gaps[1:], (2, d)) - gaps[0])
+
+        def lacking(t: Array) -> float:
+            raw = peak.standardise(t) / 1.8
+            return float((raw @ (up - down) + np.abs(raw) * np.minimum(np.abs(raw), 1.5) @ (up + down)) / 2)
+
+        self._lacking = lacking
 
     def design(self, peak: Peak, rng: np.random.Generator) -> Design:
         """Integrate over the hyperparameters."""
-        d = len(peak.center)
-        return (
-            flood(self.evaluate, peak, rng)
-            if d < 3
-            else importance(self.evaluate, peak, rng, None, 10 * d, 32 * d)
-        )
+        if (d := len(peak.center)) < 3:
+            return flood(self.evaluate, peak, rng)
+        return importance(self.evaluate, peak, rng, None, 10 * d, 32 * d)
+
+    def held_out(self, design: Design) -> Iterator[tuple[float, Array]]:
+        """Yield the points that draws came from, as if they had equal weights."""
+        return ((1 / len(self._visited), densities) for _, _, densities in self._visited)
 
     def discrepancy(self, design: Design) -> checks.Discrepancy:
         """Add the error of keeping the sites to that of second order."""
-        places, gaps = (np.array(column) for column in zip(*self._found, strict=True))
+        places, gaps = (np.array([visit[k] for visit in self._visited]) for k in (0, 1))
         slopes = np.linalg.lstsq(places - places.mean(axis=0), gaps - gaps.mean(), rcond=1e-3)[0]
-        variance = checks.missing_variance(self._at, self._check_draws)
+        variance = _UNMENDED * checks.missing_variance(self._at, 32) if self._skewed else 0 * self._at.sd
         return checks.Discrepancy(0 * variance, variance, 0 * variance, design.place(design.points) @ slopes)

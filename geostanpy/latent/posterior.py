@@ -1,5 +1,6 @@
 """Independent draws from an approximate posterior, with a verdict on their accuracy."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +10,7 @@ from .._errors import check_memory
 from .._runtime import progress_bar
 from .._types import Array
 from . import checks
+from .ep import BLOCK
 from .integration import Design
 from .methods import Anchored, Laplace, Method, Propagation
 from .rotated import RotatedSystem, interaction_of
@@ -16,7 +18,6 @@ from .search import Peak
 from .system import System
 from .terms import spans
 
-_BLOCK = 2**22  # numbers drawn at once
 _MANY_EFFECTS = 20_000
 
 
@@ -87,6 +88,7 @@ def draw_posterior(
         draws = Draws(values, coef, effects, design.effective)
         with progress_bar("Draws", quiet, total=count) as bar:
             mixture = _fill(draws, own, design, owners, rng, bar)
+            draws.rows = _cross_validate(own.held_out(design))
             _check(draws, own, design, owners, mixture)
     return draws
 
@@ -107,32 +109,31 @@ def _check_room(system: System, count: int) -> None:
 def _fill(
     draws: Draws, method: Method, design: Design, owners: Array, rng: np.random.Generator, bar: Any
 ) -> checks.Mixture:
-    """Draw the effects and coefficients at each point, and average the densities of held-out rows."""
+    """Draw the effects and coefficients at each point."""
     system, (points, counts) = method.system, np.unique(owners, return_counts=True)
     size, places = len(system.offset) + len(system.coefficients.back), spans([t.size for t in system.terms])
     mixture = checks.Mixture(points, counts / len(owners), *np.empty((2, len(points), size)))
-    expand, inverse, square = system.expansion.shape[0] != system.expansion.shape[1], -np.inf, -np.inf
+    expand, width = system.expansion.shape[0] != system.expansion.shape[1], max(size, *system.expansion.shape)
     for j, point in enumerate(points):
-        local, rows, share = (
-            method.local(*method.point(design, point)),
-            np.flatnonzero(owners == point),
-            mixture.shares[j],
-        )
+        local, rows = method.local(*method.point(design, point)), np.flatnonzero(owners == point)
         mixture.means[j], mixture.variances[j] = local.mean, local.variance
-        draws.unsettled += share * (not local.sound)
-        if local.held_out is not None:
-            inverse = np.logaddexp(inverse, np.log(share) - local.held_out)
-            square = np.logaddexp(square, np.log(share) - 2 * local.held_out)
-        width = max(size, system.expansion.shape[1])
-        for block in np.array_split(rows, min(-(-len(rows) * width // _BLOCK), len(rows))):
+        draws.unsettled += mixture.shares[j] * (not local.sound)
+        for block in np.array_split(rows, min(-(-len(rows) * width // BLOCK), len(rows))):
             latent, coef = local.sample(rng, len(block))
             latent, draws.coef[block] = system.expansion @ latent if expand else latent, coef.T
             for stored, place in zip(draws.effects.values(), places, strict=True):
                 stored[block] = latent[place].T
             bar.update(len(block))
-    if np.ndim(inverse):
-        draws.rows = {"elpd_loo": -np.asarray(inverse), "loo_ess": np.exp(2 * inverse - square)}
     return mixture
+
+
+def _cross_validate(points: Iterable[tuple[float, Array]]) -> dict[str, Array]:
+    """Average held-out densities over the hyperparameters' posterior without each row: a harmonic mean."""
+    inverse = square = np.array(-np.inf)
+    for weight, densities in points:
+        inverse = np.logaddexp(inverse, np.log(weight) - densities)
+        square = np.logaddexp(square, np.log(weight) - 2 * densities)
+    return {"elpd_loo": -inverse, "loo_ess": np.exp(2 * inverse - square)} if inverse.ndim else {}
 
 
 def _check(draws: Draws, method: Method, design: Design, owners: Array, mixture: checks.Mixture) -> None:

@@ -200,6 +200,11 @@ class IterativeHessian(Hessian):
         self._blocks = self.model.blocks(self.Q, self.weights)
         return sum(block.logdet for block in self._blocks)
 
+    @property
+    def _slack(self) -> float:
+        """The squared error of a draw, in sds, summed over all directions."""
+        return float(np.clip(2.5e-7 * self.Q.shape[0], 0.002, 0.05))
+
     @cached_property
     def _lanczos(self) -> tuple[float, Array, Array]:
         """The mean squared norm of some probes, and the two diagonals of their Lanczos matrix."""
@@ -207,7 +212,9 @@ class IterativeHessian(Hessian):
         draws = [block.sample(rng, count) for block in self._blocks]
         pulls = [block.times(*draw) for block, draw in zip(self._blocks, draws, strict=True)]
         pulls[0] = self.model.unfold(pulls[0][0]), pulls[0][1]
-        sizes, lengths = self._descend(self.model.join(draws), self.model.join(pulls), 0.02 * count)[1:]
+        sizes, lengths = self._descend(
+            self.model.join(draws), self.model.join(pulls), self._slack * count / 2
+        )[1:]
         ratios = sizes[1:] / sizes[:-1]
         return sizes[0] / count, 1 / lengths + np.r_[0, ratios / lengths[:-1]], np.sqrt(ratios) / lengths[:-1]
 
@@ -280,7 +287,7 @@ class IterativeHessian(Hessian):
     def _mended(self, draws: Array) -> Array:
         """Turn draws whose precision is P into ones whose precision is H, by a polynomial in inv(P) H."""
         (norm, diagonal, beside), shares = self._lanczos, self._expansion(lambda x: x**-0.5)
-        shares = shares[norm * np.cumsum(shares[::-1] ** 2)[::-1] > 0.05]
+        shares = shares[norm * np.cumsum(shares[::-1] ** 2)[::-1] > self._slack]
         result, before = shares[0] * draws, 0.0
         for k, share in enumerate(shares[1:]):
             new = self._precondition(self._times(draws)) - diagonal[k] * draws - before

@@ -17,7 +17,7 @@ from .._types import Array
 
 #: Grids from coarse to fine.
 GRIDS = [step * np.arange(-half, half + 1) for step, half in ((0.85, 7), (0.55, 14), (0.3, 32), (0.15, 80))]
-_UNEVEN = 0.03  # between the masses on odd and even nodes; the error of the whole is far smaller
+_RIPPLE = 0.02  # the largest wave that the nodes can just hold; the error of a sum is far smaller
 _EDGE = 2e-5  # the most mass on the outermost nodes
 _WEAK = 0.15  # a skewness below which the cumulants give the quantiles
 _DEGREE = 5
@@ -108,11 +108,12 @@ def tilt(log_ratio: Callable[[Array], Array], grid: int = 0) -> Tilted:
         chance -= top
         total = np.exp(chance, out=chance).sum(axis=0)
         chance /= total
-        uneven, edge = np.abs(2 * chance[::2].sum(axis=0) - 1), chance[0] + chance[-1]
-        resolved = bool(uneven.max() < _UNEVEN and edge.max() < _EDGE)
+        phase = 0.87 * np.pi * np.arange(len(z))
+        ripple, edge = np.hypot(*[np.cos(phase), np.sin(phase)] @ chance), chance[0] + chance[-1]
+        resolved = bool(ripple.max() < _RIPPLE and edge.max() < _EDGE)
         if resolved or grid == len(GRIDS) - 1:
             log_mass = top + np.log(total / np.exp(-(z**2) / 2).sum())
-            return Tilted(grid, chance, log_mass, bool(uneven.max() < 0.3 and edge.max() < 10 * _EDGE))
+            return Tilted(grid, chance, log_mass, bool(ripple.max() < 0.3 and edge.max() < 10 * _EDGE))
         grid += 1
 
 
