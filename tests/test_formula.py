@@ -261,7 +261,7 @@ def test_a_long_sum_is_read():
         ("y ~ I(2a)", "Cannot read"),
         ("y ~ 2 * a", "bare number"),
         ("y ~ a > 0", r"inside I\(\)"),
-        ("y ~ a + (1 | f)", "not a term"),
+        ("y ~ a + 1 | f", "not a term"),
         ("y ~ I(0 < a < 1)", "with &"),
         ("y ~ a^0.5", "whole number"),
         ("y ~ y + a", "also a covariate"),

@@ -8,13 +8,14 @@ from scipy import sparse
 
 from .._errors import listing
 from .._types import Array
-from .shapes import shape_codes
+from .shapes import polygon_parts, shape_codes
+from .symmetry import same_graph_order
 
 #: An area is astray if it has this many links or more, and none reaches as near as its 12th nearest area.
 _FEWEST_LINKS, _NEAREST = 3, 12
 #: Links are no better than chance above this, on a scale from 0 (the nearest areas) to 1 (random ones).
 _SCATTERED = 0.6
-_MOST_TESTED, _MOST_DISTANCES = 5000, 200_000
+_MOST_TESTED, _MOST_DISTANCES, _MOST_VERTICES = 5000, 200_000, 200_000
 
 
 def valid_links(matrix: sparse.csr_array) -> sparse.csr_array:
@@ -29,7 +30,7 @@ def valid_links(matrix: sparse.csr_array) -> sparse.csr_array:
 def misplacement(C: sparse.csr_array, shapes: Any) -> str | None:
     """Say how a graph's neighbours fail to be near each other, or return None if they are.
 
-    Only bounding boxes are used, so a graph of contiguous areas passes after one look at each link.
+    Distances are between bounding boxes, so a graph of contiguous areas passes after one look at each link.
     """
     boxes = shapes.bounds.to_numpy()
     row, col = _ends(C)
@@ -45,7 +46,30 @@ def misplacement(C: sparse.csr_array, shapes: Any) -> str | None:
     astray = _astray(places, boxes[first])
     if len(astray) > 1:  # a mix-up moves at least two
         return f"the areas {listing(shapes.index[first[astray]])} are not near any of their neighbours"
+    moved = _renumbered(places, shapes.to_numpy()[first])
+    if len(moved):
+        wrong = listing(shapes.index[first[moved]])
+        return f"it is the map's contiguity in another order, with wrong neighbours for {wrong}"
     return None
+
+
+def _renumbered(C: sparse.csr_array, shapes: Array) -> Array:
+    """Return the areas with wrong neighbours, if the graph is these polygons' contiguity in another order.
+
+    This finds a slip of a row or two, after which neighbours are wrong but still near.
+    """
+    import shapely
+
+    from .contiguity import SNAP, contiguity
+
+    polygons, links = polygon_parts(shapes), (C != 0).astype(float)
+    quick = C.nnz <= 10 * len(shapes) and shapely.get_num_coordinates(shapes).sum() <= _MOST_VERTICES
+    if quick and not shapely.is_missing(polygons).any() and (links != links.T).nnz == 0:
+        for rook in (False, True):
+            built = contiguity(polygons, rook=rook, snap=SNAP)
+            if same_graph_order(links, built) is not None:
+                return np.flatnonzero(np.diff((links != built).indptr))
+    return np.empty(0, int)
 
 
 def _ends(C: sparse.csr_array) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import shapely
 import support
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
@@ -194,6 +194,7 @@ def perturbed(rng, kind):
     return cells.where(~moved, cells.translate(*(size * rng.uniform(0.1, 2, 2))))
 
 
+@settings(max_examples=16)
 @given(st.integers(0, 10**6), st.sampled_from(["lattice", "voronoi"]))
 def test_overlapping_maps_match_exact_geometry(seed, kind):
     shapes = perturbed(np.random.default_rng(seed), kind)

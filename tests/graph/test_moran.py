@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import support
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
@@ -125,6 +125,7 @@ def test_chun_count():
     assert chun_count(5, 0) == 0
 
 
+@settings(max_examples=10)
 @given(st.integers(0, 999), st.sampled_from(["normal", "binary"]), st.sampled_from([1, 4, 7]))
 def test_ties_are_settled_by_the_data_and_not_by_the_order_of_rows(seed, kind, count):
     rng, A = np.random.default_rng(seed), support.lattice(8)

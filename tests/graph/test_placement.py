@@ -9,7 +9,7 @@ import support
 from libpysal.graph import Graph
 from libpysal.weights import Queen
 from scipy import sparse
-from scipy.spatial import distance_matrix
+from scipy.spatial import Delaunay, distance_matrix
 
 import geostanpy as gs
 from geostanpy.graph.areas import model_areas
@@ -35,10 +35,15 @@ def areas(request):
     return geopandas.GeoDataFrame(geometry=shapely.points(xy))
 
 
+def triangulation(xy):
+    starts, neighbours = Delaunay(xy).vertex_neighbor_vertices
+    return sparse.csr_array((np.ones(len(neighbours)), neighbours, starts))
+
+
 def sound_graphs(areas):
     xy = shapely.get_coordinates(shapely.centroid(areas.geometry.to_numpy()))
     apart = distance_matrix(xy, xy) + np.diag(np.full(len(xy), np.inf))
-    A = queen(areas) if areas.geom_type[0] != "Point" else Graph.build_triangulation(xy).sparse > 0
+    A = queen(areas) if areas.geom_type[0] != "Point" else triangulation(xy)
     A = A.toarray() > 0
     ferries = A.copy()
     ferries[[0, 1], [-1, -2]] = ferries[[-1, -2], [0, 1]] = True
@@ -73,6 +78,16 @@ def test_a_few_misplaced_areas_are_named():
         model_areas(mislabelled, pd.concat([counties] * 2), "NAME")
     with warns("does not fit"):
         gs.edges(queen(counties), shape=swapped)
+
+
+def test_contiguity_in_a_slightly_wrong_order_is_found():
+    north, east = np.divmod(np.arange(30), 6)
+    cells = geopandas.GeoDataFrame(geometry=shapely.box(east, north, east + 1, north + 1))
+    for A in (support.lattice(5, 6), queen(cells, style="W")):
+        model_graph(A, cells[::-1])
+        for order in (np.roll(np.arange(30), 1), [*range(14), 15, 14, *range(16, 30)]):
+            with warns("contiguity in another order"):
+                model_graph(A, cells.iloc[order])
 
 
 def test_geometry_decides_whether_numbers_are_labels_or_positions():
