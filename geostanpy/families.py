@@ -4,7 +4,7 @@ Every method takes the linear predictor ``eta``, offset included. ``dispersion``
 Gaussian and Student-t families, and for the others the parameter f in their variances below.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -31,9 +31,24 @@ class Family:
     is_count: ClassVar[bool] = False
     has_trials: ClassVar[bool] = False
     has_dispersion: ClassVar[bool] = True
+    #: The names of its own parameters in a Bayesian model, and its branch of ``functions/outcome.stan``.
+    parameters: ClassVar[tuple[str, ...]] = ()
+    stan_code: ClassVar[int | None] = None
+    log_concave: ClassVar[bool] = True
 
     def __repr__(self) -> str:
         return f"{self.name}(link={self.link!r})"
+
+    def dispersion(self, values: Mapping[str, Any], weights: Any = None) -> Any:
+        """Return the `dispersion` that the methods take, from the `parameters` and any precision weights."""
+        own = [values[name] for name in self.parameters]
+        if weights is not None:
+            own[0] = own[0] / np.sqrt(weights)
+        return tuple(own) if len(own) > 1 else own[0] if own else None
+
+    def mean(self, eta: Any, dispersion: Any = None) -> Array:
+        """Return the expected outcome (for one trial, of binomial data)."""
+        return self.inverse_link(eta)
 
     def apply_link(self, mu: Any) -> Array:
         """Map a mean (a probability, for binomial data) to the linear predictor."""
@@ -89,7 +104,7 @@ class Family:
 
 
 class _Gaussian(Family):
-    name, link = "gaussian", "identity"
+    name, link, parameters, stan_code = "gaussian", "identity", ("sigma",), 1
 
     def log_density(self, y: Any, eta: Any, trials: Any = None, dispersion: Any = None) -> Array:
         return -0.5 * ((y - eta) / dispersion) ** 2 - np.log(dispersion) - 0.5 * np.log(2 * np.pi)
@@ -107,13 +122,13 @@ class _Gaussian(Family):
 
 
 class _AutoGaussian(_Gaussian):
-    name = "auto_gaussian"
+    name, parameters, stan_code = "auto_gaussian", (), None
 
 
 class _StudentT(Family):
     """Its dispersion is the pair (scale, degrees of freedom)."""
 
-    name, link = "student_t", "identity"
+    name, link, parameters, stan_code, log_concave = "student_t", "identity", ("sigma", "nu"), 2, False
 
     def log_density(self, y: Any, eta: Any, trials: Any = None, dispersion: Any = None) -> Array:
         scale, df = dispersion
@@ -126,9 +141,19 @@ class _StudentT(Family):
         scale, df = dispersion
         return eta + scale * rng.standard_t(np.broadcast_to(df, eta.shape))
 
+    def derivatives(self, y: Any, eta: Any, trials: Any = None, dispersion: Any = None) -> tuple[Array, ...]:
+        (scale, df), gap = dispersion, y - eta
+        width = df * scale**2
+        total, pull = width + gap**2, df + 1
+        return (
+            pull * gap / total,
+            pull * (gap**2 - width) / total**2,
+            2 * pull * gap * (gap**2 - 3 * width) / total**3,
+        )
+
 
 class _Poisson(Family):
-    name, is_count, has_dispersion = "poisson", True, False
+    name, is_count, has_dispersion, stan_code = "poisson", True, False, 3
 
     def log_density(self, y: Any, eta: Any, trials: Any = None, dispersion: Any = None) -> Array:
         return y * eta - np.exp(eta) - special.gammaln(y + 1)
@@ -148,6 +173,7 @@ class _Poisson(Family):
 
 class _Binomial(Family):
     name, link, is_count, has_trials, has_dispersion = "binomial", "logit", True, True, False
+    stan_code = 4
 
     def _faults(self, y: Array, trials: Any) -> Iterable[tuple[Array, str, str]]:
         yield from super()._faults(y, trials)
@@ -176,7 +202,7 @@ class _Binomial(Family):
 class _NegativeBinomial(Family):
     """Variance mu + mu^2 / f."""
 
-    name, is_count = "negative_binomial", True
+    name, is_count, parameters, stan_code = "negative_binomial", True, ("dispersion",), 5
 
     def log_density(self, y: Any, eta: Any, trials: Any = None, dispersion: Any = None) -> Array:
         odds = eta - np.log(dispersion)
@@ -193,6 +219,57 @@ class _NegativeBinomial(Family):
 
     def derivatives(self, y: Any, eta: Any, trials: Any = None, dispersion: Any = None) -> tuple[Array, ...]:
         return _Binomial().derivatives(y, eta - np.log(dispersion), y + dispersion)
+
+
+class _ZeroInflated(Family):
+    """A `base` family of counts, whose outcome is replaced by zero with probability ``zero_prob``."""
+
+    base: ClassVar[Family]
+    is_count, log_concave = True, False
+
+    def _split(self, dispersion: Any) -> tuple[Any, Any]:
+        return dispersion if isinstance(dispersion, tuple) else (None, dispersion)
+
+    def mean(self, eta: Any, dispersion: Any = None) -> Array:
+        return (1 - self._split(dispersion)[1]) * np.exp(eta)
+
+    def log_density(self, y: Any, eta: Any, trials: Any = None, dispersion: Any = None) -> Array:
+        own, zero = self._split(dispersion)
+        counted = np.log1p(-zero) + self.base.log_density(y, eta, None, own)
+        with np.errstate(invalid="ignore"):
+            return np.where(y == 0, np.logaddexp(np.log(zero), counted), counted)
+
+    def variance(self, eta: Any, trials: Any = None, dispersion: Any = None) -> Array:
+        own, zero = self._split(dispersion)
+        return (1 - zero) * (self.base.variance(eta, None, own) + zero * np.exp(2 * eta))
+
+    def sample(
+        self, rng: np.random.Generator, eta: Array, trials: Any = None, dispersion: Any = None
+    ) -> Array:
+        own, zero = self._split(dispersion)
+        return self.base.sample(rng, eta, None, own) * (rng.random(eta.shape) >= zero)
+
+    def derivatives(self, y: Any, eta: Any, trials: Any = None, dispersion: Any = None) -> tuple[Array, ...]:
+        own, zero = self._split(dispersion)
+        a, b, c = self.base.derivatives(y, eta, None, own)
+        counted = np.where(
+            y == 0, special.expit(self.base.log_density(0, eta, None, own) - special.logit(zero)), 1
+        )
+        both = counted * (1 - counted)
+        return (
+            counted * a,
+            counted * b + both * a**2,
+            counted * c + both * a * (3 * b + (1 - 2 * counted) * a**2),
+        )
+
+
+class _ZeroInflatedPoisson(_ZeroInflated):
+    name, base, parameters, stan_code = "zero_inflated_poisson", _Poisson(), ("zero_prob",), 6
+
+
+class _ZeroInflatedNegativeBinomial(_ZeroInflated):
+    name, base = "zero_inflated_negative_binomial", _NegativeBinomial()
+    parameters, stan_code = ("dispersion", "zero_prob"), 7
 
 
 class _Gamma(Family):
@@ -269,7 +346,15 @@ class _Beta(Family):
 
 
 _CLASSES = (_Gaussian, _AutoGaussian, _StudentT, _Poisson, _Binomial, _NegativeBinomial)
-FAMILIES = {cls.name: cls() for cls in (*_CLASSES, _Gamma, _InverseGaussian, _Beta)}
+_FURTHER = (_ZeroInflatedPoisson, _ZeroInflatedNegativeBinomial, _Gamma, _InverseGaussian, _Beta)
+FAMILIES: dict[str, Family] = {cls.name: cls() for cls in (*_CLASSES, *_FURTHER)}
+#: The parameters of families: the upper limit of each, a typical value, and its default prior. Those of
+#: ``sigma`` follow the data.
+PARAMETERS: dict[str, tuple[float, float, tuple]] = {
+    "nu": (np.inf, 10.0, ("gamma2", {"alpha": 3.0, "beta": 0.2})),
+    "dispersion": (np.inf, 5.0, ("gamma2", {"alpha": 1.0, "beta": 0.01})),
+    "zero_prob": (1.0, 0.2, ("uniform", {"lower": 0.0, "upper": 1.0})),
+}
 _ALIASES = {
     "nbinomial": "negative_binomial",
     "negbinomial": "negative_binomial",
@@ -331,6 +416,16 @@ def binomial(link: str = "logit") -> Family:
 def negative_binomial(link: str = "log") -> Family:
     """Return the negative binomial family, with variance ``mu + mu**2 / dispersion``."""
     return _with_link("negative_binomial", link)
+
+
+def zero_inflated_poisson(link: str = "log") -> Family:
+    """Return the Poisson family with a further chance, ``zero_prob``, that a count is zero."""
+    return _with_link("zero_inflated_poisson", link)
+
+
+def zero_inflated_negative_binomial(link: str = "log") -> Family:
+    """Return the negative binomial family with a further chance, ``zero_prob``, that a count is zero."""
+    return _with_link("zero_inflated_negative_binomial", link)
 
 
 def Gamma(link: str = "log") -> Family:

@@ -6,31 +6,48 @@ functions {
   #include functions/all.stan
 }
 data {
-  #include blocks/coefficient_data.stan
-  #include blocks/dependence_data.stan
+  #include data/priors.stan
+  #include data/transforms.stan
   int<lower=0> n_observed;
-  real logdet_power;  // 1/2 for CAR, 1 for SAR
-  vector[p] coef_per_rho;
-  vector[p] least_squares;
-  matrix[p, p] to_basis;
-  matrix[p + 1, p + 1] G0;
-  matrix[p + 1, p + 1] G1;
-  matrix[p + 1, p + 1] G2;
+  int<lower=6> n_logdet;
+  vector[n_logdet] logdet;  // the series of log|I - rho W|
+  real logdet_power;        // 1/2 for CAR, 1 for SAR
+  vector[n_coef] least_squares;
+  vector[n_coef] coef_per_rho;  // how least squares moves with rho, in a lag model
+  matrix[n_coef, n_coef] to_basis;
+  matrix[n_coef + 1, n_coef + 1] G0;
+  matrix[n_coef + 1, n_coef + 1] G1;
+  matrix[n_coef + 1, n_coef + 1] G2;
 }
 parameters {
-  vector[n_hyper] hyper_raw;
-  vector[p] coef_raw;
+  vector[n_free] hyper_raw;
+  vector[n_coef] coef_raw;
+}
+transformed parameters {
+  vector[n_hyper] hyper = hyperparameters_lp(affine(hyper_center, hyper_root, hyper_raw), hyper_kind, hyper_limits);
+  real scale = hyper[1];
+  real rho = hyper[2];
+  real intercept = 0;
+  vector[p] beta;
+  vector[n_coef] coef;  // both of those
+
+  // From the sampler's coordinates to the model's own. Nothing in this block changes the posterior.
+  if (n_coef > 0) {
+    vector[n_weight] weight = products(hyper, factors, n_weight);
+    coef = coef_shift * drivers(hyper_raw, coef_raw, coef_raw, features, lead) + rho * coef_per_rho
+           + coef_move * levels_lp(coef_raw, weight, share_precision, share_owner, level_constants);
+    if (has_intercept) intercept = coef[1];
+    if (p > 0) beta = tail(coef, p);
+  }
 }
 model {
-  #include blocks/hyper.stan
-  #include blocks/dependence.stan
-  real group_level = 0;
-  #include blocks/coefficients.stan
-  vector[p + 1] v = rep_vector(1, p + 1);
-  if (p > 0) {
-    v = append_row(to_basis * (coef - least_squares), 1);
-    target += -0.5 * dot_self((coef + rho * coef_per_rho - coef_prior_mean) ./ coef_prior_sd);
-  }
-  real quadratic = dot_product(v, G0 * v + rho * (G1 * v + rho * (G2 * v)));
-  target += logdet_power * logdet - n_observed * log(scale) - 0.5 * quadratic / square(scale);
+  if (has_intercept) intercept ~ prior(intercept_prior);
+  if (p > 0) beta ~ coefficient_prior(beta_prior);
+  scale ~ prior(hyper_prior[1]);
+  rho ~ prior(hyper_prior[2]);
+
+  vector[n_coef + 1] v = rep_vector(1, n_coef + 1);
+  if (n_coef > 0) v = append_row(to_basis * (coef - least_squares - rho * coef_per_rho), 1);
+  real form = dot_product(v, G0 * v + rho * (G1 * v + rho * (G2 * v)));
+  target += logdet_power * series_at(rho, logdet) - n_observed * log(scale) - 0.5 * form / square(scale);
 }

@@ -1,22 +1,72 @@
-// A generalised linear model, with optional varying intercepts and measurement error.
+// A generalised linear model, with any further terms and covariates measured with error.
 functions {
   #include functions/all.stan
 }
 data {
-  #include blocks/coefficient_data.stan
-  #include blocks/predictor_data.stan
-  #include blocks/outcome_data.stan
+  #include data/priors.stan
+  #include data/rows.stan
+  #include data/outcome.stan
+  #include data/terms.stan
+  #include data/measurement.stan
+  #include data/transforms.stan
 }
 parameters {
-  #include blocks/parameters.stan
+  vector[n_free] hyper_raw;
+  vector[n_coef] coef_raw;
+  vector[n_raw] effect_raw;
+  array[n_me] vector[n_area + 1] me_raw;
+}
+transformed parameters {
+  vector[n_hyper] hyper = hyperparameters_lp(affine(hyper_center, hyper_root, hyper_raw), hyper_kind, hyper_limits);
+  vector[n_shape] shape = tail(hyper, n_shape);  // the family's parameters, such as sigma
+  real intercept = 0;
+  vector[p] beta;
+  vector[n_effect] effect;  // of further terms
+  array[n_me] vector[n_area] x_true;
+  vector[n_me] mu_x_true;
+
+  // From the sampler's coordinates to the model's own. Nothing in this block changes the posterior.
+  {
+    vector[n_driver] driver = drivers(hyper_raw, coef_raw, effect_raw, features, lead);
+    vector[n_weight] weight = products(hyper, factors, n_weight);
+    vector[n_move] move = levels_lp(coef_raw, weight, share_precision, share_owner, level_constants);
+    vector[n_coef] coef;
+    if (n_coef > 0) coef = coef_shift * driver + coef_move * move;
+    vector[n_structured] u;
+    if (n_scaled > 0) {
+      vector[n_scaled] z = scaled_lp(effect_raw, driver, weight, effect_shift, data_variance, prior_precision, sums, correction);
+      vector[n_spread] x = spread(z, n_spread, heads, head_roots, stages, parents, parent_weights);
+      u = rotate(x[spread_order], n_structured, layouts, rotations) + effect_move * move;
+    }
+    vector[n_latent] latent = independent_lp(u, effect_raw, coef, driver, weight, independent, local_variance,
+                                             local_shift, local_pull, local_w, local_v, local_u);
+    if (has_intercept) intercept = coef[1];
+    if (p > 0) beta = segment(coef, has_intercept + 1, p);
+    if (n_effect > 0) effect = latent[further];
+    for (j in 1 : n_me) {
+      vector[n_area + 1] both = true_values_lp(me_raw[j], hyper, me[j], me_survey[j], me_guide[j], me_constants[j]);
+      x_true[j] = head(both, n_area);
+      mu_x_true[j] = both[n_area + 1];
+    }
+  }
 }
 model {
-  #include blocks/hyper.stan
-  real field_level = 0;
-  #include blocks/group_level.stan
-  #include blocks/coefficients.stan
-  vector[n_group_driver] group_driver = driver;
-  #include blocks/predictor.stan
-  #include blocks/dispersion.stan
-  #include blocks/outcome.stan
+  if (has_intercept) intercept ~ prior(intercept_prior);
+  if (p > 0) beta ~ coefficient_prior(beta_prior);
+  for (k in 1 : n_hyper) hyper[k] ~ prior(hyper_prior[k]);
+
+  vector[n] eta = eta_offset + intercept;
+  if (p > 0) eta += X * beta;
+  if (n_term > 0) {
+    effect ~ further_terms(hyper, term, term_constants, term_logdet, term_edge, term_diagonal, term_edge_weight);
+    eta += by_row(effect, term, term_level, term_slope);
+  }
+  if (n_me > 0) {
+    mu_x_true ~ coefficient_prior(me_location_prior);
+    x_true ~ true_values(mu_x_true, hyper, me, me_survey, me_logdet, me_M_inv, me_edge, me_edge_weight);
+    eta += true_less_estimated(x_true, beta, area, me, me_survey, lag_w, lag_v, lag_u);
+  }
+
+  if (n_observed > 0) y ~ outcome(family, eta[observed], trials, shape);
+  if (n_censored > 0) target += within_range(censor_range, family, eta[censored], censored_trials, shape);
 }

@@ -1,103 +1,105 @@
-// Counts with an intrinsic CAR field phi, and in the BYM and BYM2 models independent noise theta.
+// An intrinsic autoregression phi, and in the BYM and BYM2 models independent noise theta.
 //
-// phi sums to exactly zero on each connected component of two or more areas; an island is independent.
-// The intercepts of further components are the last columns of X.
+// phi sums to exactly zero on the largest connected component. Its mean on each further component of two or more
+// areas is alpha_phi, and an island is independent. The graph's weights include the components' scale factors.
 functions {
   #include functions/all.stan
 }
 data {
-  #include blocks/coefficient_data.stan
-  #include blocks/predictor_data.stan
-  #include blocks/outcome_data.stan
-  #include blocks/field_data.stan
-  matrix[n_mode, n_feature] mode_stretch;
+  #include data/priors.stan
+  #include data/rows.stan
+  #include data/outcome.stan
+  #include data/graph.stan
+  #include data/terms.stan
+  #include data/measurement.stan
+  #include data/transforms.stan
   int<lower=1, upper=3> model_type;  // 1 ICAR, 2 BYM, 3 BYM2
-  vector[2] spatial_scale_prior;
-  vector[2] theta_scale_prior;
+  int<lower=0> n_component;          // further ones
+  matrix[n_area, n_component] member;
+  matrix[n_component, 3] alpha_phi_prior;
+  int<lower=0, upper=2> blend;  // for the transforms, like the next two
   real<lower=0> shear;
-  int<lower=0, upper=1> anchored;
-  vector[anchored * n] anchor;  // a fixed part of phi, which sums to zero on each component
-  int<lower=0> n_edges;
-  array[n_edges] int node1;
-  array[n_edges] int node2;
-  vector[n_edges] weight;  // with the scale factor of the component
-  int<lower=0> n_island;
-  array[n_island] int island;
-  vector[n_island] island_weight;
-  int<lower=1> n_component;
-  matrix[n, n_component] member;  // indicators
-  vector[n_component] component_size;
-  vector[model_type > 1 ? n : 0] noise_precision;
-  vector[model_type > 1 ? n : 0] noise_pull;
+  int<lower=0> theta_start;
 }
 parameters {
-  #include blocks/parameters.stan
-  vector[n] field_raw;
-  vector[model_type > 1 ? n : 0] noise_raw;
+  vector[n_free] hyper_raw;
+  vector[n_coef] coef_raw;
+  vector[n_raw] effect_raw;
+  array[n_me] vector[n_area + 1] me_raw;
 }
-model {
-  #include blocks/hyper.stan
-  // With noise, the second hyperparameter is the probit of phi's share of the variance. The first is the log
-  // of the total scale, sheared so that the data sees the same roughness whatever the share.
-  real log_scale = hyper[1];
-  real log_phi_scale = hyper[1];
-  real log_theta_scale = 0;
-  real field_level = 0;
-  if (model_type == 1) {
-    target += log_half_normal(log_scale, spatial_scale_prior);
-  } else {
-    real share = Phi(hyper[2]);
-    real rest = Phi(-hyper[2]);
-    log_scale -= 0.5 * log(shear * share + rest);
-    log_phi_scale = log_scale + 0.5 * log(share);
-    log_theta_scale = log_scale + 0.5 * log(rest);
-    field_level = exp(2 * log_theta_scale) / n;
-    target += probit_uniform(hyper[2]);
-    if (model_type == 2) {
-      target += log_half_normal(log_phi_scale, spatial_scale_prior)
-                + log_half_normal(log_theta_scale, theta_scale_prior) - log(share * rest);
-    } else {
-      target += log_half_normal(log_scale, spatial_scale_prior);
+transformed parameters {
+  vector[n_hyper] hyper = hyperparameters_lp(blend_lp(affine(hyper_center, hyper_root, hyper_raw), blend, shear), hyper_kind, hyper_limits);
+  real spatial_scale = hyper[1];
+  real rho = model_type == 3 ? hyper[2] : 1;  // phi's share of the variance, in BYM2
+  real theta_scale = model_type == 1 ? 0 : model_type == 2 ? hyper[2] : spatial_scale * sqrt(1 - rho);
+  vector[n_area] phi;
+  vector[model_type > 1 ? n_area : 0] theta;
+  vector[n_component] alpha_phi;
+  vector[n_shape] shape = tail(hyper, n_shape);  // the family's parameters, such as sigma
+  real intercept = 0;
+  vector[p] beta;
+  vector[n_effect] effect;  // of further terms
+  array[n_me] vector[n_area] x_true;
+  vector[n_me] mu_x_true;
+
+  // From the sampler's coordinates to the model's own. Nothing in this block changes the posterior.
+  {
+    vector[n_driver] driver = drivers(hyper_raw, coef_raw, effect_raw, features, lead);
+    vector[n_weight] weight = products(hyper, factors, n_weight);
+    vector[n_move] move = levels_lp(coef_raw, weight, share_precision, share_owner, level_constants);
+    vector[n_coef] coef;
+    if (n_coef > 0) coef = coef_shift * driver + coef_move * move;
+    vector[n_structured] u;
+    if (n_scaled > 0) {
+      vector[n_scaled] z = scaled_lp(effect_raw, driver, weight, effect_shift, data_variance, prior_precision, sums, correction);
+      vector[n_spread] x = spread(z, n_spread, heads, head_roots, stages, parents, parent_weights);
+      u = rotate(x[spread_order], n_structured, layouts, rotations) + effect_move * move;
+    }
+    vector[n_latent] latent = independent_lp(u, effect_raw, coef, driver, weight, independent, local_variance,
+                                             local_shift, local_pull, local_w, local_v, local_u);
+    if (has_intercept) intercept = coef[1];
+    if (p > 0) beta = segment(coef, has_intercept + 1, p);
+    if (n_effect > 0) effect = latent[further];
+    phi = head(latent, n_area);
+    if (model_type > 1) theta = segment(latent, theta_start, n_area);
+    if (n_component > 0) {
+      alpha_phi = tail(coef, n_component);
+      phi += member * alpha_phi;
+    }
+    for (j in 1 : n_me) {
+      vector[n_area + 1] both = true_values_lp(me_raw[j], hyper, me[j], me_survey[j], me_guide[j], me_constants[j]);
+      x_true[j] = head(both, n_area);
+      mu_x_true[j] = both[n_area + 1];
     }
   }
-  #include blocks/group_level.stan
-  #include blocks/coefficients.stan
-  vector[n_group_driver] group_driver = driver;
-  #include blocks/predictor.stan
+}
+model {
+  if (has_intercept) intercept ~ prior(intercept_prior);
+  if (p > 0) beta ~ coefficient_prior(beta_prior);
+  if (n_component > 0) alpha_phi ~ coefficient_prior(alpha_phi_prior);
+  spatial_scale ~ prior(hyper_prior[1]);
+  if (model_type == 2) theta_scale ~ prior(hyper_prior[2]);
+  if (model_type == 3) rho ~ prior(hyper_prior[2]);
+  for (k in min(model_type, 2) + 1 : n_hyper) hyper[k] ~ prior(hyper_prior[k]);
 
-  real phi_precision = exp(-2 * log_phi_scale);
-  vector[n] field_precision = prior_precision * phi_precision;
-  if (model_type == 1) {
-    field_precision += data_precision;
-  } else {
-    field_precision += data_precision ./ (1 + noise_precision * exp(2 * log_theta_scale));
-  }
-  vector[n_mode] log_stretch;
-  if (n_mode > 0) {
-    log_stretch = mode_stretch * feature;
-  }
-  #include blocks/field.stan
-  // The means taken out of the field enter nothing else, so any proper density serves for them.
-  vector[n_component] means = (field' * member)' ./ component_size;
-  vector[n_component] means_precision = (field_precision' * member)';
-  target += 0.5 * sum(log(means_precision)) - 0.5 * dot_product(means_precision, square(means));
-  vector[n] phi = field - member * means;
-  if (anchored) {
-    phi += anchor;
-  }
-  target += phi_precision * icar_normal_lpdf(phi | node1, node2, weight) - (n - n_component) * log_phi_scale;
-  if (n_island > 0) {
-    target += -0.5 * phi_precision * dot_product(island_weight, square(phi[island]));
-  }
-  eta += phi;
+  vector[n_area] centred = phi;
+  if (n_component > 0) centred -= member * alpha_phi;
+  centred ~ icar_field(spatial_scale * sqrt(rho), n_area - 1 - n_component, diagonal, node1, node2, edge_weight);
+  if (model_type > 1) theta ~ noise(theta_scale);
 
-  if (model_type > 1) {
-    real theta_precision = exp(-2 * log_theta_scale);
-    vector[n] theta_sd = rescale_lp(rep_vector(1, n), noise_precision + theta_precision);
-    vector[n] theta = theta_sd .* (noise_raw + theta_sd .* (noise_pull - noise_precision .* eta));
-    target += -n * log_theta_scale - 0.5 * theta_precision * dot_self(theta);
-    eta += theta;
+  vector[n] eta = eta_offset + intercept + phi[area];
+  if (p > 0) eta += X * beta;
+  if (model_type > 1) eta += theta[area];
+  if (n_term > 0) {
+    effect ~ further_terms(hyper, term, term_constants, term_logdet, term_edge, term_diagonal, term_edge_weight);
+    eta += by_row(effect, term, term_level, term_slope);
   }
-  #include blocks/dispersion.stan
-  #include blocks/outcome.stan
+  if (n_me > 0) {
+    mu_x_true ~ coefficient_prior(me_location_prior);
+    x_true ~ true_values(mu_x_true, hyper, me, me_survey, me_logdet, me_M_inv, me_edge, me_edge_weight);
+    eta += true_less_estimated(x_true, beta, area, me, me_survey, lag_w, lag_v, lag_u);
+  }
+
+  if (n_observed > 0) y ~ outcome(family, eta[observed], trials, shape);
+  if (n_censored > 0) target += within_range(censor_range, family, eta[censored], censored_trials, shape);
 }

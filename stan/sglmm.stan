@@ -1,51 +1,94 @@
-// The sparse SGLMM of Hughes and Haran (2013), in a Moran basis that diagonalises its prior.
+// The sparse SGLMM of Hughes and Haran (2013): beta_ev is normal with precision tau_s EV' (D - A) EV.
 //
-// The hyperparameters are log(tau_s) and log(tau_h). The latter is the error precision of Gaussian data, and
-// otherwise that of optional heterogeneity effects, which share the basis and so add to its variances.
+// tau_h is the error precision of Gaussian data, and otherwise that of optional heterogeneity effects, which share
+// the basis and so add to its variances.
 functions {
   #include functions/all.stan
 }
 data {
-  #include blocks/coefficient_data.stan
-  #include blocks/predictor_data.stan
-  #include blocks/outcome_data.stan
+  #include data/priors.stan
+  #include data/rows.stan
+  #include data/outcome.stan
+  #include data/terms.stan
+  #include data/measurement.stan
+  #include data/transforms.stan
   int<lower=1> n_ev;
-  matrix[n, n_ev] EV;
-  vector[n_ev] ev_precision;  // from the data
-  matrix[n_ev, n_feature + p] ev_pull;
-  vector[n_ev] roughness;       // the diagonal of EV' (D - A) EV
-  matrix[n_ev, n_ev] rotation;  // to axes on which the likelihood is diagonal too
-  vector[2] tau_s_prior;
-  vector[2] tau_h_prior;
+  matrix[n_area, n_ev] EV;
+  matrix[n_ev, n_ev] axes;  // the eigenvectors of EV' (D - A) EV
+  vector[n_ev] roughness;   // and its eigenvalues
+  int<lower=0, upper=1> heterogeneity;
+  vector[n_ev] ev_precision;  // for the transforms, like the rest
+  matrix[n_ev, n_driver] ev_pull;
+  matrix[n_ev, n_ev] ev_axes;  // on which the likelihood is diagonal too
 }
 parameters {
-  #include blocks/parameters.stan
+  vector[n_free] hyper_raw;
+  vector[n_coef] coef_raw;
+  vector[n_raw] effect_raw;
+  array[n_me] vector[n_area + 1] me_raw;
   vector[n_ev] ev_raw;
 }
-model {
-  #include blocks/hyper.stan
-  real dispersion = 1;
-  real nu = 1;
-  vector[n_ev] shrinkage = exp(hyper[1]) * roughness;
-  target += log_gamma(hyper[1], tau_s_prior);
-  if (n_hyper == 2) {
-    target += log_gamma(hyper[2], tau_h_prior);
-    if (family == 1) {
-      dispersion = exp(-0.5 * hyper[2]);
-    } else {
-      shrinkage = inv(inv(shrinkage) + exp(-hyper[2]));
+transformed parameters {
+  vector[n_hyper] hyper = hyperparameters_lp(affine(hyper_center, hyper_root, hyper_raw), hyper_kind, hyper_limits);
+  real tau_s = hyper[1];
+  real tau_h = family == 1 || heterogeneity ? hyper[2] : 0;
+  vector[n_ev] shrinkage = heterogeneity ? inv(inv(tau_s * roughness) + inv(tau_h)) : tau_s * roughness;
+  vector[n_ev] beta_ev;
+  vector[n_shape] shape = rep_vector(inv_sqrt(tau_h), n_shape);  // the family's parameters, such as sigma
+  real intercept = 0;
+  vector[p] beta;
+  vector[n_effect] effect;  // of further terms
+  array[n_me] vector[n_area] x_true;
+  vector[n_me] mu_x_true;
+
+  // From the sampler's coordinates to the model's own. Nothing in this block changes the posterior.
+  {
+    vector[n_driver] driver = drivers(hyper_raw, coef_raw, effect_raw, features, lead);
+    vector[n_weight] weight = products(hyper, factors, n_weight);
+    vector[n_move] move = levels_lp(coef_raw, weight, share_precision, share_owner, level_constants);
+    vector[n_coef] coef;
+    if (n_coef > 0) coef = coef_shift * driver + coef_move * move;
+    vector[n_ev] on_axes = ev_axes * patterns_lp(ev_raw, ev_precision + square(ev_axes') * shrinkage, ev_pull * driver);
+    beta_ev = axes * on_axes;
+    vector[n_structured] u;
+    if (n_scaled > 0) {
+      vector[n_scaled] z = scaled_lp(effect_raw, driver, weight, effect_shift, data_variance, prior_precision, sums, correction);
+      vector[n_spread] x = spread(z, n_spread, heads, head_roots, stages, parents, parent_weights);
+      u = rotate(x[spread_order], n_structured, layouts, rotations) + effect_move * move;
+    }
+    vector[n_latent] latent = independent_lp(u, effect_raw, append_row(coef, on_axes), driver, weight, independent, local_variance,
+                                             local_shift, local_pull, local_w, local_v, local_u);
+    if (has_intercept) intercept = coef[1];
+    if (p > 0) beta = segment(coef, has_intercept + 1, p);
+    if (n_effect > 0) effect = latent[further];
+    for (j in 1 : n_me) {
+      vector[n_area + 1] both = true_values_lp(me_raw[j], hyper, me[j], me_survey[j], me_guide[j], me_constants[j]);
+      x_true[j] = head(both, n_area);
+      mu_x_true[j] = both[n_area + 1];
     }
   }
-  real field_level = 0;
-  #include blocks/group_level.stan
-  #include blocks/coefficients.stan
-  vector[n_group_driver] group_driver = driver;
-  #include blocks/predictor.stan
+}
+model {
+  if (has_intercept) intercept ~ prior(intercept_prior);
+  if (p > 0) beta ~ coefficient_prior(beta_prior);
+  tau_s ~ prior(hyper_prior[1]);
+  if (family == 1 || heterogeneity) tau_h ~ prior(hyper_prior[2]);
+  for (k in 2 + (family == 1 || heterogeneity) : n_hyper) hyper[k] ~ prior(hyper_prior[k]);
 
-  vector[n_ev] ev_sd = rescale_lp(rep_vector(1, n_ev), ev_precision + square(rotation') * shrinkage);
-  vector[n_ev] beta_ev = rotation * (ev_sd .* (ev_raw + ev_sd .* (ev_pull * driver)));
-  target += 0.5 * sum(log(shrinkage)) - 0.5 * dot_product(shrinkage, square(beta_ev));
+  target += shrunk_lpdf(axes' * beta_ev | shrinkage);
 
-  eta += EV * beta_ev;
-  #include blocks/outcome.stan
+  vector[n] eta = eta_offset + intercept + (EV * beta_ev)[area];
+  if (p > 0) eta += X * beta;
+  if (n_term > 0) {
+    effect ~ further_terms(hyper, term, term_constants, term_logdet, term_edge, term_diagonal, term_edge_weight);
+    eta += by_row(effect, term, term_level, term_slope);
+  }
+  if (n_me > 0) {
+    mu_x_true ~ coefficient_prior(me_location_prior);
+    x_true ~ true_values(mu_x_true, hyper, me, me_survey, me_logdet, me_M_inv, me_edge, me_edge_weight);
+    eta += true_less_estimated(x_true, beta, area, me, me_survey, lag_w, lag_v, lag_u);
+  }
+
+  if (n_observed > 0) y ~ outcome(family, eta[observed], trials, shape);
+  if (n_censored > 0) target += within_range(censor_range, family, eta[censored], censored_trials, shape);
 }

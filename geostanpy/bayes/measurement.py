@@ -1,7 +1,8 @@
 """Measurement error in covariates: what the user specifies."""
 
+import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,14 @@ import pandas as pd
 from .._errors import check_choice, check_integer, listing, refuse_areas
 from .._runtime import generator
 from .._types import Array, Seed
-from ..graph.core import align_rows
-from .prep import CarParts
-from .priors import Prior, gamma2, normal, resolve_priors, student_t, uniform
+from ..graph.areas import Areas
+from ..graph.core import align_rows, match_ids
+from ..latent.densities import Parameter, density
+from ..latent.priors import Prior, element, gamma2, normal, student_t, uniform
+from .defaults import read_priors, resolve_priors
+from .model import Uncertainty
+from .prep import CarParts, matched, reordered, structure_of
+from .regression import by_area
 
 
 @dataclass(eq=False)
@@ -35,15 +41,45 @@ class MeasurementError:
     logit: Array
     bounds: tuple[float, float]
     _labelled: bool = True
+    _given: tuple[str, ...] = ()
 
     def __getitem__(self, name: str) -> Any:
         return vars(self)[name]
 
-    def _aligned(self, index: pd.Index) -> "MeasurementError":
-        """Put the standard errors and the graph in the data's order."""
-        parts = None if self.car_parts is None else self.car_parts._aligned(index, "car_parts of ME")
-        se = self.se if self._labelled or len(self.se) != len(index) else self.se.set_axis(index)
-        return replace(self, se=align_rows(se, index, "se"), car_parts=parts, _labelled=True)
+
+def match_uncertainty(ME: MeasurementError, data: pd.DataFrame, areas: Areas) -> Uncertainty:
+    """Put the standard errors, which may be by row or by area, and their graph in the order of the areas."""
+    se, structure = ME.se, None
+    numbered = not ME._labelled or se.index.equals(pd.RangeIndex(len(se)))
+    if areas.column is None or (len(se) == len(data) and (numbered or not se.index.isin(areas.ids).all())):
+        se = se if ME._labelled or len(se) != len(data) else se.set_axis(data.index)
+        se = by_area(align_rows(se, data.index, "se"), areas, "is a standard error")
+    elif numbered and not areas.ids.isin(se.index).all():
+        raise ValueError(
+            "With `area`, index the standard errors by the areas' ids, or give one for each row."
+        )
+    else:
+        se = se.iloc[match_ids(se.index, areas.ids, "se")]
+    if ME.car_parts is not None:
+        own, parts = matched(ME.car_parts, data, areas.column, "car_parts of ME")
+        if not own.ids.equals(areas.ids):
+            parts = reordered(parts, match_ids(own.ids, areas.ids, "car_parts of ME"))
+        structure = structure_of(parts, "car_rho_x_true")
+    return Uncertainty(se, ME.logit, ME.bounds, structure)
+
+
+def true_value_priors(ME: MeasurementError, estimates: pd.DataFrame, geostan: bool) -> dict[str, Prior]:
+    """Return the priors of the true values. Defaults that the covariates outgrow are moved and widened."""
+    priors, x = dict(ME.prior), estimates.to_numpy()
+    mean, sd = x.mean(axis=0), np.hypot(x.std(axis=0), np.median(ME.se, axis=0))
+    # A CAR prior's scale is that of a sum over the neighbours.
+    unit = 1.0 if ME.car_parts is None else np.sqrt(np.mean(ME.car_parts["M_inv"]))
+    far, wide = ((np.abs(mean) > 100) | (sd > 20)) & ~ME.logit, (sd * unit > 20) & ~ME.logit
+    if not geostan and "location" not in ME._given:
+        priors["location"] = normal(np.where(far, mean, 0), np.where(far, np.maximum(10 * sd, 100), 100))
+    if not geostan and "scale" not in ME._given:
+        priors["scale"] = student_t(10 + 0 * sd, 0 * sd, np.where(wide, 10 * sd * unit, 40))
+    return {f"ME_{name}": prior for name, prior in priors.items()}
 
 
 def prep_me_data(
@@ -64,12 +100,13 @@ def prep_me_data(
     se : DataFrame or dict
         Standard errors, with columns named as the covariates are in the formula. Zero means exact. Rows are
         matched to the data by index; by position if `se` holds plain arrays, or has a default index while the
-        data has other ids.
+        data has other ids. For a model with `area`, they may instead be indexed by area.
     car_parts : Mapping, optional
         From `prep_car_data`.
     prior : dict, optional
         For the distribution of true values: "location" (default ``normal(0, 100)``), "scale"
         (``student_t(10, 0, 40)``), and "df" (``gamma2(3, 0.2)``) or "car_rho" (uniform over its range).
+        A model moves and widens the first two defaults for a covariate that outgrows them.
     logit : bool or sequence of bool
         Which covariates are proportions, modelled on the logit scale.
     bounds : tuple of float
@@ -106,11 +143,23 @@ def prep_me_data(
         defaults["df"] = gamma2(3 * ones, 0.2 * ones)
     else:
         defaults["car_rho"] = uniform(car_parts["rho_min"] * ones, car_parts["rho_max"] * ones)
-    priors = resolve_priors(prior, defaults, dict.fromkeys(defaults, names))
+    given, geostan = read_priors(prior)
+    priors = resolve_priors(given, defaults, dict.fromkeys(defaults, names))
+    ranges = {"scale": Parameter("scale", is_scale=True), "df": Parameter("df")}
+    if car_parts is not None:
+        ranges["car_rho"] = Parameter("car_rho", car_parts["rho_min"], car_parts["rho_max"])
+    for key, k in itertools.product(ranges.keys() & given, range(len(names))):
+        density(element(priors[key], k), ranges[key])
     limits = float(bounds[0]), float(bounds[1])
     labelled = not isinstance(se, Mapping) or any(isinstance(x, pd.Series | Mapping) for x in se.values())
     return MeasurementError(
-        table, car_parts, priors, np.full(len(names), logit, dtype=bool), limits, labelled
+        table,
+        car_parts,
+        priors,
+        np.full(len(names), logit, dtype=bool),
+        limits,
+        labelled,
+        tuple(defaults if geostan else given),
     )
 
 

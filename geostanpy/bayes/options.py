@@ -3,6 +3,7 @@
 import secrets
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
+from os import PathLike
 from typing import Any, TypedDict
 
 import numpy as np
@@ -28,7 +29,7 @@ class Sampling(TypedDict, total=False):
     """Keyword arguments for the sampler; see `Options`."""
 
     chains: int
-    iter: int
+    iter: int | None
     warmup: int | None
     thin: int
     seed: Seed
@@ -41,6 +42,8 @@ class Sampling(TypedDict, total=False):
     drop: str | Sequence[str] | None
     pars: str | Sequence[str] | None
     keep_all: bool
+    init: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
+    output_dir: str | PathLike[str] | None
 
 
 @dataclass
@@ -48,7 +51,7 @@ class Options:
     """The checked `Sampling` options, with their defaults. ``stan_glm`` documents them."""
 
     chains: int = 4
-    iter: int = 2000
+    iter: int | None = None
     warmup: int | None = None
     thin: int = 1
     seed: Seed = None
@@ -61,6 +64,8 @@ class Options:
     drop: str | Sequence[str] | None = None
     pars: str | Sequence[str] | None = None
     keep_all: bool = False
+    init: Any = None
+    output_dir: str | PathLike[str] | None = None
 
     @classmethod
     def read(cls, given: Mapping[str, Any]) -> "Options":
@@ -74,12 +79,16 @@ class Options:
             options.seed = int(options.seed.integers(2**31))
         options.seed = secrets.randbits(31) if options.seed is None else options.seed
         options.settings()
-        options.dropped()
         return options
 
-    def settings(self, **defaults: Any) -> Settings:
-        """Return the engine's settings; `control` overrides the model's `defaults`."""
-        total = check_integer(self.iter, "iter", 2)
+    def settings(self, warmup: int = 1000, **defaults: Any) -> Settings:
+        """Return the engine's settings; `iter`, `warmup` and `control` override the model's own."""
+        total = 2000 if self.iter is None else check_integer(self.iter, "iter", 2)
+        needed = (
+            warmup
+            if self.iter is None and self.warmup is None and "metric" not in (self.control or {})
+            else None
+        )
         warmup = total // 2 if self.warmup is None else check_integer(self.warmup, "warmup", 0)
         if warmup >= total:
             raise ValueError(f"`iter` counts the warm-up, so it must be above `warmup` ({warmup}).")
@@ -93,12 +102,13 @@ class Options:
         passed = {
             name: getattr(self, name) for name in ("chains", "thin", "seed", "cores", "refresh", "quiet")
         }
-        return Settings(warmup=warmup, draws=total - warmup, **passed, **(defaults | control))
+        return Settings(warmup=needed or warmup, draws=total - warmup, **passed, **(defaults | control))
 
-    def dropped(self) -> list[str]:
-        """Return the names of the draws not to keep."""
-        named = [check_choice(name, [*LARGE, *_DERIVED], "name in `drop`") for name in as_list(self.drop)]
-        return [name for name in LARGE if (self.slim or name in named) and name not in as_list(self.pars)]
+    def dropped(self, terms: Sequence[str]) -> list[str]:
+        """Return the names of the draws not to keep, given those of the model's terms."""
+        large = list(dict.fromkeys([*LARGE, *terms]))
+        named = [check_choice(name, [*large, *_DERIVED], "name in `drop`") for name in as_list(self.drop)]
+        return [name for name in large if (self.slim or name in named) and name not in as_list(self.pars)]
 
     def kept_raw(self, raw: Sequence[str], natural: Sequence[str]) -> list[str]:
         """Return the sampler's own parameters to keep."""
@@ -118,4 +128,7 @@ _MODEL_ARGUMENTS = (
     "prior_only",
     "censor_point",
     "censored",
+    "area",
+    "weights",
+    "method",
 )

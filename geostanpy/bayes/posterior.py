@@ -1,12 +1,12 @@
-"""What a Stan fit holds: the model, its data and the draws."""
+"""What a Stan fit holds: the model and the draws."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 from scipy import sparse
 
 from .._types import Array
-from .priors import Prior
+from ..latent.priors import Prior
+from .model import Model
 from .regression import Regression
 
 
@@ -18,54 +18,66 @@ class Posterior:
     ----------
     model : {"glm", "car", "sar", "icar", "esf", "sglmm"}
     type : str or None
-        "WCAR", "ACAR" or "DCAR"; "SEM", "SDEM", "SLM" or "SDLM"; "icar", "bym" or "bym2"; "RSR" or "BSF".
-    C : csr_array or None
-        The weights of lagged covariates and of the spatial trend: the CAR's own C, the SAR's W, the
-        row-standardised matrix for an ICAR model, and otherwise the graph as given.
-    EV : ndarray or None
-        The eigenvectors of a spatial filter or of the sparse SGLMM.
-    priors : dict
-    engine : {"cmdstan", "embedded", "laplace"}
+        "WCAR", "ACAR", "DCAR" or "leroux"; "SEM", "SDEM", "SLM" or "SDLM"; "icar", "bym" or "bym2"; "RSR" or "BSF".
+    engine : {"cmdstan", "embedded", "laplace", "ep"}
     engine_version : str
-    method : {"nuts", "laplace"}
-        Draws from "laplace" are independent but approximate.
+    method : {"nuts", "laplace", "ep"}
+        The method that ran. Draws from the last two are independent but approximate.
     seed : int
-    prior_only : bool
 
     Notes
     -----
     ``_draws`` maps names to arrays of shape (chains, draws, ...). The linear predictor is the offset, plus
-    ``X @ coef`` (with ``x_true`` in place of uncertain covariates), plus whichever exist of ``alpha_re`` by
-    group, ``phi``, ``theta`` and ``EV @ beta_ev``.
-
-    - ``coef``: one for each column of ``_regression.X``.
-    - Scalars: ``sigma``, ``nu``, ``dispersion``, ``alpha_tau``, ``car_rho``, ``car_scale``, ``sar_rho``,
-      ``sar_scale``, ``spatial_scale``, ``theta_scale``, ``rho``, ``tau_s``, ``tau_h``.
-    - ``phi``, ``theta``: one for each area. ``phi`` includes ``alpha_phi``, the intercepts of further
-      components. Gaussian CAR and SAR models have no ``phi``, but ``y_missing`` for each missing outcome.
-    - ``x_true`` (covariates by areas), and for each covariate ``mu_x_true``, ``sigma_x_true``, and
-      ``nu_x_true`` or ``car_rho_x_true``.
-    - With ``keep_all`` or ``pars``, the sampler's own parameters, whose names end in ``_raw``.
+    ``X @ coef`` (with ``x_true`` in place of uncertain covariates), plus ``Z @ draws`` for each term, plus any
+    patterns times ``beta_ev``. The manual's page on saved fits lists the rest.
 
     ``_dropped`` names what ``slim`` or ``drop`` removed. ``_stats`` has the sampler's statistics, each
-    (chains, draws), and is empty for "laplace". ``_M_inv`` is the inverse diagonal of a CAR model's M.
-    ``_geometry`` is the data's GeoSeries, if it had one.
+    (chains, draws). ``_doubts`` are further reasons to distrust the draws, and ``_rows`` is what an
+    approximate method knows of each row.
     """
 
     model: str
     type: str | None
-    C: sparse.csr_array | None
-    EV: Array | None
-    priors: dict[str, Prior]
     engine: str
     engine_version: str
     method: str
     seed: int
-    prior_only: bool
-    _regression: Regression
-    _M_inv: Array | None
-    _geometry: Any
+    _specification: Model
     _draws: dict[str, Array]
-    _dropped: list[str]
-    _stats: dict[str, Array]
-    _max_treedepth: int
+    _dropped: list[str] = field(default_factory=list)
+    _stats: dict[str, Array] = field(default_factory=dict)
+    _max_treedepth: int = 10
+    _doubts: list[str] = field(default_factory=list)
+    _rows: dict[str, Array] = field(default_factory=dict)
+
+    @property
+    def C(self) -> sparse.csr_array | None:
+        """The weights of lagged covariates and of the spatial trend, between areas.
+
+        They are the CAR's own C, the SAR's W, the row-standardised matrix for an ICAR or Leroux model, and
+        otherwise the graph as given.
+        """
+        return self._specification.graph
+
+    @property
+    def EV(self) -> Array | None:
+        """The eigenvectors of a spatial filter or of the sparse SGLMM."""
+        return self._specification.patterns
+
+    @property
+    def priors(self) -> dict[str, Prior]:
+        """The priors by name, defaults included."""
+        return self._specification.priors
+
+    @property
+    def prior_only(self) -> bool:
+        """Whether the outcomes were ignored."""
+        return self._specification.prior_only
+
+    @property
+    def _regression(self) -> Regression:
+        return self._specification.regression
+
+    @property
+    def _is_approximate(self) -> bool:
+        return self.method != "nuts"

@@ -10,10 +10,12 @@ from scipy import sparse
 
 from .._errors import check_between, check_choice, check_integer, check_memory, suggestion
 from .._types import Array, GraphLike
+from ..graph.areas import Areas, arrange
 from ..graph.build import adjacency_matrix
-from ..graph.core import as_graph, graph_order, require_symmetric, row_standardize, split_labels
+from ..graph.core import as_graph, require_symmetric, row_standardize, split_labels
 from ..graph.logdet import WHOLE_WINDOW, eigenvalues, log_determinant, rho_limits
 from ..graph.spectrum import components, icar_scale, symmetric_form
+from ..latent.structures import Car, Sar
 
 _EIGENVALUE_LIMIT = 5000
 
@@ -111,12 +113,6 @@ class CarParts(Parts):
         super().__init__(C, ids)
         self._M_inv, self._style, self._lambda = M_inv, style, lambda_
 
-    def _aligned(self, index: pd.Index, argument: str) -> "CarParts":
-        order = graph_order(self._ids, self._weights.shape[0], index, argument)
-        if order is None:
-            return self
-        return CarParts(as_graph(self._weights[order][:, order]), self._M_inv[order], self._style, index)
-
     def _stan(self) -> dict[str, Any]:
         entries = super()._stan() | csr_data("A", self._A) | {"M_inv": self._M_inv}
         if self._lambda and len(self._M_inv) <= _EIGENVALUE_LIMIT:
@@ -139,10 +135,6 @@ class CarParts(Parts):
 class SarParts(Parts):
     """A SAR model with weights `W`."""
 
-    def _aligned(self, index: pd.Index, argument: str) -> "SarParts":
-        order = graph_order(self._ids, self._weights.shape[0], index, argument)
-        return self if order is None else SarParts(as_graph(self._weights[order][:, order]), index)
-
     def _stan(self) -> dict[str, Any]:
         W, n = self._weights, self._weights.shape[0]
         ImW = sparse.csr_array(sparse.eye_array(n) - W).sorted_indices()
@@ -155,6 +147,27 @@ class SarParts(Parts):
 
     def _other(self) -> dict[str, Any]:
         return {"W": self._weights, "eigenvalues_w": lambda: self._eigenvalues}
+
+
+def matched(parts: Parts, data: pd.DataFrame, area: str | None, argument: str) -> tuple[Areas, Any]:
+    """Return a table's areas, and prepared parts in their order."""
+    areas, order = arrange(parts._weights, parts._ids, data, area, argument)
+    return areas, parts if order is None else reordered(parts, order)
+
+
+def reordered(parts: Parts, order: Array) -> Any:
+    """Return prepared parts with their areas in another order."""
+    W = as_graph(parts._weights[order][:, order])
+    return (
+        CarParts(W, parts._M_inv[order], parts._style, None)
+        if isinstance(parts, CarParts)
+        else SarParts(W, None)
+    )
+
+
+def structure_of(parts: Parts, rho: str) -> Any:
+    """Return the precision that prepared parts stand for."""
+    return Car(rho, parts._weights, parts._M_inv) if isinstance(parts, CarParts) else Sar(rho, parts._weights)
 
 
 def _announce(parts: Any, quiet: bool) -> Any:

@@ -13,9 +13,13 @@ from .._saveable import saveable
 from .._types import Array
 from ..families import FAMILIES, Family
 from ..formula import Design, build_design, check_rank, grouping
-from ..formula.syntax import NAME
+from ..formula.latent import columns_of
+from ..formula.suppressed import suppressed_rows, warn_of_suppressed
+from ..formula.syntax import NAME, parse
 from ..formula.terms import Terms
+from ..graph.areas import Areas
 from ..graph.core import align_rows
+from ..latent.outcome import range_terms
 
 
 @saveable("regression")
@@ -48,7 +52,10 @@ class Regression:
         Which outcomes are known only to lie within `censor_range`, ends included.
     censor_range : tuple of int or None
     uncertain : DataFrame
-        The estimates of covariates measured with error, neither centred nor lagged. It may have no column.
+        The estimates of covariates measured with error, by area, neither centred nor lagged. It may have no
+        column.
+    weights : ndarray or None
+        Each row's precision, against that of a row of weight 1.
     """
 
     design: Design
@@ -64,6 +71,7 @@ class Regression:
     censored: Array
     censor_range: tuple[int, int] | None
     uncertain: pd.DataFrame
+    weights: Array | None = None
 
     @property
     def family(self) -> Family:
@@ -76,6 +84,36 @@ class Regression:
         return ~np.isnan(self.y)
 
     @property
+    def informative(self) -> Array:
+        """Which rows enter the likelihood."""
+        return self.observed | self.censored
+
+    @property
+    def spread(self) -> float:
+        """A typical size of the outcomes' variation, on the link scale."""
+        return max(self.link_scale()[1], 0.1 * self.family.is_count)
+
+    def link_scale(self) -> tuple[float, float]:
+        """Return the mean and sd of the observed outcomes on the link scale, less the offset."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if self.trials is not None:
+                values = self.family.apply_link(self.y / self.trials)
+            else:
+                values = np.log(np.maximum(self.y, 1)) if self.family.is_count else self.y
+        values = (values - self.design.offset)[np.isfinite(values)]
+        sd = float(values.std(ddof=1)) if len(values) > 1 else 0.0
+        return float(values.mean()) if len(values) else 0.0, sd or 0.1
+
+    def filled(self) -> Array:
+        """Return the outcomes, with the middle of the range for a censored one."""
+        y = np.where(self.censored, np.mean(self.censor_range or 0), self.y)
+        return y if self.trials is None else np.minimum(y, self.trials)
+
+    def rough_link(self) -> Array:
+        """Return a first guess at the linear predictor."""
+        return np.nan_to_num(self.family.rough_link(self.filled(), self.trials))
+
+    @property
     def n_lagged(self) -> int:
         """The number of lagged covariates."""
         return len(self.names) - len(self.design.names)
@@ -86,23 +124,11 @@ class Regression:
         lagged = self.slx is not None and covariate in self.slx.names
         return own, self.names.index(f"w.{covariate}") if lagged else None
 
-    def censored_terms(self, eta: Array, rows: Array, dispersion: Any) -> tuple[Array, Array]:
-        """Return each possible count, and its log density along a new first axis, for censored rows.
-
-        The last axis of `eta` runs over `rows`.
-        """
-        assert self.censor_range is not None
-        low, high = self.censor_range
-        counts = np.arange(low, high + 1.0).reshape(-1, *[1] * eta.ndim)
-        if self.trials is None:
-            return counts, self.family.log_density(counts, eta, None, dispersion)
-        trials = self.trials[rows]
-        terms = self.family.log_density(np.minimum(counts, trials), eta, trials)
-        return counts, np.where(counts <= trials, terms, -np.inf)
-
     def censored_log_probability(self, eta: Array, rows: Array, dispersion: Any) -> Array:
-        """Return the log probability of the censored range; the last axis of `eta` runs over `rows`."""
-        return special.logsumexp(self.censored_terms(eta, rows, dispersion)[1], axis=0)
+        """Return the log probability of the censored range; `eta` has a row for each of `rows`."""
+        trials = None if self.trials is None else self.trials[rows].reshape(-1, *[1] * (eta.ndim - 1))
+        terms = range_terms(self.family, self.censor_range or (0, 0), eta, trials, dispersion)[1]
+        return special.logsumexp(terms, axis=0)
 
 
 def build_regression(
@@ -110,6 +136,7 @@ def build_regression(
     data: pd.DataFrame,
     family: Family,
     lag_weights: sparse.csr_array | None,
+    areas: Areas,
     *,
     slx: str | None = None,
     re: str | None = None,
@@ -117,6 +144,7 @@ def build_regression(
     censor_point: Any = None,
     censored: Any = None,
     uncertain: list[str] | None = None,
+    weights: Any = None,
 ) -> Regression:
     """Add lagged covariates, groups, censoring and uncertain covariates to a design, checking each."""
     lagged = None if slx is None else _lagged_design(slx, data, design)
@@ -125,6 +153,7 @@ def build_regression(
         if lag_weights is None:
             raise ValueError("`slx` needs a graph: pass `C`, or give `data` as a GeoDataFrame of polygons.")
         skip = int(lagged.intercept)
+        by_area(pd.DataFrame(lagged.X, columns=lagged.names), areas, "is lagged")
         X = np.column_stack([X[:, :head], lag_weights @ lagged.X[:, skip:], X[:, head:]])
         names = [*names[:head], *(f"w.{name}" for name in lagged.names[skip:]), *names[head:]]
         if len(set(names)) < len(names):
@@ -134,6 +163,7 @@ def build_regression(
         X = X - center
         check_rank(X, names)
     marked, limits = _censoring(design, data, family, censor_point, censored)
+    estimates = _uncertain(uncertain or [], [design] if lagged is None else [design, lagged])
     trials = None if design.trials is None else _all_trials(design, family, marked, limits)
     return Regression(
         design=design,
@@ -148,8 +178,53 @@ def build_regression(
         groups=None if re is None else grouping(re, data, "re"),
         censored=marked,
         censor_range=limits,
-        uncertain=_uncertain(uncertain or [], [design] if lagged is None else [design, lagged]),
+        uncertain=by_area(estimates, areas, "is measured with error"),
+        weights=None if weights is None else _weights(weights, design, data, family),
     )
+
+
+def by_area(table: pd.DataFrame, areas: Areas, role: str) -> pd.DataFrame:
+    """Reduce columns by row to one row an area, if they are the same in all its rows."""
+    if areas.column is None:
+        return table
+    if table.columns.empty:
+        return pd.DataFrame(index=areas.ids)
+    rows = np.zeros(len(areas.ids), dtype=int)
+    rows[areas.codes] = np.arange(len(table))
+    remedy = f"It {role}, so every area needs one value of it."
+    for name, column in table.items():
+        values = column.to_numpy()
+        varies = (
+            np.bincount(areas.codes, ~np.isclose(values, values[rows][areas.codes], 1e-12, 0), len(rows)) > 0
+        )
+        refuse_areas(varies, areas.ids, f"{name!r} differs between the rows", remedy)
+    refuse_areas(
+        np.bincount(areas.codes, minlength=len(rows)) == 0, areas.ids, f"{name!r} has no row", remedy
+    )
+    return table.iloc[rows].set_axis(areas.ids)
+
+
+def _by_row(values: Any, data: pd.DataFrame, argument: str, holds: str) -> Array:
+    if isinstance(values, str):
+        values = check_column(data, values, argument)
+    elif isinstance(values, pd.Series):
+        values = align_rows(values, data.index, argument)
+    values = np.asarray(values, dtype=object)
+    if values.shape != (len(data),):
+        raise ValueError(f"`{argument}` must hold {holds} for each of the {len(data)} areas or rows.")
+    return values
+
+
+def _weights(weights: Any, design: Design, data: pd.DataFrame, family: Family) -> Array:
+    if family.is_count:
+        raise ValueError("`weights` are the precisions of continuous outcomes. For counts, use an offset.")
+    values = pd.to_numeric(
+        pd.Series(_by_row(weights, data, "weights", "a number")), errors="coerce"
+    ).to_numpy(float)
+    remedy = "To leave a row out, make its outcome NaN."
+    valid = np.isfinite(values) & (values > 0)
+    refuse_areas(~valid & design.observed, design.index, "`weights` is not a positive number", remedy)
+    return np.where(valid, values, np.median(values[valid]) if valid.any() else 1.0)
 
 
 def _lagged_design(slx: str, data: pd.DataFrame, design: Design) -> Design | None:
@@ -181,17 +256,21 @@ def _censoring(
     low = check_integer(ends[0], "censor_point", 0)
     limits = low, check_integer(ends[1], "censor_point", low)
     if censored is None:
-        return ~design.observed, limits
-    if isinstance(censored, str):
-        censored = check_column(data, censored, "censored")
-    if isinstance(censored, pd.Series):
-        censored = align_rows(censored, design.index, "censored")
-    flags = np.asarray(censored, dtype=object)
-    if flags.shape != design.y.shape:
-        raise ValueError(f"`censored` must hold True or False for each of the {len(design.y)} areas.")
+        return ~design.observed & design.populated, limits
+    outcome = columns_of(parse(design.formula)[0])  # type: ignore[arg-type]
+    if (
+        isinstance(censored, str) and censored == "suppressed"
+    ):  # the readers' mark, which a join may have blanked
+        found = suppressed_rows(data, outcome)
+        if "suppressed" in data.columns:
+            censored = data["suppressed"].astype(object).where(data["suppressed"].notna(), found)
+        elif found.any():
+            censored = found
+    flags = _by_row(censored, data, "censored", "True or False")
     bad = ~pd.Series(flags).isin([True, False]).to_numpy()
     refuse_areas(bad, design.index, "`censored` is neither True nor False", "Mark every area.")
-    marked = flags.astype(bool)
+    marked = flags.astype(bool) & design.populated
+    warn_of_suppressed(data, outcome, marked | ~design.populated)
     problem = "`censored` is True, but the outcome is known and above `censor_point`,"
     refuse_areas(marked & (design.y > limits[1]), design.index, problem, "Correct one of the two.")
     return marked, limits

@@ -18,14 +18,15 @@ from .._files import replacing
 from .._fit import Fit
 from .._saveable import REGISTER
 from .._types import Array
+from . import format1
 from .codec import Decoder, Encoder
 
 FORMAT = "geostanpy fit"
 SUFFIX = ".gsfit"
-VERSION = 1
-#: ``MIGRATIONS[v]`` rewrites the JSON of a version ``v`` fit as version ``v + 1``. Renaming a field or
-#: changing its meaning takes a new version and an entry here; a new field with a default takes neither.
-MIGRATIONS: dict[int, Callable[[Any], Any]] = {}
+VERSION = 2
+#: ``MIGRATIONS[v]`` rewrites the JSON of a version ``v`` fit as version ``v + 1``. Renaming a key or
+#: changing its meaning takes a new version and an entry here; a new key with a default takes neither.
+MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: format1.migrate}
 #: Importing these registers every saveable class. Nothing named by a file is ever imported.
 MODULES = (
     "formula.design",

@@ -14,8 +14,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._saveable import REGISTER
+from .._saveable import REGISTER, schema
 from .._types import Array
+from . import format1
 
 _FROM_TEXT: dict[str, tuple[type, Callable[[str], Any]]] = {
     "float": (float, float),
@@ -65,7 +66,7 @@ class Encoder:
                 return {"kind": kind, "text": str(value)}
         for tag, cls in REGISTER.items():
             if type(value) is cls:
-                fields = {field.name: self(getattr(value, field.name)) for field in dataclasses.fields(value)}
+                fields = {key: self(getattr(value, name)) for name, key in schema(cls).items()}
                 return {"kind": "object", "tag": tag, "fields": fields}
         return self._pandas(value)
 
@@ -147,6 +148,8 @@ class Decoder:
 
 def _instance(cls: Any, fields: dict[str, Any]) -> Any:
     """Build a dataclass. A field that the file lacks takes its default."""
+    names = {key: name for name, key in schema(cls).items()}
+    fields = {names[key]: value for key, value in fields.items()}
     later = {f.name: fields.pop(f.name) for f in dataclasses.fields(cls) if not f.init and f.name in fields}
     instance = cls(**fields)
     for name, value in later.items():
@@ -201,5 +204,6 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "categorical": pd.Categorical.from_codes,
     "intervals": pd.arrays.IntervalArray.from_arrays,
     "shapes": _shapes,
+    "format_1_stan_fit": format1.stan_fit,
     "extension": lambda dtype, items: pd.array(items, dtype=dtype),
 }

@@ -33,6 +33,11 @@ class Censored:
     rows: Array
     limits: tuple[int, int]
 
+    @property
+    def family(self) -> Family:
+        """The outcome distribution."""
+        return self.outcome.family
+
     def _terms(self, eta: Array) -> tuple[Any, Array, Array]:
         outcome = self.outcome
         trials = None if outcome.trials is None else outcome.trials[self.rows]

@@ -176,7 +176,7 @@ def inv_gamma(shape: Any, scale: Any, *, on: str | None = None) -> Prior:
 
 
 def beta2(a: Any, b: Any) -> Prior:
-    """Return a beta prior, for a parameter between 0 and 1. (`beta` is the family of outcomes.)
+    """Return a beta prior, for a parameter between 0 and 1.
 
     Parameters
     ----------

@@ -3,6 +3,7 @@
 import itertools
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -53,6 +54,10 @@ class Walk(Structure):
         """The number of differences."""
         return self.count - self.order
 
+    def step(self, values: Values) -> tuple[list[Any], Any]:
+        """Return the weights of the latest values in the next one, and the scale of what is new."""
+        return [1.0] if self.order == 1 else [2.0, -1.0], self.factor**-0.5
+
 
 @saveable("ar1")
 @dataclass(eq=False)
@@ -80,6 +85,10 @@ class Ar1(Structure):
     def log_determinant(self, values: Values) -> float:
         """Return the log-determinant."""
         return -(self.count - 1) * np.log1p(-(values[self.rho] ** 2)) * self.stationary
+
+    def step(self, values: Values) -> tuple[list[Any], Any]:
+        """Return the weights of the latest values in the next one, and the scale of what is new."""
+        return [values[self.rho]], np.sqrt(1 - self.stationary * values[self.rho] ** 2)
 
 
 @saveable("correlated")
@@ -153,6 +162,11 @@ class Product(Structure):
     def rank(self) -> int:
         """The number of directions that the precision penalises."""
         return self.outer.rank * self.inner.rank
+
+    @property
+    def independent(self) -> bool:
+        """Whether the precision is the identity."""
+        return self.outer.independent and self.inner.independent
 
     @property
     def limits(self) -> dict[str, tuple[float, float]]:

@@ -76,6 +76,11 @@ class Structure:
         return None
 
     @property
+    def independent(self) -> bool:
+        """Whether the precision is the identity."""
+        return False
+
+    @property
     def filler(self) -> sparse.csr_array | None:
         """A matrix that makes the precision regular, and is nil or negligible under the constraints."""
         return None
@@ -114,6 +119,15 @@ class Independent(Structure):
     """Independent levels."""
 
     count: int
+
+    @property
+    def independent(self) -> bool:
+        """Whether the precision is the identity, as it is."""
+        return True
+
+    def step(self, values: Values) -> tuple[list[Any], Any]:
+        """Return the weights of the latest values in the next one, and the scale of what is new."""
+        return [], 1.0
 
     @cached_property
     def parts(self) -> list[tuple[sparse.csr_array, Powers]]:

@@ -1,24 +1,33 @@
 """Conditional and simultaneous autoregressive models."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any, Unpack
 
+import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from ..._errors import check_choice
-from ..._types import GraphLike
-from ...graph.core import model_graph, require_symmetric
+from ..._errors import check_choice, listing, warn
+from ..._types import Array, GraphLike
+from ...families import FAMILIES
+from ...formula import grouping
+from ...graph.core import require_symmetric
 from ...graph.logdet import rho_limits
+from ...latent.products import Correlated, Product
+from ...latent.structures import Leroux, Sar
+from ...latent.terms import Term
+from ..further import table_levels
 from ..measurement import MeasurementError
+from ..model import Model
 from ..options import Sampling
-from ..pipeline import Request
-from ..prep import CarParts, Parts, SarParts, prep_car_data, prep_sar_data
-from ..priors import Prior, scale_prior, uniform
-from ..programs import AutoFieldProgram, AutoNormalProgram, Dependence, Program
+from ..pipeline import fit_model
+from ..prep import CarParts, SarParts, matched, prep_car_data, structure_of
+from ..request import Request
 from ..results import StanFit
-from .shared import COUNTS, documented, read_request, shared_arguments
+from .shared import FIELD_FAMILIES, documented
 
-_FAMILIES = ("auto_gaussian", "gaussian", *COUNTS)
+_FAMILIES = ("auto_gaussian", *FIELD_FAMILIES)
 
 
 @documented
@@ -28,8 +37,10 @@ def stan_car(
     *,
     C: GraphLike | None = None,
     car_parts: CarParts | None = None,
+    type: str | None = None,
+    outcome: str | None = None,
     family: Any = "gaussian",
-    prior: Mapping[str, Prior] | None = None,
+    prior: Mapping[str, Any] | str | None = None,
     slx: str | None = None,
     re: str | None = None,
     ME: MeasurementError | None = None,
@@ -37,6 +48,8 @@ def stan_car(
     prior_only: bool = False,
     censor_point: int | tuple[int, int] | None = None,
     censored: Any = None,
+    area: str | None = None,
+    weights: Any = None,
     zmp: bool | None = None,
     method: str = "nuts",
     **sampling: Unpack[Sampling],
@@ -53,11 +66,16 @@ def stan_car(
         Symmetric adjacency, for the "WCAR" style. With polygons, the default is queen contiguity.
     car_parts : Mapping, optional
         From `prep_car_data` or `prep_car_data2`, in place of `C`, for other styles.
+    type : {"leroux"}, optional
+        Leroux's latent field, with precision ``(car_rho (D - A) + (1 - car_rho) I) / car_scale**2``.
+    outcome : str, optional
+        With `area`, the column that tells which of two to six outcomes a row holds. Each gets its own field and
+        ``car_scale``; the fields share ``car_rho``, and have the correlations ``cor``.
     family : str or family
-        "gaussian", "poisson", "binomial" or "negative_binomial".
-    prior : dict, optional
-        Any of "intercept" and "beta" (`normal`), "car_scale" and "tau" (`student_t`), "car_rho" (`uniform`)
-        and "dispersion" (`gamma2`). The defaults are weak, and scaled to the data.
+        Any of `stan_glm` but "student_t". With `area`, `weights`, or a term in time or space, Gaussian
+        outcomes have a latent field plus noise of scale ``sigma``.
+    {prior}
+    {area}
     {regression}
     {zmp}
     {method}
@@ -73,17 +91,30 @@ def stan_car(
     --------
     >>> fit = stan_car("SID74 ~ offset(log(BIR74))", datasets.nc_sids(), family="poisson")  # doctest: +SKIP
     """
-    request = read_request("stan_car", formula, data, family, _FAMILIES, sampling, shared_arguments(locals()))
+    request = Request.read("stan_car", _FAMILIES, locals())
+    if type is not None:
+        check_choice(
+            type, ["leroux", "WCAR"] if car_parts is None else [getattr(car_parts, "style", "WCAR")], "type"
+        )
     if car_parts is None:
-        A = model_graph(C, request.data)
-        require_symmetric(A, "A CAR model", request.design.index)
+        A = request.graph(C)
+        require_symmetric(A, "A CAR model", request.areas.ids)
         parts = prep_car_data(A, quiet=True)
     elif isinstance(car_parts, CarParts):
-        parts = car_parts._aligned(request.design.index, "car_parts")
+        request.areas, parts = matched(car_parts, request.data, area, "car_parts")
+        A = parts.A if parts.style == "WCAR" else sparse.csr_array((parts.A > 0).astype(float))
     else:
         raise ValueError("`car_parts` must come from prep_car_data() or prep_car_data2().")
-    program = _program(request, parts, "car", zmp, lagged_outcome=False)
-    return request.fit(program, "car", method=method, type=parts._style, _M_inv=parts._M_inv)
+    rho_limits(parts.C)  # it refuses a graph with no links
+    structure = Leroux("car_rho", A) if type == "leroux" else structure_of(parts, "car_rho")
+    field = request.field("phi", structure, {"car_scale": -2})
+    if outcome is not None:
+        field = _several_outcomes(request, field, outcome)
+    latent = type == "leroux" or outcome is not None
+    model = _model(request, field, parts.C, A, zmp, latent)
+    if outcome is not None:
+        model.table = model.table.assign(**{outcome: field.levels.get_level_values(1)[field.codes]})
+    return fit_model(request, model, "car", type or parts.style, method)
 
 
 @documented
@@ -95,7 +126,7 @@ def stan_sar(
     sar_parts: SarParts | None = None,
     type: str = "SEM",
     family: Any = "gaussian",
-    prior: Mapping[str, Prior] | None = None,
+    prior: Mapping[str, Any] | str | None = None,
     slx: str | None = None,
     re: str | None = None,
     ME: MeasurementError | None = None,
@@ -103,6 +134,8 @@ def stan_sar(
     prior_only: bool = False,
     censor_point: int | tuple[int, int] | None = None,
     censored: Any = None,
+    area: str | None = None,
+    weights: Any = None,
     zmp: bool | None = None,
     method: str = "nuts",
     **sampling: Unpack[Sampling],
@@ -125,10 +158,10 @@ def stan_sar(
         The error or the lag model; their Durbin forms add the lag of every covariate. Lag models are for
         Gaussian data, and their coefficients are read through ``impacts()``.
     family : str or family
-        "gaussian", "poisson", "binomial" or "negative_binomial".
-    prior : dict, optional
-        Any of "intercept" and "beta" (`normal`), "sar_scale" and "tau" (`student_t`), "sar_rho" (`uniform`)
-        and "dispersion" (`gamma2`). The defaults are weak, and scaled to the data.
+        Any of `stan_glm` but "student_t". With `area`, `weights`, or a term in time or space, Gaussian
+        outcomes have a latent field plus noise of scale ``sigma``.
+    {prior}
+    {area}
     {regression}
     {zmp}
     {method}
@@ -142,7 +175,7 @@ def stan_sar(
     --------
     >>> stan_sar("CRIME ~ INC + HOVAL", datasets.columbus(), type="SDLM").impacts()  # doctest: +SKIP
     """
-    request = read_request("stan_sar", formula, data, family, _FAMILIES, sampling, shared_arguments(locals()))
+    request = Request.read("stan_sar", _FAMILIES, locals())
     lagged_outcome = check_choice(type, ["SEM", "SDEM", "SLM", "SDLM"], "type") in ("SLM", "SDLM")
     if lagged_outcome and request.family.is_count:
         raise ValueError(f'`type` {type!r} is for Gaussian data. For counts use "SEM" or "SDEM".')
@@ -151,24 +184,77 @@ def stan_sar(
             plain = type.replace("D", "")
             raise ValueError(f"`type` {type!r} lags every covariate. To choose them by `slx`, use {plain!r}.")
         request.slx = request.design.formula
+    if lagged_outcome and _needs_latent_field(request):
+        raise ValueError(
+            f"`type` {type!r} needs one row an area, and takes no `area`, `weights`, or term in time or space. "
+            'Use "SEM" or "SDEM".'
+        )
     if sar_parts is None:
-        parts = prep_sar_data(model_graph(C, request.data, style="W"), quiet=True)
+        W = request.graph(C, "W")
     elif isinstance(sar_parts, SarParts):
-        parts = sar_parts._aligned(request.design.index, "sar_parts")
+        request.areas, parts = matched(sar_parts, request.data, area, "sar_parts")
+        W = parts.W
     else:
         raise ValueError("`sar_parts` must come from prep_sar_data() or prep_sar_data2().")
-    return request.fit(_program(request, parts, "sar", zmp, lagged_outcome), "sar", method=method, type=type)
+    field = request.field("phi", Sar("sar_rho", W), {"sar_scale": -2})
+    return fit_model(
+        request, _model(request, field, W, W, zmp, lagged_outcome=lagged_outcome), "sar", type, method
+    )
 
 
-def _program(request: Request, parts: Parts, kind: str, zmp: bool | None, lagged_outcome: bool) -> Program:
+def _needs_latent_field(request: Request) -> bool:
+    """Tell whether the outcome cannot itself be the autoregression."""
+    by_row = request.area is not None or request.weights is not None
+    return request.family.is_count or by_row or request.has_structured_terms
+
+
+def _model(
+    request: Request,
+    field: Term,
+    graph: sparse.csr_array,
+    adjacency: sparse.csr_array,
+    zmp: bool | None,
+    latent: bool = False,
+    lagged_outcome: bool = False,
+) -> Model:
+    """Return the model in which `field` is a latent term, or else the errors of a Gaussian outcome."""
     if zmp not in (None, True, False):
         raise ValueError(f"`zmp` must be True, False or None, not {zmp!r}.")
-    model = request.model(parts._weights)
-    defaults = {
-        f"{kind}_scale": scale_prior(model.spread),
-        f"{kind}_rho": uniform(*rho_limits(parts._weights)),
-    }
-    model = request.with_priors(model, defaults)
-    if request.family.is_count:
-        return AutoFieldProgram(model, Dependence(parts, model.priors, min(model.spread / 2, 1.0)), zmp)
-    return AutoNormalProgram(model, Dependence(parts, model.priors, model.spread), lagged_outcome)
+    latent = latent or _needs_latent_field(request)
+    if not request.family.is_count:
+        request.family = FAMILIES["gaussian" if latent else "auto_gaussian"]
+    if latent:
+        return request.with_priors(request.model(graph, [field], adjacency, zmp=zmp))
+    field.name = "error"
+    return request.with_priors(request.model(graph, error=field, lagged_outcome=lagged_outcome))
+
+
+def _several_outcomes(request: Request, field: Term, column: str) -> Term:
+    """Give each outcome a field of its own, correlated with the others'."""
+    if request.area is None:
+        raise ValueError("`outcome` needs `area`: give a long table, with a row for each area and outcome.")
+    groups = grouping(column, request.data, "outcome")
+    names = groups.categories.rename(column)
+    if not 2 <= len(names) <= 6:
+        raise ValueError(f"`outcome` must have from two to six values, but {column!r} has {len(names)}.")
+    if np.abs(rest := _unexplained(request.design.X, np.eye(len(names))[groups.codes])).max() > 1e-6:
+        warn(
+            f"The formula gives the outcome {listing(names[np.abs(rest).max(axis=0) > 1e-6], 1)} no intercept of its "
+            f"own, so the fields must take up their levels. Add {column!r} to it, as a factor."
+        )
+    partials = [f"cor[{first},{second}]" for first, second in itertools.combinations(names, 2)]
+    structure = Product(Correlated([f"car_scale[{name}]" for name in names], partials), field.structure)
+    codes = groups.codes.astype(int) * field.size + field.codes
+    return Term(
+        "phi",
+        table_levels(field.levels, names),
+        codes,
+        structure,
+        {},
+        source={"areal": True, "outcome": column},
+    )
+
+
+def _unexplained(X: Array, Y: Array) -> Array:
+    X = X / np.linalg.norm(X, axis=0)
+    return Y - X @ np.linalg.lstsq(X, Y)[0]

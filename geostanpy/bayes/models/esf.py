@@ -5,19 +5,22 @@ from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import linalg, sparse
 
 from ..._errors import refuse_areas
 from ..._types import Array, GraphLike
 from ...esda import expected_mc, mc
-from ...graph.core import align_rows, model_graph
+from ...graph.core import align_rows
 from ...graph.moran import chun_count, make_EV, positive_count
+from ...latent.priors import Prior, hs
+from ...latent.terms import incidence
 from ..measurement import MeasurementError
+from ..model import Model
 from ..options import Sampling
-from ..priors import Prior, hs
-from ..programs import EsfProgram, Model
+from ..pipeline import fit_model
+from ..request import Request
 from ..results import StanFit
-from .shared import REGRESSION_FAMILIES, documented, read_request, shared_arguments
+from .shared import REGRESSION_FAMILIES, documented
 
 
 @documented
@@ -30,7 +33,7 @@ def stan_esf(
     nsa: bool = False,
     threshold: float = 0.25,
     family: Any = "gaussian",
-    prior: Mapping[str, Prior] | None = None,
+    prior: Mapping[str, Any] | str | None = None,
     slx: str | None = None,
     re: str | None = None,
     ME: MeasurementError | None = None,
@@ -38,6 +41,8 @@ def stan_esf(
     prior_only: bool = False,
     censor_point: int | tuple[int, int] | None = None,
     censored: Any = None,
+    area: str | None = None,
+    weights: Any = None,
     **sampling: Unpack[Sampling],
 ) -> StanFit:
     """Fit a regression with an eigenvector spatial filter.
@@ -59,9 +64,10 @@ def stan_esf(
     threshold : float
         Patterns are kept if their Moran coefficient is above this fraction of the largest.
     family : str or family
-        "gaussian", "student_t", "poisson", "binomial" or "negative_binomial".
-    prior : dict, optional
-        "beta_ev" (`hs`), and those of `stan_glm`. A larger ``global_scale`` lets the filter take up more.
+        Any of `stan_glm`.
+    {prior}
+        "beta_ev" takes `hs`; a larger ``global_scale`` lets the filter take up more.
+    {area}
     {regression}
     {sampling}
 
@@ -70,13 +76,12 @@ def stan_esf(
     Donegan, Chun and Hughes (2020). Bayesian estimation of spatial filters with Moran's eigenvectors and
     hierarchical shrinkage priors. Spatial Statistics, 100450.
     """
-    shared = shared_arguments(locals())
-    request = read_request("stan_esf", formula, data, family, REGRESSION_FAMILIES, sampling, shared)
-    A = model_graph(C, request.data)
-    model = request.model(A)
-    basis = _patterns(make_EV(A, nsa, threshold).to_numpy() if EV is None else EV, request.design.index)
-    model = request.with_priors(model, {"beta_ev": _default_horseshoe(model, A, basis)})
-    return request.fit(EsfProgram(model, basis), "esf", EV=basis)
+    request = Request.read("stan_esf", REGRESSION_FAMILIES, locals())
+    A = request.graph(C)
+    basis = _patterns(make_EV(A, nsa, threshold).to_numpy() if EV is None else EV, request.areas.ids)
+    model = request.model(A, patterns=basis)
+    horseshoe = _default_horseshoe(model, A, basis, request.geostan)
+    return fit_model(request, request.with_priors(model, {"beta_ev": horseshoe}), "esf")
 
 
 def _patterns(EV: Any, index: pd.Index) -> Array:
@@ -105,16 +110,26 @@ def _patterns(EV: Any, index: pd.Index) -> Array:
     return basis
 
 
-def _default_horseshoe(model: Model, A: sparse.csr_array, basis: Array) -> Prior:
+def _default_horseshoe(model: Model, A: sparse.csr_array, basis: Array, geostan: bool) -> Prior:
     """Expect as many non-zero coefficients as Chun's formula gives for the residual autocorrelation."""
     regression, (n, count), global_scale = model.regression, basis.shape, 1.0
-    known = regression.observed
-    X, C = regression.X[known], A[known][:, known]
-    if not regression.family.is_count and C.nnz and len(X) > regression.X.shape[1]:
-        y = (regression.y - regression.design.offset)[known]
+    rows = incidence(model.areas.codes, n, regression.observed).T
+    known = rows.sum(axis=1) > 0
+    means, C = (
+        sparse.diags_array(1 / rows.sum(axis=1)[known]) @ sparse.csr_array(rows)[known],
+        A[known][:, known],
+    )
+    X = means @ regression.X
+    if (
+        model.areas.column is not None and X.size
+    ):  # covariates of strata may average to the same in every area
+        X = linalg.orth(X / np.maximum(np.linalg.norm(X, axis=0), 1e-300), 1e-9)
+    if not regression.family.is_count and C.nnz and len(X) > X.shape[1]:
+        y = means @ np.nan_to_num(regression.y - regression.design.offset)
         residuals = y - X @ np.linalg.lstsq(X, y)[0]
         z = (mc(residuals, C, warn=False) - expected_mc(X, C)) / np.sqrt(2 / C.nnz)
         # At least a tenth of a pattern, as a global scale of zero is no prior.
         expected = float(np.clip(round(chun_count(z, positive_count(A))), 0.1, count - 0.1))
         global_scale = min(1.0, expected / (count - expected) / np.sqrt(n))
-    return hs(global_scale, 15, 0.5 * model.spread / basis[:, 0].std(ddof=1))
+    spread = max(regression.spread, 0.1 * geostan)
+    return hs(global_scale, 15, 0.5 * spread / basis[:, 0].std(ddof=1))

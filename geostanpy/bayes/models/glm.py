@@ -6,13 +6,13 @@ from typing import Any, Unpack
 import pandas as pd
 
 from ..._types import GraphLike
-from ...graph.core import has_polygons, model_graph
+from ...graph.core import has_polygons
 from ..measurement import MeasurementError
 from ..options import Sampling
-from ..priors import Prior
-from ..programs import LatentProgram
+from ..pipeline import fit_model
+from ..request import Request
 from ..results import StanFit
-from .shared import REGRESSION_FAMILIES, documented, read_request, shared_arguments
+from .shared import REGRESSION_FAMILIES, documented
 
 
 @documented
@@ -22,7 +22,7 @@ def stan_glm(
     *,
     C: GraphLike | None = None,
     family: Any = "gaussian",
-    prior: Mapping[str, Prior] | None = None,
+    prior: Mapping[str, Any] | str | None = None,
     slx: str | None = None,
     re: str | None = None,
     ME: MeasurementError | None = None,
@@ -30,6 +30,9 @@ def stan_glm(
     prior_only: bool = False,
     censor_point: int | tuple[int, int] | None = None,
     censored: Any = None,
+    area: str | None = None,
+    weights: Any = None,
+    method: str = "nuts",
     **sampling: Unpack[Sampling],
 ) -> StanFit:
     """Fit a Bayesian generalised linear model, with no spatial term but lagged covariates.
@@ -40,22 +43,24 @@ def stan_glm(
     ----------
     {formula}
     C : matrix, DataFrame, or libpysal Graph or W, optional
-        Weights for `slx`, used as given, and for residual diagnostics. With `slx` and polygons, the default
-        is row-standardised queen contiguity.
+        Weights for `slx`, used as given, for ``st`` and ``svc``, and for residual diagnostics. With any of the
+        first three and polygons, the default is row-standardised queen contiguity.
     family : str or family
-        "gaussian", "student_t", "poisson", "binomial" or "negative_binomial".
-    prior : dict, optional
-        Any of "intercept" and "beta" (`normal`), "sigma" and "tau" (`student_t`), "nu" and "dispersion"
-        (`gamma2`). The defaults are weak, and scaled to the data.
+        "gaussian", "student_t", "poisson", "binomial", "negative_binomial",
+        "zero_inflated_poisson" or "zero_inflated_negative_binomial".
+    {prior}
+    {area}
     {regression}
+    {method}
     {sampling}
 
     Examples
     --------
     >>> fit = stan_glm("CRIME ~ INC + HOVAL", datasets.columbus(), slx="~ INC", seed=1)  # doctest: +SKIP
     """
-    shared = shared_arguments(locals())
-    request = read_request("stan_glm", formula, data, family, REGRESSION_FAMILIES, sampling, shared)
-    wanted = C is not None or (slx is not None and has_polygons(data))
-    model = request.model(model_graph(C, request.data, style="W") if wanted else None)
-    return request.fit(LatentProgram(request.with_priors(model, {})), "glm")
+    request = Request.read("stan_glm", REGRESSION_FAMILIES, locals())
+    areal = slx is not None or any(node.value in ("st", "svc") for node in request.latent)
+    graph = request.graph(C, "W") if C is not None or (areal and has_polygons(request.data)) else None
+    if graph is None:
+        request.no_graph()
+    return fit_model(request, request.with_priors(request.model(graph)), "glm", method=method)

@@ -8,15 +8,16 @@ import pandas as pd
 
 from ..._errors import check_choice
 from ..._types import GraphLike
-from ...graph.core import model_graph, require_symmetric, row_standardize
-from ...graph.spectrum import icar_scale
+from ...graph.core import require_symmetric, row_standardize
+from ...graph.spectrum import components, icar_scale
+from ...latent.structures import Independent, Intrinsic
 from ..measurement import MeasurementError
 from ..options import Sampling
-from ..prep import check_scale_factor, components
-from ..priors import Prior, normal
-from ..programs import IcarProgram
+from ..pipeline import fit_model
+from ..prep import check_scale_factor
+from ..request import Request
 from ..results import StanFit
-from .shared import COUNTS, documented, read_request, shared_arguments
+from .shared import FIELD_FAMILIES, documented
 
 
 @documented
@@ -28,7 +29,7 @@ def stan_icar(
     type: str = "icar",
     scale_factor: Any = None,
     family: Any = "poisson",
-    prior: Mapping[str, Prior] | None = None,
+    prior: Mapping[str, Any] | str | None = None,
     slx: str | None = None,
     re: str | None = None,
     ME: MeasurementError | None = None,
@@ -36,10 +37,12 @@ def stan_icar(
     prior_only: bool = False,
     censor_point: int | tuple[int, int] | None = None,
     censored: Any = None,
+    area: str | None = None,
+    weights: Any = None,
     method: str = "nuts",
     **sampling: Unpack[Sampling],
 ) -> StanFit:
-    """Fit an ICAR, BYM or BYM2 model to counts.
+    """Fit an ICAR, BYM or BYM2 model.
 
     The linear predictor gains a field ``phi``, which penalises the weighted squared differences between
     neighbours and sums to exactly zero on each connected component. Each component after the largest has an
@@ -53,16 +56,15 @@ def stan_icar(
     type : {"icar", "bym", "bym2"}
         "icar" has ``phi`` alone, with scale ``spatial_scale``. "bym" adds independent effects ``theta`` with
         scale ``theta_scale``. "bym2" gives their sum the scale ``spatial_scale``, and ``phi`` the share
-        ``rho`` of its variance, with a uniform prior.
+        ``rho`` of its variance.
     scale_factor : float or sequence of float, optional
         Divides the variance of ``phi``: one value, or one for each component as numbered by
         `prep_icar_data`. For "bym2" the default makes each component's typical variance one, and 1 gives
         geostan's unscaled model. Otherwise the default is 1.
     family : str or family
-        "poisson", "binomial" or "negative_binomial".
-    prior : dict, optional
-        Any of "intercept", "beta", "spatial_scale" and "theta_scale" (`normal`; the scales are half
-        normal(0, 1) by default), "tau" (`student_t`) and "dispersion" (`gamma2`).
+        Any of `stan_glm` but "student_t". Gaussian outcomes have the field plus noise of scale ``sigma``.
+    {prior}
+    {area}
     {regression}
     {method}
     {sampling}
@@ -77,10 +79,10 @@ def stan_icar(
     Freni-Sterrantino, Ventrucci and Rue (2018). A note on intrinsic conditional autoregressive models for
     disconnected graphs. Spatial and Spatio-temporal Epidemiology 26, 25-34.
     """
-    request = read_request("stan_icar", formula, data, family, COUNTS, sampling, shared_arguments(locals()))
+    request = Request.read("stan_icar", FIELD_FAMILIES, locals())
     check_choice(type, ["icar", "bym", "bym2"], "type")
-    A = model_graph(C, request.data)
-    require_symmetric(A, "An ICAR model", request.design.index)
+    A = request.graph(C)
+    require_symmetric(A, "An ICAR model", request.areas.ids)
     if A.nnz == 0:
         raise ValueError("No area in `C` has a neighbour. For independent effects use stan_glm with `re`.")
     if scale_factor is None:
@@ -88,6 +90,14 @@ def stan_icar(
     else:
         labels = components(A)
         scale = check_scale_factor(scale_factor, labels.max() + 1)[labels]
-    scales = ["spatial_scale", "theta_scale"] if type == "bym" else ["spatial_scale"]
-    model = request.with_priors(request.model(row_standardize(A)), {name: normal(0, 1) for name in scales})
-    return request.fit(IcarProgram(model, A, type, scale), "icar", method=method, type=type)
+    intrinsic, independent = Intrinsic(A, scale), Independent(A.shape[0])
+    if type == "bym2":
+        terms = [
+            request.field("phi", intrinsic, {"spatial_scale": -2, "rho": -1}, shares=("rho",)),
+            request.field("theta", independent, {"spatial_scale": -2, "1-rho": -1}),
+        ]
+    else:
+        terms = [request.field("phi", intrinsic, {"spatial_scale": -2})]
+        terms += [request.field("theta", independent, {"theta_scale": -2})] * (type == "bym")
+    model = request.with_priors(request.model(row_standardize(A), terms, A))
+    return fit_model(request, model, "icar", type, method)

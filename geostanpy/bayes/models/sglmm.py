@@ -8,13 +8,15 @@ import pandas as pd
 
 from ..._errors import check_choice, check_integer
 from ..._types import GraphLike
-from ...graph.core import model_graph, require_symmetric
+from ...graph.core import require_symmetric
 from ...graph.moran import moran_basis
+from ...latent.priors import gamma2, normal
+from ..defaults import weak_coefficients
 from ..options import Sampling
-from ..priors import Prior, gamma2, normal
-from ..programs import SglmmProgram
+from ..pipeline import fit_model
+from ..request import Request
 from ..results import StanFit
-from .shared import documented, read_request
+from .shared import documented
 
 
 @documented
@@ -28,8 +30,9 @@ def sparse_sglmm(
     attractive: int = 50,
     repulsive: int = 0,
     heterogeneity: bool = False,
-    prior: Mapping[str, Prior] | None = None,
+    prior: Mapping[str, Any] | str | None = None,
     prior_only: bool = False,
+    centerx: bool = False,
     **sampling: Unpack[Sampling],
 ) -> StanFit:
     """Fit a sparse spatial generalised linear mixed model, by restricted regression or Bayesian filtering.
@@ -53,9 +56,12 @@ def sparse_sglmm(
     heterogeneity : bool
         For counts: whether to add independent effects of precision ``tau_h`` to the coefficients of M.
         ``beta_ev`` then holds the sum of both.
-    prior : dict, optional
+    prior : dict or "geostan", optional
         Any of "intercept" and "beta" (default ``normal(0, 1000)``), "tau_s" (``gamma2(0.5, 1 / 2000)``) and
-        "tau_h" (``gamma2(0.01, 1 / 100)``).
+        "tau_h" (``gamma2(0.01, 1 / 100)``). The first two are widened where the data's units need it, and for
+        Gaussian data the rates are multiplied by the residual variance; "geostan" keeps them all as stated.
+    centerx : bool
+        Whether to centre the covariates on their means.
     prior_only : bool
         Whether to ignore the outcomes and draw from the priors.
     {sampling}
@@ -67,10 +73,7 @@ def sparse_sglmm(
 
     Hughes (2017). Spatial regression and the Bayesian filter.
     """
-    shared = {"prior": prior, "prior_only": prior_only}
-    request = read_request(
-        "sparse_sglmm", formula, data, family, ["gaussian", "binomial", "poisson"], sampling, shared
-    )
+    request = Request.read("sparse_sglmm", ["gaussian", "binomial", "poisson"], locals())
     check_choice(method, ["RSR", "BSF"], "method")
     gaussian = request.family.name == "gaussian"
     if heterogeneity and gaussian:
@@ -81,21 +84,23 @@ def sparse_sglmm(
         raise ValueError(
             "`attractive` and `repulsive` are both 0. For a model with no spatial term use stan_glm."
         )
-    A = model_graph(C, request.data)
+    A = request.graph(C)
     require_symmetric(A, "The sparse SGLMM", request.design.index)
-    model = request.model(A)
-    model.priors.pop("sigma", None)
-    defaults = {name: normal(0 * p.scale, 0 * p.scale + 1000) for name, p in model.priors.items()}
-    defaults["tau_s"] = gamma2(0.5, 1 / 2000)
-    if gaussian or heterogeneity:
-        defaults["tau_h"] = gamma2(0.01, 1 / 100)
-    model = request.with_priors(model, defaults)
-
     M = moran_basis(A, request.design.X if method == "RSR" else np.ones(A.shape[0]), attractive, repulsive)[0]
-    penalty = M.T @ (A.sum(axis=1)[:, None] * M - A @ M)
-    if np.linalg.eigvalsh(penalty)[0] < 1e-9 * A.sum(axis=1).max():
+    model = request.model(A, patterns=M)
+    if model.sparse_axes[0][0] < 1e-9 * A.sum(axis=1).max():
         raise ValueError(
             "A pattern of the basis is constant on each connected part of `C`, so its prior is improper. "
             "Link the parts, or add an indicator of each part to the formula and use method='RSR'."
         )
-    return request.fit(SglmmProgram(model, M, penalty), "sglmm", type=method, EV=M)
+    model.priors.pop("sigma", None)
+    coefficients = {name: model.priors[name] for name in ("intercept", "beta") if name in model.priors}
+    defaults = {name: normal(0 * own.scale, 0 * own.scale + 1000) for name, own in coefficients.items()}
+    unit = 1.0  # of a variance
+    if request.pilot is not None:
+        defaults = weak_coefficients(defaults, request.pilot, model.regression)
+        unit = request.pilot.residual**2 if gaussian else 1.0
+    defaults["tau_s"] = gamma2(0.5, unit / 2000)
+    if gaussian or heterogeneity:
+        defaults["tau_h"] = gamma2(0.01, unit / 100)
+    return fit_model(request, request.with_priors(model, defaults), "sglmm", method)

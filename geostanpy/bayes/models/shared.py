@@ -1,25 +1,32 @@
-"""The arguments that the model functions share: reading them, and their documentation."""
+"""What the model functions share: their families, and the documentation of their arguments."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 from typing import Any, TypeVar
 
-from ...families import FAMILIES, as_family
-from ...formula import as_table, build_design
-from ..options import Options
-from ..pipeline import Request
+from ...families import FAMILIES
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-COUNTS = ("poisson", "binomial", "negative_binomial")
-REGRESSION_FAMILIES = ("gaussian", "student_t", *COUNTS)
+#: The families that the Stan programs have a branch for.
+REGRESSION_FAMILIES = tuple(name for name, family in FAMILIES.items() if family.stan_code)
+FIELD_FAMILIES = tuple(name for name in REGRESSION_FAMILIES if name != "student_t")
 
 _PARAMETERS = {
     "formula": """formula : str
         As in R, such as ``"deaths ~ offset(log(population)) + income"``, or ``"cbind(y, n - y) ~ x"`` for
-        binomial data. Outcomes may be missing; covariates may not.
+        binomial data. Outcomes may be missing; covariates may not. It may add the terms ``(1 | g)``,
+        ``(0 + x | g)``, ``rw1(t)``, ``rw2(t)``, ``ar1(t)``, ``st(t, type=1)`` and ``svc(x)``.
     data : DataFrame or GeoDataFrame
-        One row for each area. Results carry its index.""",
-    "regression": """slx : str, optional
+        One row for each area, or with `area` any number. Results carry its index.""",
+    "prior": """prior : dict or "geostan", optional
+        Priors by the names of the summary's rows, with "beta" for all slopes and "tau" for ``alpha_tau``. The
+        defaults are weak whatever the data's units. "geostan", or ``"defaults": "geostan"`` in the dict,
+        gives exactly those of the R package.""",
+    "area": """area : str, optional
+        The column that holds each row's area, as an id of the graph. Areas may then have any number of rows.""",
+    "regression": """weights : str or array, optional
+        For continuous outcomes, each row's precision: its noise has the scale ``sigma / sqrt(weights)``.
+    slx : str, optional
         Covariates to add in spatially lagged form, as in ``"~ x1 + x2"``. Their coefficients are named
         ``w.x1`` and so on, and come before the others, also in the prior "beta".
     re : str, optional
@@ -39,17 +46,21 @@ _PARAMETERS = {
         For counts: how the sampler holds the field, which does not change the model. True scales it by its
         prior (for small counts) and False does not (for large ones). By default each area gets the blend
         that suits its data, which is usually fastest.""",
-    "method": """method : {"nuts", "laplace"}
-        "laplace" gives approximate draws for counts, many times faster, with the same priors. It is poor
-        where most counts are 0 or 1, and does not serve `ME`, censoring or `prior_only`.""",
+    "method": """method : {"nuts", "ep", "laplace", "auto"}
+        Expectation propagation and the Laplace method give approximate draws, many times faster, and warn
+        when they may be off. "auto" tries the first, and falls back on NUTS. They do not serve `ME`,
+        `prior_only`, or Gaussian CAR and SAR outcomes, which NUTS samples as fast.""",
     "sampling": """**sampling
-        - ``chains=4``, ``iter=2000`` (of which ``warmup``, by default half, are discarded), ``thin=1``.
+        - ``chains=4``, ``thin=1``, and ``iter``, of which ``warmup`` (by default half) are discarded. With
+          neither given, each chain warms up for as long as the model needs, and keeps 1,000 draws.
+        - ``init``: starting values by the parameters' names, as one dict or one for each chain.
+        - ``output_dir``: a folder in which to keep CmdStan's files.
         - ``seed``: the result does not depend on ``cores``, the number of chains run at once.
         - ``engine``: "cmdstan" or "embedded"; by default CmdStan if it is installed.
         - ``control``: a dict of ``adapt_delta``, ``max_treedepth``, ``metric`` and ``stepsize``.
         - ``refresh``: iterations between updates of the progress bar; 0 hides it.
         - ``quiet``: hide the bar and the printed default priors.
-        - ``drop``: draws not to keep, among "phi", "theta", "alpha_re", "x_true" and "beta_ev";
+        - ``drop``: draws not to keep, among "phi", "theta", "alpha_re", "x_true", "beta_ev" and other terms;
           ``slim=True`` drops them all. Results that need them are then refused.
         - ``pars``: names to keep despite ``slim``, or of the sampler's own parameters (such as
           "field_raw"); ``keep_all=True`` keeps all of the latter.
@@ -70,26 +81,3 @@ def documented(function: F) -> F:
                 f"{{{name}}}", text if indented else text.replace("\n    ", "\n")
             )
     return function
-
-
-def shared_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Pick from a model function's ``locals()`` the arguments that the pipeline reads."""
-    names = ("prior", "prior_only", "slx", "re", "ME", "centerx", "censor_point", "censored")
-    return {name: arguments[name] for name in names}
-
-
-def read_request(
-    model: str,
-    formula: str,
-    data: Any,
-    family: Any,
-    allowed: Iterable[str],
-    sampling: Mapping[str, Any],
-    shared: Mapping[str, Any],
-) -> Request:
-    """Check the sampler's options, the family and the formula."""
-    options, chosen = Options.read(sampling), as_family(family, allowed, model)
-    if "auto_gaussian" in allowed and chosen.name == "gaussian":
-        chosen = FAMILIES["auto_gaussian"]
-    table = as_table(data)
-    return Request(build_design(formula, table, chosen), table, chosen, options, **shared)

@@ -1,5 +1,6 @@
 """Gaussian CAR and SAR models: ``auto_normal_fast.stan`` and ``auto_normal.stan``."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,69 +8,95 @@ from scipy import sparse
 
 from ..._types import Array
 from ...graph.cholesky import Cholesky
+from ...latent.densities import series_at
+from ...latent.structures import Autoregression, Car, Independent, Values
+from ...latent.system import Approximation, Conditional
+from ...latent.terms import Term
+from ..model import Model
 from ..prep import csr_data
-from .base import Conditional, Mapped, Model, Program
-from .hyper import Dependence
+from ..transforms import Transform
 
 
-class AutoNormalProgram(Program):
+class AutoNormal(Approximation):
     """The likelihood is a quadratic form in the unknowns, whose matrix is a polynomial in rho.
 
-    The unknowns are the missing outcomes and varying intercepts (a sparse block), and the distance of the
+    The unknowns are the terms' effects and the missing outcomes (a sparse block), and the distance of the
     coefficients from least squares in an orthonormal basis (a dense block, bordered by the residuals).
+
+    Attributes
+    ----------
+    series : ndarray or None
+        A series of the log-determinant, to be used where it is good.
     """
 
-    dependence: Dependence
-
-    def __init__(self, model: Model, dependence: Dependence, lagged_outcome: bool) -> None:
-        super().__init__(model, [dependence])
-        self.dependence, self.lagged_outcome, self.used = dependence, lagged_outcome, not model.prior_only
-        regression, W = self.regression, dependence.W
-        known, offset = regression.observed, regression.design.offset
-        self.missing = np.flatnonzero(~known & self.used)
-        self.y = regression.y
+    def __init__(self, model: Model) -> None:
+        assert model.error is not None and isinstance(model.error.structure, Autoregression)
+        self.model, self.error, self.structure = model, model.error, model.error.structure
+        self.terms, self.coefficients, self.used = model.terms, model.coefficients(), not model.prior_only
+        regression, own, self.series = model.regression, self.coefficients, None
+        known, offset, X = regression.observed, regression.design.offset, regression.X
+        self.missing, self.y = np.flatnonzero(~known & self.used), regression.y
         if not known.all():
-            guess = self.X @ np.linalg.lstsq(self.X[known], (self.y - offset)[known])[0] + offset
+            guess = own.columns @ np.linalg.lstsq(own.columns[known], (self.y - offset)[known])[0] + offset
             self.y = np.where(known, self.y, guess)
-        fast = not (len(self.missing) or self.n_group or model.ME)
-        self.name = "auto_normal_fast" if fast else "auto_normal"
+        inverse = np.linalg.inv(own.columns.T @ own.columns)
 
-        basis, self.to_basis = np.linalg.qr(self.X)
-        self.from_basis = np.linalg.inv(self.to_basis)
-        self.least_squares = self.from_basis @ (basis.T @ (self.y - offset))
-        residuals = self.y - offset - self.X @ self.least_squares
-        self.coef_per_rho = np.zeros(self.p)
-        dense, thin = np.column_stack([-basis, residuals]), self._sparse_block(groups=True)
-        if lagged_outcome:
-            dependence.level_precision = np.array([self.n, 0.0, 0.0])  # the noise itself is independent
-            lag = W @ self.y
-            self.coef_per_rho = -self.from_basis @ (basis.T @ lag) * self.used
-            last = np.column_stack([np.zeros_like(basis), lag + self.X @ self.coef_per_rho])
-            if self.used and np.linalg.matrix_rank(np.c_[residuals, last[:, -1]], rtol=1e-10) < 2:
+        def regress(y: Array) -> tuple[Array, Array]:
+            b = inverse @ (y @ own.columns)
+            b += inverse @ ((y - own.columns @ b) @ own.columns)
+            return own.back @ b, y - own.columns @ b
+
+        own.center, residuals = regress(self.y - offset)
+        self.coef_per_rho, W, self.is_car = (
+            np.zeros(X.shape[1]),
+            self.structure.W,
+            isinstance(self.structure, Car),
+        )
+        dense, thin = np.column_stack([-own.columns, residuals]), self._sparse_block(effects=True)
+        if model.lagged_outcome:
+            per_rho, rest = regress(W @ self.y)
+            self.coef_per_rho = -per_rho * self.used
+            if self.used and np.linalg.matrix_rank(np.c_[residuals, rest], rtol=1e-10) < 2:
                 raise ValueError(
                     "The covariates and the lag of the outcome reproduce it exactly, or are collinear. "
                     "Remove any covariate that is made from the outcome."
                 )
-            other = -W @ self._sparse_block(groups=False), -last
+            other = -W @ self._sparse_block(effects=False), -np.column_stack([0 * own.columns, rest])
         else:
-            other = dependence.polynomial[1] @ thin, dependence.polynomial[1] @ dense
+            self.links = self.structure.parts[1][0] if self.is_car else -W
+            other = self.links @ thin, self.links @ dense
         self._set_grams((thin, dense), other)
+        scale, self.hyper = next(iter(self.error.multiplier)), model.hyper
         if self.used:
-            dependence.start[0] += np.log(residuals[known].std() / model.spread)
+            guess = self.hyper.guesses[scale] * residuals[known].std() / regression.spread
+            self.hyper = replace(self.hyper, guesses=self.hyper.guesses | {scale: guess})
 
-    def _sparse_block(self, groups: bool) -> sparse.csr_array:
-        """Return how the residuals change with the missing outcomes and, if asked, the varying intercepts."""
-        m, rows = len(self.missing), np.arange(len(self.group))
-        where = np.r_[self.missing, rows], np.r_[np.arange(m), m + self.group]
-        values = np.r_[np.ones(m), np.full(len(rows), -float(groups))]
-        return sparse.csr_array((values, where), shape=(self.n, m + self.n_group))
+    @property
+    def noise(self) -> Term:
+        """The errors, as far as their overall level is concerned. In a lag model they are independent."""
+        if not self.model.lagged_outcome:
+            return self.error
+        return replace(self.error, structure=Independent(self.error.size))
+
+    @property
+    def is_fast(self) -> bool:
+        """Whether sufficient statistics will do."""
+        return not (len(self.missing) or self.terms or self.model.uncertainty)
+
+    def _sparse_block(self, effects: bool) -> sparse.csr_array:
+        """Return how the residuals change with the terms' effects (if asked) and the missing outcomes."""
+        count = len(self.missing)
+        gaps = sparse.csr_array(
+            (np.ones(count), (self.missing, np.arange(count))), shape=(len(self.y), count)
+        )
+        return sparse.csr_array(sparse.hstack([*(-float(effects) * term.Z for term in self.terms), gaps]))
 
     def _set_grams(self, own: tuple, other: tuple) -> None:
         """Store the coefficients of 1, rho and rho squared in each block of the quadratic form."""
-        D = self.dependence.polynomial[0]
 
         def grams(i: int, j: int) -> list:
-            if self.dependence.kind == "car":
+            if self.is_car:
+                D = self.structure.parts[0][0]
                 terms = [own[i].T @ (D @ own[j]), own[i].T @ other[j], 0 * (own[i].T @ own[j])]
             else:
                 terms = [own[i].T @ own[j], own[i].T @ other[j] + other[i].T @ own[j], other[i].T @ other[j]]
@@ -81,73 +108,81 @@ class AutoNormalProgram(Program):
             self.cholesky = Cholesky(sum(abs(term) for term in terms))
             self.sparse_gram = np.array([self.cholesky.values(term) for term in terms])
 
-    def conditional(self, t: Array, *, mean: bool = False) -> Conditional:
+    def _multipliers(self, values: Values) -> Array:
+        return values[self.structure.rho] ** np.arange(3) / values[next(iter(self.error.multiplier))] ** 2
+
+    def _log_normaliser(self, values: Values) -> float:
+        rho, series = values[self.structure.rho], self.series
+        if series is None or not series[2] < np.log((rho - series[0]) / (series[1] - rho)) < series[3]:
+            return self.error.log_determinant(values) / 2
+        return (
+            self.error.size * np.log(self._multipliers(values)[0])
+            + self.structure.power * series_at(rho, series)
+        ) / 2
+
+    def natural(self, b: Array, values: Values) -> Array:
+        """Return the model's own coefficients."""
+        return super().natural(b, values) + values[self.structure.rho] * self.coef_per_rho
+
+    def conditional(self, values: Values, *, mean: bool = False) -> Conditional:
         """Return the exact posterior given hyperparameters, taking uncertain covariates as exact."""
-        weights, p = self.dependence.multipliers(t), self.p
-        log_density: Any = self.dependence.log_normaliser(t) * self.used
-        center = self.least_squares + self.dependence.rho(t) * self.coef_per_rho
-        prior = np.column_stack([self.from_basis, center - self.prior_mean]) / self.prior_sd[:, None]
+        own, weights = self.coefficients, self._multipliers(values)
+        p, log_density = len(own.center), self._log_normaliser(values) * self.used
+        gap = self.natural(np.zeros(p), values) - own.location
+        prior = np.column_stack([own.back, gap]) * np.sqrt(own.precision)[:, None]
         gram = np.tensordot(weights, self.dense_gram, 1) + prior.T @ prior
         shift = cross = np.tensordot(weights, self.cross_gram, 1)
-        diagonal = np.empty(0)
         if len(cross):
-            entries, at = weights @ self.sparse_gram, self.cholesky.diagonal_positions
-            diagonal = entries[at]
-            if self.n_group:
-                entries[at[-self.n_group :]] += self._tau(t) ** -2
-                log_density -= self.n_group * np.log(self._tau(t))
+            entries = weights @ self.sparse_gram
+            precisions = [np.full(term.size, term.weights(values)[0]) for term in self.terms]
+            entries[self.cholesky.diagonal_positions] += np.concatenate(
+                [*precisions, np.zeros(len(self.missing))]
+            )
             factor = self.cholesky.factor(entries)
             shift = factor.solve(cross)
-            gram, log_density = gram - cross.T @ shift, log_density - factor.logdet / 2
+            gram = gram - cross.T @ shift
+            log_density += (sum(term.log_determinant(values) for term in self.terms) - factor.logdet) / 2
         root = np.linalg.cholesky(gram[:p, :p])
         inverse_root = np.linalg.inv(root).T
-        step = -inverse_root @ (inverse_root.T @ gram[:p, p])
+        covariance = inverse_root @ inverse_root.T
+        step = -covariance @ gram[:p, p]
         log_density -= np.log(root.diagonal()).sum() + (gram[p, p] + gram[p, :p] @ step) / 2
-        spread = self.from_basis @ inverse_root
-        return Conditional(
-            log_density=float(log_density),
-            coef=self.least_squares + self.from_basis @ step,  # less its part that is linear in rho
-            covariance=spread @ spread.T,
-            latent=-shift @ np.r_[step, 1],
-            shift=shift[:, :p] @ self.to_basis,
-            weights=diagonal,  # here, of each element of `latent`
-        )
 
-    def _group_precision(self) -> Array:
-        return self.at_peak.weights[len(self.missing) :]
+        def solve(effects: Array, coef: Array) -> tuple[Array, Array]:
+            b = covariance @ (coef - shift[:, :p].T @ effects)
+            return (factor.solve(effects) if effects.size else effects) - shift[:, :p] @ b, b
 
-    def _prepare_rest(self) -> None:
-        dependence, m = self.dependence, len(self.missing)
-        self.data["coef_per_rho"] = self.coef_per_rho
-        if self.name == "auto_normal_fast":
-            self.data |= {f"G{k}": gram for k, gram in enumerate(self.dense_gram)}
-            self.data |= {"least_squares": self.least_squares, "to_basis": self.to_basis}
-            self.data |= {
-                "n_observed": self.n * self.used,
-                "logdet_power": dependence.logdet_power * self.used,
+        rows = np.broadcast_to(weights[0] * self.used, len(self.y))
+        if self.is_car and self.terms:
+            rows = rows * self.structure.parts[0][0].diagonal()
+        return Conditional(float(log_density), -shift @ np.r_[step, 1], step, rows, solve)
+
+    def data(self, transform: Transform) -> tuple[str, dict[str, Any]]:
+        """Return the program, and the data that is its own."""
+        own, count = self.coefficients, len(self.missing)
+        data: dict[str, Any] = {"coef_per_rho": self.coef_per_rho}
+        if self.is_fast:
+            data |= {f"G{k}": gram for k, gram in enumerate(self.dense_gram)}
+            data |= {"least_squares": own.center, "to_basis": np.linalg.inv(own.back)}
+            sizes = {
+                "n_observed": len(self.y) * self.used,
+                "logdet_power": self.structure.power / 2 * self.used,
             }
-            return
-        super()._prepare_rest()
-        car, mean = dependence.kind == "car", self.smooth(lambda _, found: found.latent[:m])
-        self.shapes["missing_raw"] = (m,)
-        self.data |= csr_data("W", sparse.csr_array(-dependence.polynomial[1])) | {
-            "model_type": 1 if car else 2 + self.lagged_outcome,
+            return "auto_normal_fast", data | sizes
+        rows = slice(len(transform.at_peak.effects) - count, len(transform.at_peak.effects))
+        weights, precision = self._multipliers(transform.values), np.empty(0)
+        if count:
+            precision = (weights @ self.sparse_gram)[self.cholesky.diagonal_positions][rows]
+        mean = transform.smooth(lambda point: point.effects[rows])
+        return "auto_normal", data | csr_data(
+            "W", sparse.csr_array(-self.links) if self.is_car else self.structure.W
+        ) | {
+            "model_type": 1 if self.is_car else 2 + self.model.lagged_outcome,
             "use_outcome": int(self.used),
             "y": self.y,
-            "M_inv": dependence.polynomial[0].diagonal(),
-            "n_missing": m,
+            "M_inv": getattr(self.structure, "M_inv", np.ones(len(self.y))),
+            "n_missing": count,
             "missing": self.missing + 1,
-            "missing_sd": self.at_peak.weights[:m] ** -0.5 / np.exp(self.peak.center[0]),
-            "missing_shift": np.hstack([mean, -self.at_peak.shift[:m] @ self.coef_response]),
+            "missing_sd": np.sqrt(weights[0] / precision),
+            "missing_shift": np.hstack([mean, transform.response[rows][:, transform.leading]]),
         }
-
-    def _map_rest(self, draws: Mapped) -> None:
-        super()._map_rest(draws)
-        draws.values["coef"] += self.dependence.rho(draws.t)[:, None] * self.coef_per_rho
-        if len(self.missing):
-            noise = np.exp(draws.t[:, :1]) * self.data["missing_sd"] * draws.raw["missing_raw"]
-            draws.values["y_missing"] = (
-                self.y[self.missing] + draws.driver @ self.data["missing_shift"].T + noise
-            )
-        elif not self.regression.observed.all():  # the prior alone says nothing given the other outcomes
-            draws.values["y_missing"] = np.full((len(draws.t), (~self.regression.observed).sum()), np.nan)

@@ -7,14 +7,15 @@ import pandas as pd
 
 from ..._errors import check_between, check_choice
 from ..._types import Array
-from ...likelihood.glm import glm_residuals
+from ...glm.deviance import glm_residuals
 from ..posterior import Posterior
 from .blocks import Quantity
-from .predictor import Predictor, is_auto
+from .linear import Linear
+from .predictor import Predictor, is_auto, stored
 
 
 def fitted(fit: Posterior, summary: bool = True, rates: bool = True, trend: bool = True) -> Any:
-    """Return the expected outcome of each area, also where the outcome is missing or censored.
+    """Return the expected outcome of each row, also where the outcome is missing or censored.
 
     Parameters
     ----------
@@ -63,20 +64,26 @@ def residual_draws(
     parts: Predictor, rates: bool = True, detrend: bool = True, kind: str = "response"
 ) -> Quantity:
     """Return the residuals in the draws of `parts`."""
-    family, dispersion = parts.regression.family, parts.dispersion
+    family, dispersion = parts.regression.family, parts.dispersion()
     if kind == "response" or not family.is_count:
         observed = parts.observed(rates)
         return parts.mean(rates, detrend).map(lambda mean, rows: observed[rows, None] - mean)
 
     def scaled(eta: Array, rows: slice) -> Array:
         y, trials = parts.regression.y[rows, None], parts.trials(rows)
-        return glm_residuals(family, y, eta, trials, dispersion, kind)
+        if family.log_concave:
+            return glm_residuals(family, y, eta, trials, dispersion, kind)
+        gap = y - family.mean(eta, dispersion)
+        if kind == "pearson":
+            return gap / np.sqrt(family.variance(eta, None, dispersion))
+        best = family.log_density(y, np.log(np.maximum(y, 1e-300)), None, dispersion)
+        return np.sign(gap) * np.sqrt(2 * np.maximum(best - family.log_density(y, eta, None, dispersion), 0))
 
     return parts.quantity(parts.eta().block).map(scaled)
 
 
 def spatial(fit: Posterior, summary: bool = True) -> Any:
-    """Return the spatial trend, on the scale of the linear predictor.
+    """Return the spatial trend of each area, on the scale of the linear predictor.
 
     It is ``phi`` in ICAR models and in CAR and SAR models of counts, and ``EV @ beta_ev`` in spatial filters
     and the sparse SGLMM. Gaussian CAR and SAR models have the implicit trend ``rho C (y - mu)``, or
@@ -90,17 +97,48 @@ def spatial(fit: Posterior, summary: bool = True) -> Any:
     Returns
     -------
     DataFrame or ndarray
-        The mean, sd and quantiles with the data's index, or else draws by areas.
+        The mean, sd and quantiles by area (and outcome, if there are several), or else draws by areas.
     """
     return spatial_draws(Predictor(fit)).result(summary)
 
 
 def spatial_draws(parts: Predictor) -> Quantity:
     """Return the spatial trend in the draws of `parts`."""
-    trend = parts.trend() if is_auto(parts.fit) else parts.field()
-    if trend is None:
+    model = parts.model
+    if is_auto(parts.fit):
+        return parts.quantity(parts.trend().block)
+    if model.patterns is not None:
+        return Quantity(model.areas.ids, parts.draws, Linear(model.patterns, parts.get("beta_ev").T).block)
+    if (field := model.term("phi")) is None:
         raise ValueError("A stan_glm model has no spatial trend. Fit a CAR, SAR, ICAR or ESF model for one.")
-    return parts.quantity(trend.block)
+    return Quantity.of(field.levels, parts.get("phi"))
+
+
+def effect(fit: Posterior, name: str, summary: bool = True) -> Any:
+    """Return the effects of one term, by its levels, on the scale of the linear predictor.
+
+    Parameters
+    ----------
+    name : str
+        One of `terms`, such as "phi", "iid_state", "rw1_year", "st" or "svc_income"; or the term as the
+        formula writes it. Those of a varying slope are departures from the coefficient.
+    summary : bool
+        Whether to summarise the draws.
+
+    Returns
+    -------
+    DataFrame or ndarray
+        The mean, sd and quantiles by level, or else draws by levels.
+    """
+    terms = fit._specification.terms
+    if not terms:
+        raise ValueError("This model has no latent term. For a Gaussian trend or a filter, use spatial().")
+    written = {term.source.get("text", "").replace(" ", ""): term.name for term in terms}
+    name = written.get(str(name).replace(" ", "") or None, name)
+    term = next(
+        term for term in terms if term.name == check_choice(name, [term.name for term in terms], "term")
+    )
+    return Quantity.of(term.levels, stored(fit, term.name)).result(summary)
 
 
 def exceedance(fit: Posterior, threshold: float, rates: bool = True) -> pd.Series:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..posterior import Posterior
-from .predictor import is_auto, shape_of
+from .predictor import shape_of
 
 R_HAT_LIMIT = 1.01
 ESS_PER_CHAIN = 100
@@ -20,21 +20,22 @@ def health(fit: Posterior, summary: pd.DataFrame) -> dict[str, Any]:
         "max_r_hat": float(summary["r_hat"].max()),
         "min_ess_bulk": float(summary["ess_bulk"].min()),
         "min_ess_tail": float(summary["ess_tail"].min()),
-        "approximate": fit.method == "laplace",
+        "approximate": fit._is_approximate,
     }
 
 
 def problems(fit: Posterior, summary: pd.DataFrame) -> list[tuple[str, str]]:
     """Return each sign that the draws are unreliable, with what to try."""
-    if fit.method == "laplace":
-        return []
+    doubts = [(doubt, 'use method="nuts" or "auto"' if fit._is_approximate else "") for doubt in fit._doubts]
+    if fit._is_approximate:
+        return doubts
     chains, draws = shape_of(fit)
     r_hat, bulk, tail = (summary[name].to_numpy() for name in ("r_hat", "ess_bulk", "ess_tail"))
     ess, needed = np.fmin(bulk, tail), ESS_PER_CHAIN * chains
     longer = "raise `iter`"
-    if fit.model in ("car", "sar") and not is_auto(fit):
+    if fit._specification.zmp is not None:
         longer += ", with `zmp` left unset"
-    found = []
+    found = doubts
     if np.isnan(r_hat).all():
         found.append(("there are too few distinct draws to judge convergence", longer))
     if (r_hat > R_HAT_LIMIT).any():
@@ -60,7 +61,8 @@ def warning_text(fit: Posterior, summary: pd.DataFrame) -> str | None:
     if not found:
         return None
     signs, remedies = zip(*found, strict=True)
-    return f"{opening}: {'; '.join(signs)}. To mend this: {'; '.join(dict.fromkeys(remedies))}."
+    advice = "; ".join(dict.fromkeys(filter(None, remedies)))
+    return f"{opening}: {'; '.join(signs)}." + f" To mend this: {advice}." * bool(advice)
 
 
 def _divergences(fit: Posterior) -> int:

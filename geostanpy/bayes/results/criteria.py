@@ -87,7 +87,7 @@ def dic(fit: Posterior, digits: int | None = None) -> pd.Series:
     Series
         ``DIC`` and ``penalty``.
     """
-    return rounded(_dic(fit, plug_in=fit.model == "sglmm"), digits)
+    return rounded(_dic(fit, plug_in="tau_s" in fit.priors), digits)
 
 
 def _dic(fit: Posterior, plug_in: bool) -> pd.Series:
@@ -97,7 +97,7 @@ def _dic(fit: Posterior, plug_in: bool) -> pd.Series:
         deviance -= 2 * densities.block(rows)[used[rows]].sum(axis=0)
     penalty = deviance.var(ddof=1) / 2
     if plug_in:
-        family, dispersion = parts.regression.family, parts.dispersion
+        family, dispersion = parts.regression.family, parts.dispersion()
         mean = parts.mean(rates=family.has_trials).reduce(lambda block: block.mean(axis=1), ["mean"])
         if dispersion is not None:  # a Gaussian model averages its precision
             power = 1 if family.is_count else -2
@@ -188,7 +188,7 @@ def compare(*fits: Any, **named: Any) -> pd.DataFrame:
         penalty unless every fit is a sparse SGLMM.
     """
     models = _labelled(fits, named)
-    first, plug_in = next(iter(models)), all(fit.model == "sglmm" for fit in models.values())
+    first, plug_in = next(iter(models)), all("tau_s" in fit.priors for fit in models.values())
     orders = {name: _matched(fit, models[first], f"{name!r} and {first!r}") for name, fit in models.items()}
     rows, elpd = {}, {}
     for name, fit in models.items():

@@ -8,13 +8,30 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..._errors import ConvergenceWarning, check_integer, warn
-from ..._fit import Diagnosis, Fit
+from ..._errors import check_integer
+from ..._fit import Diagnosis, Fit, Outline
 from ..._saveable import saveable
+from ..._seam import upward
 from ..._types import Array, Seed
+from ...esda import moran_rows
 from ...families import Family
+from ...graph.areas import Areas
+from ...graph.build import edges
+from ...latent.terms import incidence
 from ..posterior import Posterior
-from . import adjustment, areas, convergence, criteria, export, parameters, prediction, spillover
+from . import (
+    adjustment,
+    aggregate,
+    areas,
+    convergence,
+    criteria,
+    export,
+    handle,
+    parameters,
+    prediction,
+    spillover,
+    validation,
+)
 from .blocks import PROBS, check_probs
 from .density import informative
 from .predictor import NotStored, Predictor, shape_of, spaced, stored
@@ -44,6 +61,10 @@ class StanFit(Posterior, Fit):
     fitted = areas.fitted
     residuals = areas.residuals
     spatial = areas.spatial
+    effect = areas.effect
+    aggregate = aggregate.aggregate
+    stan_code = handle.stan_code
+    stan_data = handle.stan_data
     exceedance = areas.exceedance
     as_matrix = export.as_matrix
     as_array = export.as_array
@@ -74,7 +95,7 @@ class StanFit(Posterior, Fit):
         -------
         DataFrame
             The mean, sd and quantiles, the Monte Carlo standard error of the mean, effective sample sizes
-            and R-hat. A Laplace fit has no R-hat, and ``attrs["approximate"]`` is true.
+            and R-hat. An approximate fit has no R-hat, and ``attrs["approximate"]`` is true.
         """
         probs = check_probs(probs)
         if pars is None and tuple(probs) == PROBS:
@@ -116,9 +137,7 @@ class StanFit(Posterior, Fit):
         -------
         matplotlib.figure.Figure
         """
-        from ...plots.parameters import plot_parameters
-
-        return plot_parameters(self, pars, plotfun, fill, ax)
+        return upward("plots.parameters", "plot_parameters")(self, pars, plotfun, fill, ax)
 
     def plot_map(
         self,
@@ -130,6 +149,11 @@ class StanFit(Posterior, Fit):
         cmap: Any = None,
         limits: tuple[float, float] | None = None,
         ax: Any = None,
+        time: Any = None,
+        outcome: Any = None,
+        per: float | None = None,
+        scheme: str | None = None,
+        k: int = 5,
     ) -> "Figure":
         """Map a result.
 
@@ -146,16 +170,62 @@ class StanFit(Posterior, Fit):
             As in `fitted`.
         cmap : str or Colormap, optional
         limits : (float, float), optional
-            The ends of the colour scale.
+            The ends of the colour scale, on the scale of `fitted` whatever `per` is.
+        ax : Axes, optional
+        time, outcome : value or list, optional
+            The panels to draw, on one scale. By default all, up to 36.
+        per : float, optional
+            The number of people that rates refer to. By default it follows from the offset.
+        scheme : str, optional
+            A scheme of mapclassify, such as "quantiles", for classes in place of a continuous scale.
+        k : int
+            The number of classes.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        options = {"time": time, "outcome": outcome, "per": per, "scheme": scheme, "k": k}
+        draw = upward("plots.posterior", "plot_map")
+        return draw(self, what, shape, threshold, rates, ax, cmap=cmap, limits=limits, **options)
+
+    def plot_trend(
+        self, areas: Any = None, *, outcome: Any = None, per: float | None = None, ax: Any = None
+    ) -> "Figure":
+        """Plot fitted values over time, with 95% bands.
+
+        Parameters
+        ----------
+        areas : id or list of ids, optional
+            A line for each. By default one line for the whole map.
+        outcome, per
+            As in `plot_map`.
         ax : Axes, optional
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        from ...plots.posterior import plot_map
+        return upward("plots.effects", "plot_trend")(self, areas, outcome=outcome, per=per, ax=ax)
 
-        return plot_map(self, what, shape, threshold, rates, ax, cmap=cmap, limits=limits)
+    def plot_effect(
+        self, name: str, shape: Any = None, *, time: Any = None, outcome: Any = None, ax: Any = None
+    ) -> "Figure":
+        """Plot the effects of one term: as maps if its levels are areas, and else along its levels.
+
+        Parameters
+        ----------
+        name : str
+            As in `effect`.
+        shape, time, outcome
+            As in `plot_map`.
+        ax : Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return upward("plots.effects", "plot_effect")(self, name, shape, time=time, outcome=outcome, ax=ax)
 
     def plot_predictive(
         self, S: int | None = None, *, rates: bool = True, seed: Seed = None, ax: Any = None
@@ -178,9 +248,7 @@ class StanFit(Posterior, Fit):
         -------
         matplotlib.figure.Figure
         """
-        from ...plots.posterior import plot_predictive
-
-        return plot_predictive(self, S, rates, seed, ax)
+        return upward("plots.posterior", "plot_predictive")(self, S, rates, seed, ax)
 
     @property
     def coef(self) -> pd.Series:
@@ -193,7 +261,11 @@ class StanFit(Posterior, Fit):
 
     @property
     def converged(self) -> bool:
-        """Whether R-hat is at most 1.01, effective sample sizes reach 100 a chain, and no draw diverged."""
+        """Whether the draws passed their checks.
+
+        For NUTS, R-hat is at most 1.01, effective sample sizes reach 100 a chain, and no draw diverged. An
+        approximate method checks itself. Either way the posterior must have no second peak.
+        """
         return not convergence.problems(self, self._summary)
 
     @property
@@ -201,7 +273,7 @@ class StanFit(Posterior, Fit):
         """Checks of the sampler and the residuals.
 
         The keys are ``divergences``, ``max_treedepth_hits``, ``max_r_hat``, ``min_ess_bulk``,
-        ``min_ess_tail``, ``approximate`` (true for a Laplace fit) and ``residual_mc``. The last is the mean
+        ``min_ess_tail``, ``approximate`` (true unless NUTS ran) and ``residual_mc``. The last is the mean
         Moran coefficient of evenly spaced draws of the residuals; NaN without a graph or the draws it needs.
         """
         return convergence.health(self, self._summary) | {"residual_mc": self._residual_mc}
@@ -209,7 +281,7 @@ class StanFit(Posterior, Fit):
     @property
     def formula(self) -> str:
         """The model's formula."""
-        return self._regression.design.formula
+        return self._specification.formula
 
     @property
     def family(self) -> Family:
@@ -246,13 +318,45 @@ class StanFit(Posterior, Fit):
 
     @property
     def N(self) -> int:
-        """The number of areas."""
+        """The number of rows."""
         return len(self._regression.y)
 
     @property
     def nobs(self) -> int:
         """The number of outcomes fitted: those observed or censored."""
         return int(informative(Predictor(self)).sum())
+
+    @property
+    def areas(self) -> Areas:
+        """The areas: their ``ids`` and any ``geometry``, each row's position among them (``codes``), and ``column``."""
+        return self._specification.areas
+
+    @property
+    def terms(self) -> list[str]:
+        """The names of the latent terms, for `effect`."""
+        return [term.name for term in self._specification.terms]
+
+    @property
+    def time(self) -> str | None:
+        """The column of times: that of ``st``, or else of the first trend that is not over categories."""
+        terms = sorted(self._specification.terms, key=lambda term: not term.source.get("areal"))
+        calendars = [term.source["calendar"] for term in terms if "calendar" in term.source]
+        if not any(term.source.get("areal") and "calendar" in term.source for term in terms):
+            calendars.sort(key=lambda own: own.unit == "category" or "age" in own.column.lower())
+        return calendars[0].column if calendars else None
+
+    @property
+    def outcome(self) -> str | None:
+        """The column that tells which of several outcomes a row holds."""
+        return next(
+            (term.source["outcome"] for term in self._specification.terms if "outcome" in term.source), None
+        )
+
+    @property
+    def edges(self) -> pd.DataFrame | None:
+        """Each pair of neighbours, as `geostanpy.edges` lists them; None without a graph."""
+        graph = getattr(getattr(self._specification.term("phi"), "structure", None), "A", self.C)
+        return None if graph is None else edges(graph)
 
     @property
     def sar_type(self) -> str | None:
@@ -276,21 +380,45 @@ class StanFit(Posterior, Fit):
 
     @cached_property
     def _residual_mc(self) -> float:
-        from ...esda import moran_rows
-
         if self.C is None:
             return np.nan
         try:
-            return float(moran_rows(self._some_residuals(True, 200), self.C).mean())
+            return float(moran_rows(self._by_area(self._some_residuals(True, 200)), self.C).mean())
         except NotStored:
             return np.nan
 
     def _some_residuals(self, rates: bool, most: int) -> Array:
         return areas.residual_draws(Predictor(self, spaced(self, most)), rates).matrix()
 
-    def _warn_if_unconverged(self) -> None:
-        if text := convergence.warning_text(self, self._summary):
-            warn(text, ConvergenceWarning)
+    def _by_area(self, residuals: Array) -> Array:
+        """Pool draws of the rows' residual rates in each area."""
+        areas, seen = self.areas, self._regression.observed
+        if areas.column is None:
+            return residuals
+        pooling = incidence(areas.codes, len(areas.ids), np.where(seen, Predictor(self).exposure(), 0))
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(residuals) @ pooling / pooling.sum(axis=0)
+
+    def _outline(self) -> Outline:
+        regression, table = self._regression, self._specification.table
+        return Outline(
+            regression.design,
+            self.areas,
+            table,
+            self.time,
+            self.outcome,
+            regression.censored,
+            regression.trials,
+        )
+
+    def _spatial_effect(self) -> pd.DataFrame | None:
+        try:
+            return self.spatial()
+        except ValueError:  # it has none, or its draws were dropped
+            return None
+
+    def _held_out(self, rows: Array, seed: Seed = None) -> Array:
+        return validation.held_out(self, rows, seed)
 
     def _diagnosis(self, rates: bool = True) -> Diagnosis:
         observed = pd.Series(Predictor(self).observed(rates), index=self._regression.design.index)
@@ -302,12 +430,15 @@ class StanFit(Posterior, Fit):
     def _heading(self) -> list[str]:
         regression, (chains, draws) = self._regression, shape_of(self)
         censored = int(regression.censored.sum())
-        gaps = {"missing": int((~regression.observed).sum()) - censored, "censored": censored}
-        kind = f" ({self.type})" if self.type else ""
+        populated = regression.design.populated
+        gaps = {"missing": int((~regression.informative & populated).sum()), "censored": censored}
+        gaps["unpopulated"] = int((~populated).sum())
+        kind, size = f" ({self.type})" if self.type else "", f"Areas: {len(self.areas.ids):,}"
+        size += f", rows: {self.N:,}" * (self.areas.column is not None)
         lines = [
             f"{_TITLES[self.model]}{kind}, {regression.family_name} family",
             f"Formula: {self.formula}",
-            ", ".join([f"Areas: {self.N:,}", *(f"{count:,} {gap}" for gap, count in gaps.items() if count)]),
+            ", ".join([size, *(f"{count:,} {gap}" for gap, count in gaps.items() if count)]),
         ]
         if regression.groups is not None:
             lines.append(f"Varying intercepts: {len(regression.groups.categories):,} groups")
@@ -317,11 +448,10 @@ class StanFit(Posterior, Fit):
             lines.append("Covariates are centred")
         if self.prior_only:
             lines.append("Prior only: the outcome was not used")
-        if self.method == "laplace":
-            return [
-                *lines,
-                f"Approximate: {chains * draws:,} independent draws by the Laplace method; no R-hat",
-            ]
         signs = "; ".join(sign for sign, _ in convergence.problems(self, self._summary))
+        if self._is_approximate:
+            method = "expectation propagation" if self.method == "ep" else "the Laplace method"
+            lines.append(f"Approximate: {chains * draws:,} independent draws by {method}; no R-hat")
+            return lines + [f"NOT CONVERGED: {signs}"] * bool(signs)
         sampler = f"Draws: {chains} x {draws:,} after warm-up, {self.engine} engine"
         return [*lines, sampler, f"NOT CONVERGED: {signs}" if signs else "Convergence checks passed"]

@@ -14,14 +14,14 @@ from ..posterior import Posterior
 from .areas import spatial_draws
 from .blocks import Quantity
 from .mixing import COLUMNS, mixing_table
-from .predictor import Predictor, is_auto, shape_of, stored
+from .predictor import Predictor, shape_of, stored
 
+#: The order of these rows of the summary. Any others follow them.
 _SCALARS = (
     *("sigma", "nu", "dispersion", "alpha_tau", "car_rho", "car_scale", "sar_rho", "sar_scale"),
     *("spatial_scale", "theta_scale", "rho", "tau_s", "tau_h"),
 )
 _HYPERPARAMETERS = ("mu_x_true", "sigma_x_true", "nu_x_true", "car_rho_x_true")
-_MAIN = (*_SCALARS, "alpha_phi", *_HYPERPARAMETERS)
 
 
 @dataclass(frozen=True)
@@ -38,17 +38,24 @@ class Variable:
             return [self.name]
         if next(iter(self.dims)) in ("covariate", "lagged_covariate"):
             return list(*self.dims.values())
-        return [f"{self.name}[{','.join(map(str, key))}]" for key in itertools.product(*self.dims.values())]
+        dims = [[",".join(map(str, key)) for key in d] if d.nlevels > 1 else d for d in self.dims.values()]
+        return [f"{self.name}[{','.join(map(str, key))}]" for key in itertools.product(*dims)]
+
+
+def _main(fit: Posterior) -> list[str]:
+    scalars = [name for name, draws in fit._draws.items() if draws.ndim == 2 and not name.endswith("_raw")]
+    listed = dict.fromkeys([*_SCALARS, "cor", *scalars, "alpha_phi", *_HYPERPARAMETERS])
+    return [name for name in listed if name in fit._draws]
 
 
 def main_variables(fit: Posterior) -> list[Variable]:
     """Return the rows of the summary: the coefficients, then the other parameters not given by area."""
-    return [*_coefficients(fit).values(), *(_stored(fit, name) for name in _MAIN if name in fit._draws)]
+    return [*_coefficients(fit).values(), *(_stored(fit, name) for name in _main(fit))]
 
 
 def stored_variables(fit: Posterior) -> list[Variable]:
     """Return everything that the fit stores."""
-    others = [name for name in fit._draws if name not in ("coef", *_MAIN)]
+    others = [name for name in fit._draws if name not in ("coef", *_main(fit))]
     return main_variables(fit) + [_stored(fit, name) for name in others]
 
 
@@ -69,14 +76,14 @@ def tabulate(fit: Posterior, variables: list[Variable], probs: Sequence[float]) 
     """Tabulate posterior summaries and the measures of mixing, one row for each element."""
     joined = join(variables)
     table, shape = joined.summary(probs), shape_of(fit)
-    if fit.method == "laplace":
+    if fit._is_approximate:
         count = float(joined.draws)
         table = table.assign(mcse=table["sd"] / np.sqrt(count), ess_bulk=count, ess_tail=count, r_hat=np.nan)
     else:
         mixing = joined.reduce(lambda block: mixing_table(block.reshape(-1, *shape)), COLUMNS)
         table = pd.concat([table, mixing], axis=1)
     table = table.set_axis(labels_of(variables))
-    table.attrs["approximate"] = fit.method == "laplace"
+    table.attrs["approximate"] = fit._is_approximate
     return table
 
 
@@ -119,20 +126,29 @@ def _coefficients(fit: Posterior) -> dict[str, Variable]:
 
 
 def _stored(fit: Posterior, name: str) -> Variable:
-    regression, draws = fit._regression, stored(fit, name)
-    areas, uncertain = regression.design.index, {"uncertain_covariate": regression.uncertain.columns}
-    if name in _SCALARS:
+    model, regression, draws = fit._specification, fit._regression, stored(fit, name)
+    uncertain, term, between = (
+        {"uncertain_covariate": regression.uncertain.columns},
+        model.term(name),
+        model.correlated,
+    )
+    dims: dict[str, pd.Index]
+    if draws.ndim == 1:
         dims = {}
     elif name in _HYPERPARAMETERS:
         dims = uncertain
     elif name == "x_true":
-        dims = uncertain | {"area": areas}
-    elif name in ("phi", "theta"):
-        dims = {"area": areas}
+        dims = uncertain | {"area": model.areas.ids}
+    elif term is not None:
+        by_area = term.source.get("areal") and term.levels.equals(model.areas.ids)
+        dims = {"area" if by_area else "group" if name == "alpha_re" else f"{name}_level": term.levels}
+    elif between is not None and name in ("car_scale", "cor"):
+        labels = between.scales if name == "car_scale" else between.partials
+        dims = {
+            "outcome" if name == "car_scale" else "pair": pd.Index([x[len(name) + 1 : -1] for x in labels])
+        }
     elif name == "y_missing":
-        dims = {"missing_area": areas[~regression.observed]}
-    elif name == "alpha_re" and regression.groups is not None:
-        dims = {"group": regression.groups.categories}
+        dims = {"missing_area": regression.design.index[~regression.observed]}
     else:
         dims = {f"{name}_dim_{k}": pd.RangeIndex(size) for k, size in enumerate(draws.shape[1:])}
     return _variable(_public(fit, name), dims, draws)
@@ -142,11 +158,11 @@ def _derived(fit: Posterior) -> dict[str, Any]:
     """Return functions for what geostan stores and this package computes."""
     parts, family = Predictor(fit), fit._regression.family
     found: dict[str, Any] = {"fitted": lambda: parts.mean(rates=family.has_trials, trend=False)}
-    if fit.model == "esf":
+    if "beta_ev" in fit.priors:
         found["esf"] = lambda: spatial_draws(parts)
-    if fit.model in ("car", "sar") and not is_auto(fit):
+    if parts.model.term("phi") is not None:
         found["log_lambda"] = lambda: parts.quantity(parts.eta(offset=False).block)
-        found["log_lambda_mu"] = lambda: parts.quantity((parts.eta(offset=False) - parts.field()).block)  # type: ignore[operator]
+        found["log_lambda_mu"] = lambda: parts.quantity(parts.eta(offset=False, without="phi").block)
     return found
 
 
@@ -164,7 +180,9 @@ def _find(fit: Posterior, name: str) -> Variable:
         raise ValueError(f"This fit has no parameter {name!r}. {hint}")
     key = known[base]
     if key in derived and key not in fit._draws:
-        whole = Variable(base, {"area": regression.design.index}, derived[key]())
+        values = derived[key]()
+        by_row = fit._specification.areas.column is not None and values.index is regression.design.index
+        whole = Variable(base, {"row" if by_row else "area": values.index}, values)
     else:
         whole = coefficients.get(key) or _stored(fit, key)
     return whole if name == base else _element(whole, name)

@@ -1,5 +1,6 @@
 """Expected values at new covariates, and outcomes simulated from the posterior."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,17 @@ from ..._runtime import generator
 from ..._types import Array, Seed
 from ...formula import as_table
 from ...graph.cholesky import Cholesky
-from ...graph.core import align_rows
+from ...graph.core import align_rows, match_ids
+from ...latent.structures import Car
+from ..model import between_rows
 from ..posterior import Posterior
+from ..regression import by_area
 from .areas import fitted
 from .blocks import Quantity, check_draws, progress
+from .forecast import aligned_alpha, latent_terms
 from .linear import Linear
 from .multiplier import Multiplier
-from .predictor import LAG_MODELS, Predictor, graph_of, is_auto, stored
+from .predictor import Predictor, graph_of, is_auto, stored
 
 _FEWER = "Ask for fewer draws with `S`."
 
@@ -32,11 +37,13 @@ def predict(
     add_slx: bool = False,
     approx: bool = False,
     K: int = 15,
+    *,
+    terms: bool | None = None,
+    seed: Seed = None,
 ) -> Any:
-    """Return the expected outcome at new values of the covariates, to explore their effects.
+    """Return the expected outcome at new values of the covariates, or at later times.
 
-    Spatial terms and varying intercepts are zero, unless passed in `alpha`. SLM and SDLM models give
-    ``inv(I - rho W) mu``. For outcomes with their noise, see `posterior_predict`.
+    SLM and SDLM models give ``inv(I - rho W) mu``. For outcomes with their noise, see `posterior_predict`.
 
     Parameters
     ----------
@@ -45,7 +52,8 @@ def predict(
         are needed it has one row for each area, matched by index, or by position if it has a default index.
     alpha : float or array, optional
         The intercept on the link scale, in place of the model's: a number, a value for each draw, or a
-        matrix of draws by rows of `newdata`.
+        matrix of draws by rows of `newdata`. A DataFrame's columns are matched to those rows by id. If
+        `newdata` is the fitted data in another order, a plain matrix is taken in whichever order its draws show.
     center : bool, sequence or Series, optional
         What to subtract from each covariate, in the order of `coef`. The default is the model's own
         `x_center`; True uses the means in `newdata`, and False nothing.
@@ -59,6 +67,12 @@ def predict(
         Whether to replace ``inv(I - rho W)`` by its power series.
     K : int
         The highest power in that series.
+    terms : bool, optional
+        Whether to add the spatial and other latent terms, at each row's area, time and group. Later times and new
+        groups get effects drawn from their terms. By default they are added if the model has `area` or a term in
+        its formula, and no `alpha` is given; otherwise they are zero.
+    seed : int or Generator, optional
+        For those draws.
 
     Returns
     -------
@@ -71,12 +85,13 @@ def predict(
         if alpha is not None or center is not None:
             raise ValueError("`alpha` and `center` need `newdata`. Pass the data to predict for.")
         return fitted(fit, summary)
-    regression, lag_model = fit._regression, fit.type in LAG_MODELS
+    regression, lag_model = fit._regression, fit._specification.lagged_outcome
     newdata = as_table(newdata, "newdata")
     X, offset = regression.design.new_matrix(newdata), regression.design.new_offset(newdata)
+    alpha = aligned_alpha(Predictor(fit), alpha, newdata.index, np.column_stack([X, offset]))
     head, coef = int(regression.design.intercept), stored(fit, "coef")
     with_lags = regression.slx is not None and (add_slx or lag_model)
-    W = _weights_for(fit, newdata.index) if lag_model or with_lags else None
+    W = _weights_for(fit, newdata) if lag_model or with_lags else None
 
     lags = np.zeros((len(X), regression.n_lagged))
     if regression.slx is not None and with_lags:
@@ -85,6 +100,13 @@ def predict(
     X -= _center(fit, center, X)
     used = slice(0 if with_lags else regression.n_lagged, None)
     mu = Linear(X[:, used], coef[:, head:].T[used]) + _intercept(alpha, coef[:, :head].sum(axis=1), len(X))
+    model = fit._specification
+    if terms is None:
+        terms = alpha is None and (
+            model.areas.column is not None or any("text" in t.source for t in model.terms)
+        )
+    if terms:
+        mu += latent_terms(Predictor(fit), newdata, generator(seed))
     if offset.any():
         mu += Linear(offset[:, None], np.ones((1, len(coef))))
 
@@ -97,7 +119,8 @@ def predict(
         else:
             result = Quantity(newdata.index, len(coef), multiplier.apply_linear(mu).block)
     if type == "response":
-        result = result.map(lambda eta, rows: regression.family.inverse_link(eta))
+        dispersion = Predictor(fit).dispersion()
+        result = result.map(lambda eta, rows: regression.family.mean(eta, dispersion))
     if not summary:
         return result.matrix()
     table = result.summary()
@@ -105,15 +128,26 @@ def predict(
     return renamed.assign(**{name: table[name].to_numpy() for name in table.columns})
 
 
-def _weights_for(fit: Posterior, index: pd.Index) -> sparse.csr_array:
+def _weights_for(fit: Posterior, newdata: pd.DataFrame) -> sparse.csr_array:
     """Return the weights in the order of the new rows."""
-    W, areas = graph_of(fit), fit._regression.design.index
+    W, fitted, index = graph_of(fit), fit._specification.areas, newdata.index
+    areas = fitted.ids
+    if fitted.column is not None:
+        new, lagged = replace(fitted, codes=fitted.locate(newdata)), fit._regression.slx
+        assert lagged is not None
+        by_area(pd.DataFrame(lagged.new_matrix(newdata), columns=lagged.names), new, "is lagged")
+        return between_rows(W, new)
     if len(index) != len(areas):
         raise ValueError(
             f"Spatial lags need `newdata` to have one row for each of the {len(areas)} areas, but it has "
             f"{len(index)}. Change the covariates in a copy of the data."
         )
-    position = np.argsort(align_rows(pd.Series(np.arange(len(index)), index), areas, "newdata").to_numpy())
+    if index.is_unique and index.isin(areas).all():
+        position = match_ids(areas, index, "newdata")
+    else:
+        position = np.argsort(
+            align_rows(pd.Series(np.arange(len(index)), index), areas, "newdata").to_numpy()
+        )
     return W if (np.diff(position) == 1).all() else W[position][:, position]
 
 
@@ -204,30 +238,30 @@ def posterior_predict(
 
 
 def _independent(parts: Predictor, rng: np.random.Generator) -> Quantity:
-    family, dispersion = parts.regression.family, parts.dispersion
+    family, populated = parts.regression.family, parts.regression.design.populated
 
     def simulate(eta: Array, rows: slice) -> Array:
         trials = parts.trials(rows)
         if trials is None:
-            return family.sample(rng, eta, None, dispersion).astype(float)
+            return 1.0 * family.sample(rng, eta, None, parts.dispersion(rows)) * populated[rows, None]
         return np.where(np.isnan(trials), np.nan, family.sample(rng, eta, np.nan_to_num(trials)))
 
     return parts.quantity(parts.eta().block).map(simulate)
 
 
 def _correlated(parts: Predictor, rng: np.random.Generator, approx: bool, K: int) -> Quantity:
-    fit, C = parts.fit, graph_of(parts.fit)
+    (structure, scale, rho), C = parts.error, graph_of(parts.fit)
     check_draws(parts.draws, parts.n, _FEWER, copies=4)
     mu = parts.quantity(parts.eta().block).matrix().T
-    noise = rng.standard_normal(mu.shape) * parts.dispersion
-    if fit.model == "car":
-        diagonal = sparse.diags_array(fit._M_inv, format="csr")
+    noise = rng.standard_normal(mu.shape) * scale
+    if isinstance(structure, Car):
+        diagonal = sparse.diags_array(structure.M_inv, format="csr")
         analysis = Cholesky(diagonal @ C)
         own, shared = analysis.values(diagonal), analysis.values(diagonal @ C)
-        for s, rho in enumerate(progress(parts.rho.tolist())):
-            mu[:, s] += analysis.factor(own - rho * shared).sample(noise[:, s])
-    elif fit.type in LAG_MODELS:
-        mu = Multiplier(C, parts.rho, approx, K).apply(mu + noise)
+        for s, value in enumerate(progress(rho.tolist())):
+            mu[:, s] += analysis.factor(own - value * shared).sample(noise[:, s])
+    elif parts.model.lagged_outcome:
+        mu = Multiplier(C, rho, approx, K).apply(mu + noise)
     else:
-        mu += Multiplier(C, parts.rho, approx, K).apply(noise)
+        mu += Multiplier(C, rho, approx, K).apply(noise)
     return Quantity.of(parts.regression.design.index, mu.T)

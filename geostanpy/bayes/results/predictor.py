@@ -8,11 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from ..._types import Array
+from ...latent.terms import Term, incidence
 from ..posterior import Posterior
 from .blocks import Quantity
 from .linear import Linear
-
-LAG_MODELS = ("SLM", "SDLM")
 
 
 class NotStored(ValueError):
@@ -41,7 +40,7 @@ def spaced(fit: Posterior, most: int) -> Array:
 
 def is_auto(fit: Posterior) -> bool:
     """Tell whether the outcome itself is a Gaussian CAR or SAR process."""
-    return fit._regression.family_name == "auto_gaussian"
+    return fit._specification.error is not None
 
 
 def graph_of(fit: Posterior) -> sparse.csr_array:
@@ -52,13 +51,13 @@ def graph_of(fit: Posterior) -> sparse.csr_array:
 
 @dataclass
 class Predictor:
-    """The per-area parts of a model, in the draws that `keep` selects."""
+    """The per-row parts of a model, in the draws that `keep` selects."""
 
     fit: Posterior
     keep: Any = None
 
     def __post_init__(self) -> None:
-        self.regression = self.fit._regression
+        self.model, self.regression = self.fit._specification, self.fit._regression
         self.n, self.draws = len(self.regression.y), len(self.get("coef"))
 
     def get(self, name: str) -> Array:
@@ -67,25 +66,42 @@ class Predictor:
         return values if self.keep is None else values[self.keep]
 
     def quantity(self, block: Callable[[slice], Array]) -> Quantity:
-        """Label a function of rows by area."""
+        """Label a function of rows by the data's index."""
         return Quantity(self.regression.design.index, self.draws, block)
 
     @property
-    def rho(self) -> Array:
-        """The dependence parameter of a CAR or SAR model."""
-        return self.get(f"{self.fit.model}_rho")
+    def error(self) -> tuple[Any, Array, Array]:
+        """The structure of a Gaussian CAR or SAR outcome, and the draws of its scale and of its rho."""
+        term = self.model.error
+        assert term is not None
+        scale, rho = (self.get(name) for name in (*term.multiplier, term.structure.rho))  # type: ignore[attr-defined]
+        return term.structure, scale, rho
 
-    @property
-    def dispersion(self) -> Any:
-        """What the family takes as its dispersion, for each draw."""
-        name = self.regression.family_name
-        if name == "auto_gaussian":
-            return self.get(f"{self.fit.model}_scale")
-        if name == "student_t":
-            return self.get("sigma"), self.get("nu")
-        if name == "gaussian":
-            return self.get("sigma") if "sigma" in self.fit._draws else self.get("tau_h") ** -0.5
-        return self.get("dispersion") if self.regression.family.has_dispersion else None
+    def dispersion(self, rows: Any = None) -> Any:
+        """Return what the family takes as its dispersion: for each draw, and with `rows` for each of those."""
+        family, weights = self.regression.family, self.regression.weights
+        if is_auto(self.fit):
+            structure, scale, _ = self.error
+            weights = getattr(structure, "M_inv", None)
+            return scale if weights is None or rows is None else scale / np.sqrt(weights[rows, None])
+        values = {name: self.get(name) for name in family.parameters}
+        return family.dispersion(values, None if weights is None or rows is None else weights[rows, None])
+
+    def hyperparameters(self, term: Term) -> dict[str, Array]:
+        """Return the draws of a term's hyperparameters, by the names that it knows them by."""
+        between = self.model.correlated if term.name == "phi" else None
+        if between is None:
+            return {name: self.get(name) for name in term.limits}
+        count = len(between.scales)
+        upper, matrices = np.triu_indices(count, 1), np.tile(np.eye(count), (self.draws, 1, 1))
+        matrices[:, upper[1], upper[0]] = self.get("cor")
+        root = np.linalg.cholesky(matrices)
+        left = 1 - np.cumsum(root**2, axis=2) + root**2
+        partials = (root / np.sqrt(np.maximum(left, 1e-300)))[:, upper[1], upper[0]]
+        values = zip(
+            [*between.scales, *between.partials], [*self.get("car_scale").T, *partials.T], strict=True
+        )
+        return dict(values) | {"car_rho": self.get("car_rho")}
 
     def trials(self, rows: Any) -> Array | None:
         """Return the binomial trials of some rows, as a column."""
@@ -96,7 +112,7 @@ class Predictor:
         regression = self.regression
         if regression.trials is not None:
             return regression.trials
-        return np.exp(regression.design.offset) if regression.family.is_count else np.ones(self.n)
+        return regression.design.exposure if regression.family.is_count else np.ones(self.n)
 
     def constant(self, values: Array) -> Linear:
         """Return a vector that is the same in every draw."""
@@ -107,7 +123,9 @@ class Predictor:
         regression, coef = self.regression, self.get("coef")
         exact, uncertain = np.ones(len(regression.names), dtype=bool), []
         for k, name in enumerate(regression.uncertain):
-            for column, M in zip(regression.columns_of(name), (self._identity(), self.fit.C), strict=True):
+            rows = incidence(self.model.areas.codes, len(self.model.areas.ids))
+            own, lagged = regression.columns_of(name)
+            for column, M in ((own, rows), (lagged, None if lagged is None else rows @ self.fit.C)):
                 if column is not None:
                     exact[column] = False
                     uncertain.append((M, self.get("x_true")[:, k], coef[:, column]))
@@ -118,26 +136,16 @@ class Predictor:
                 total -= self.constant(np.ones(self.n)).times(slope * (values @ M.mean(axis=0)))
         return total
 
-    def field(self) -> Linear | None:
-        """Return the spatial term of the linear predictor, if it has one."""
-        if self.fit.EV is not None:
-            return Linear(self.fit.EV, self.get("beta_ev").T)
-        if self.fit.model == "glm" or is_auto(self.fit):
-            return None
-        return self.constant(np.zeros(self.n)).plus(self._identity(), self.get("phi"))
-
-    def eta(self, offset: bool = True) -> Linear:
+    def eta(self, offset: bool = True, without: str | None = None) -> Linear:
         """Return the linear predictor, without the implicit trend of a Gaussian CAR or SAR model."""
-        fit, regression, total = self.fit, self.regression, self.covariates()
-        if offset and regression.design.offset.any():
-            total += self.constant(regression.design.offset)
-        if regression.groups is not None:
-            members = sparse.eye_array(len(regression.groups.categories), format="csr")
-            total = total.plus(members[regression.groups.codes], self.get("alpha_re"))
-        if (field := self.field()) is not None:
-            total += field
-        if fit.type in ("bym", "bym2") or "theta" in fit._draws:
-            total = total.plus(self._identity(), self.get("theta"))
+        model, total = self.model, self.covariates()
+        if offset and self.regression.design.offset.any():
+            total += self.constant(self.regression.design.offset)
+        if model.patterns is not None:
+            total += Linear(model.patterns[model.areas.codes], self.get("beta_ev").T)
+        for term in model.terms:
+            if term.name != without:
+                total = total.plus(term.Z, self.get(term.name))
         return total
 
     def outcome(self) -> Linear:
@@ -147,8 +155,8 @@ class Predictor:
 
     def trend(self) -> Linear:
         """Return the implicit trend of a Gaussian CAR or SAR model."""
-        lagged = self.outcome() if self.fit.type in LAG_MODELS else self.outcome() - self.eta()
-        return lagged.lag(self.fit.C).times(self.rho)
+        lagged = self.outcome() if self.model.lagged_outcome else self.outcome() - self.eta()
+        return lagged.lag(self.fit.C).times(self.error[2])
 
     def location(self, trend: bool = True) -> Linear:
         """Return the linear predictor, with the implicit trend if there is one and `trend` is set."""
@@ -159,13 +167,17 @@ class Predictor:
         family = self.regression.family
         if not family.is_count:
             return self.quantity(self.location(trend).block)
-        eta = self.quantity(self.eta(offset=family.has_trials or not rates).block)
-        mean = eta.map(lambda block, rows: family.inverse_link(block))
-        return mean.map(lambda p, rows: p * self.trials(rows)) if family.has_trials and not rates else mean
+        eta, dispersion = (
+            self.quantity(self.eta(offset=family.has_trials or not rates).block),
+            self.dispersion(),
+        )
+        mean = eta.map(lambda block, rows: family.mean(block, dispersion))
+        size = self.regression.trials if family.has_trials else self.regression.design.populated
+        return mean if rates else mean.map(lambda block, rows: block * size[rows, None])  # type: ignore[index]
 
     def observed(self, rates: bool = True) -> Array:
         """Return the outcome on the scale of `mean`."""
-        with np.errstate(invalid="ignore"):
+        with np.errstate(invalid="ignore", divide="ignore"):
             return self.regression.y / self.exposure() if rates else self.regression.y
 
     def _identity(self) -> sparse.csr_array:

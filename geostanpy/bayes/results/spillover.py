@@ -12,7 +12,7 @@ from ...graph.core import as_graph
 from ..posterior import Posterior
 from .blocks import Quantity
 from .multiplier import Multiplier
-from .predictor import LAG_MODELS, graph_of, stored
+from .predictor import graph_of, stored
 
 _EFFECTS = ["direct", "indirect", "total"]
 
@@ -117,7 +117,7 @@ def impacts(fit: Posterior, approx: bool = False, K: int = 15) -> Impacts:
     Impacts
         With the attributes ``summary`` and ``samples``.
     """
-    if fit.type not in LAG_MODELS:
+    if not fit._specification.lagged_outcome:
         raise ValueError(
             "Impacts apply to spatial lag models: stan_sar with type='SLM' or 'SDLM'. In other models a "
             "coefficient is the direct effect on the linear predictor, and that of its lag the indirect one."

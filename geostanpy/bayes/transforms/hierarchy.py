@@ -48,7 +48,7 @@ def spread_matrix(size: int, head: Array, stages: list[Stage]) -> sparse.csr_arr
     G = sparse.csr_array((np.ones(len(head)), (head, np.arange(len(head)))), shape=(size, size))
     done = len(head)
     for stage in stages:
-        count, rows = len(stage.areas), np.repeat(stage.areas, PARENTS)
+        count, rows = len(stage.areas), np.repeat(stage.areas, stage.parents.shape[1])
         links = sparse.csr_array((stage.weights.ravel(), (rows, stage.parents.ravel())), shape=G.shape)
         own = sparse.csr_array((np.ones(count), (stage.areas, done + np.arange(count))), shape=G.shape)
         G, done = G + links @ G + own, done + count

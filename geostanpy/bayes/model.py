@@ -1,0 +1,268 @@
+"""A Bayesian model: its data, its list of terms and its priors."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._errors import check_memory
+from .._saveable import saveable
+from .._types import Array
+from ..families import FAMILIES, PARAMETERS
+from ..graph.areas import Areas
+from ..latent.densities import Density, Parameter, density
+from ..latent.hyper import Hyperparameters
+from ..latent.mode import Outcome
+from ..latent.outcome import Censored
+from ..latent.priors import Prior, element
+from ..latent.products import Ar1, Correlated, Product
+from ..latent.structures import Car, Intrinsic, Leroux, Structure, Values
+from ..latent.system import Coefficients, System
+from ..latent.terms import Term
+from .regression import Regression
+
+#: The keys of `priors` that are not their parameters' names.
+PRIOR_KEYS = {"alpha_tau": "tau"}
+
+
+@saveable("uncertainty")
+@dataclass(eq=False)
+class Uncertainty:
+    """The standard errors of some covariates by area, with the limits and any CAR prior of the true values."""
+
+    se: pd.DataFrame
+    logit: Array
+    bounds: tuple[float, float]
+    structure: Car | None
+
+
+@saveable("model")
+@dataclass(eq=False)
+class Model:
+    """All that decides a posterior.
+
+    Attributes
+    ----------
+    formula : str
+        As the user wrote it.
+    regression : Regression
+    areas : Areas
+    graph : csr_array or None
+        The weights between areas, for lags and diagnostics.
+    table : DataFrame
+        The user's columns.
+    terms : list of Term
+        The spatial field ``phi`` and its noise ``theta``, if any; then the rest.
+    priors : dict
+    error : Term or None
+        The outcome's own errors, if they are a Gaussian CAR or SAR process.
+    lagged_outcome : bool
+        Whether it is the outcome that is autoregressive, rather than its errors.
+    patterns : ndarray or None
+        Map patterns, one row an area, whose coefficients are ``beta_ev``.
+    uncertainty : Uncertainty or None
+    prior_only : bool
+    zmp : bool or None
+        How the sampler scales the field, if the user chose.
+    complete : bool
+        False if a file of format 1 did not hold enough to fit the model again.
+    """
+
+    formula: str
+    regression: Regression
+    areas: Areas
+    graph: sparse.csr_array | None
+    table: pd.DataFrame
+    terms: list[Term] = field(default_factory=list)
+    priors: dict[str, Prior] = field(default_factory=dict)
+    error: Term | None = None
+    lagged_outcome: bool = False
+    patterns: Array | None = None
+    uncertainty: Uncertainty | None = None
+    prior_only: bool = False
+    zmp: bool | None = None
+    complete: bool = True
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    def term(self, name: str) -> Term | None:
+        """Return the term of this name, if there is one."""
+        return next((term for term in self.terms if term.name == name), None)
+
+    @property
+    def further(self) -> list[Term]:
+        """The terms other than the spatial field and its noise."""
+        return [term for term in self.terms if term.name not in ("phi", "theta")]
+
+    @property
+    def correlated(self) -> Correlated | None:
+        """The covariance between outcomes, if there are several."""
+        outer = getattr(getattr(self.term("phi"), "structure", None), "outer", None)
+        return outer if isinstance(outer, Correlated) else None
+
+    @property
+    def components(self) -> Array:
+        """The indicators, one row an area, of an intrinsic field's further components, which have intercepts."""
+        structure = getattr(self.term("phi"), "structure", None)
+        return (
+            structure.constraints[1:].T
+            if isinstance(structure, Intrinsic)
+            else np.empty((len(self.areas.ids), 0))
+        )
+
+    @cached_property
+    def lag(self) -> sparse.csr_array | None:
+        """The weights between rows: each has the lag of its area."""
+        return None if self.graph is None else between_rows(self.graph, self.areas)
+
+    @cached_property
+    def sparse_axes(self) -> tuple[Array, Array]:
+        """For the sparse SGLMM, the eigenvalues and eigenvectors of the patterns' penalty ``M' (D - A) M``."""
+        M, A = self.patterns, self.graph
+        assert M is not None and A is not None
+        roughness, axes = np.linalg.eigh(M.T @ (A.sum(axis=1)[:, None] * M - A @ M))
+        return roughness, axes
+
+    @cached_property
+    def parameters(self) -> dict[str, Parameter]:
+        """The hyperparameters, but for those of uncertain covariates, in the order of the Stan programs."""
+        found = {name: Parameter(name) for name in ("tau_s", "tau_h") if name in self.priors}
+        for term in [*([] if self.error is None else [self.error]), *self.terms]:
+            for name, (lower, upper) in term.limits.items():
+                found.setdefault(name, _parameter(term, name, lower, upper))
+        for name in () if "tau_s" in found else self.regression.family.parameters:
+            found[name] = Parameter(name, 0.0, PARAMETERS.get(name, (np.inf,))[0], is_scale=name == "sigma")
+        return found
+
+    def density(self, name: str) -> Density:
+        """Return the prior of a hyperparameter."""
+        between = self.correlated
+        if between is not None and name in between.partials:
+            # These beta priors on the partial correlations make up the LKJ prior (Lewandowski and others, 2009).
+            count = len(between.scales)
+            first = np.triu_indices(count, 1)[0][between.partials.index(name)]
+            shape = self.priors["cor"].eta + (count - 2 - first) / 2
+            return Density("beta", (shape, shape, -1.0, 1.0), -1.0, 1.0)
+        if between is not None and name in between.scales:
+            return density(
+                element(self.priors["car_scale"], between.scales.index(name)), self.parameters[name]
+            )
+        return density(self.priors[PRIOR_KEYS.get(name, name)], self.parameters[name])
+
+    @cached_property
+    def hyper(self) -> Hyperparameters:
+        """The hyperparameters with their priors."""
+        densities, spread = {name: self.density(name) for name in self.parameters}, self.regression.spread
+        typical = min(spread / 2, 1.0) if self.regression.family.is_count else spread / 2
+        guesses = {"sigma": spread, "tau_s": spread**-2, "tau_h": spread**-2, "rho": 0.5}
+        guesses |= {name: entry[1] for name, entry in PARAMETERS.items()}
+        for term in [*([] if self.error is None else [self.error]), *self.terms]:
+            scale = (2 * typical if term is self.error else typical) * unit_of(term)
+            guesses |= {name: scale for name in term.limits if self.parameters[name].is_scale}
+        guesses |= dict.fromkeys(getattr(self.correlated, "partials", ()), 0.0)
+        blend, pair = 0, [(own.lower, own.upper) for own in densities.values()][:2]
+        if self.term("theta") is not None and pair[0] == (0, np.inf):
+            blend = (1 if pair[1][0] < pair[1][1] else 0) if "rho" in densities else 2 * (pair[1] == pair[0])
+        return Hyperparameters(densities, guesses, blend)
+
+    def coefficients(self) -> Coefficients:
+        """Return the coefficients with their priors; the intercepts of further components come last."""
+        X = np.hstack([self.regression.X, self.components[self.areas.codes]])
+        rows = [coefficient_rows(self.priors[name]) for name in ("intercept", "beta") if name in self.priors]
+        if count := self.components.shape[1]:
+            rows.append(np.broadcast_to(coefficient_rows(self.priors["alpha_phi"]), (count, 3)))
+        location, scale, df = np.vstack([np.empty((0, 3)), *rows]).T
+        return Coefficients(X, location, scale, np.where(df > 0, df, np.inf))
+
+    def system(self, exact: bool = True) -> System:
+        """Return the model as outcomes that are independent given the linear predictor.
+
+        Unless `exact`, normal outcomes stand in for Student-t ones.
+        """
+        regression, family = self.regression, self.regression.family
+        y = np.full(len(regression.y), np.nan) if self.prior_only else regression.y
+        censored = np.flatnonzero(regression.censored & (not self.prior_only))
+        if not exact and not family.is_count:
+            family = FAMILIES["gaussian"]
+
+        def likelihood(values: Values) -> Any:
+            if "tau_h" in values:
+                values = {"sigma": values["tau_h"] ** -0.5}
+            outcome = Outcome(family, y, regression.trials, family.dispersion(values, regression.weights))
+            return (
+                Censored(outcome, censored, regression.censor_range or (0, 0)) if len(censored) else outcome
+            )
+
+        offset, basis = regression.design.offset, None
+        if self.patterns is not None:
+            columns = self.patterns @ self.sparse_axes[1] if "tau_s" in self.priors else self.patterns
+            basis = columns[self.areas.codes], self.pattern_precision
+        return System(
+            self.terms, self.coefficients(), offset, self.hyper, likelihood, regression.rough_link(), basis
+        )
+
+    def pattern_precision(self, values: Values) -> Array:
+        """Return the prior precision of the patterns' coefficients: on the `sparse_axes`, or the horseshoe's slab."""
+        assert self.patterns is not None
+        if "tau_s" not in self.priors:
+            return np.full(self.patterns.shape[1], self.priors["beta_ev"].slab_scale ** -2)
+        variance = 1 / (values["tau_s"] * self.sparse_axes[0])
+        return 1 / (
+            variance + 1 / values["tau_h"]
+            if "tau_h" in values and self.regression.family.is_count
+            else variance
+        )
+
+
+def first_rows(areas: Areas) -> sparse.csr_array:
+    """Return the matrix that picks each area's first row."""
+    found, first = np.unique(areas.codes, return_index=True)
+    return sparse.csr_array((np.ones(len(found)), (found, first)), shape=(len(areas.ids), len(areas.codes)))
+
+
+def between_rows(graph: sparse.csr_array, areas: Areas) -> sparse.csr_array:
+    """Return the weights that give each row the lag of a covariate of the areas."""
+    return graph if areas.column is None else sparse.csr_array(graph[areas.codes] @ first_rows(areas))
+
+
+def coefficient_rows(prior: Prior) -> Array:
+    """Return the location, scale and degrees of freedom (0 if normal) of coefficients, one a row."""
+    df = {"normal": 0.0, "cauchy": 1.0}.get(prior.dist) if prior.dist != "student_t" else prior.df
+    return np.atleast_2d(np.stack(np.broadcast_arrays(prior.location, prior.scale, df), axis=-1))
+
+
+def unit_of(term: Term) -> float:
+    """Return the scale at which a term, with no dependence, adds a variance near 1 to the linear predictor."""
+    structure = getattr(term.structure, "inner", term.structure)
+    unit = np.sqrt(structure.M_inv.mean()) if isinstance(structure, Car) else 1.0
+    return float(unit if term.slope is None else unit / (term.slope.std() or np.abs(term.slope).max() or 1.0))
+
+
+def _parameter(term: Term, name: str, lower: float, upper: float) -> Parameter:
+    structure = term.structure
+    parts = [structure.inner, structure.outer] if isinstance(structure, Product) else [structure]
+    owner = next((part for part in parts if name in part.limits), structure)
+    spectrum: list[Array] = []
+
+    def variances(share: float) -> Array:
+        if not spectrum:
+            spectrum.append(_laplacian_spectrum(owner))
+        if isinstance(owner, Leroux):
+            return 1 / (share * spectrum[0] + 1 - share)
+        return share * np.divide(1, spectrum[0], out=0 * spectrum[0], where=spectrum[0] > 0) + 1 - share
+
+    penalised = upper == 1 and isinstance(owner, Leroux | Intrinsic)
+    return Parameter(
+        name, lower, upper, upper == np.inf, isinstance(owner, Ar1), variances if penalised else None
+    )
+
+
+def _laplacian_spectrum(structure: Structure) -> Array:
+    what = f"The penalised-complexity prior of a share, on {structure.size:,} areas,"
+    check_memory(3.0 * structure.size**2, what, "Use beta2() or uniform() instead.")
+    values = np.linalg.eigvalsh(structure.parts[-1][0].toarray())
+    return np.where(values > 1e-11 * values[-1], values, 0)

@@ -1,0 +1,226 @@
+"""Find the peak of a model's posterior, and draw from it by NUTS or an approximate method."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._errors import check_choice, check_memory, warn
+from .._types import Array
+from ..latent.peaks import survey_peaks
+from ..latent.search import Peak
+from ..latent.system import Approximation
+from . import engines
+from .approximate import Declined, approximate, default_draws, is_large
+from .initial import initial_values
+from .model import Model
+from .options import Options
+from .programs import Program
+from .programs.auto_normal import AutoNormal
+
+METHODS = ("nuts", "laplace", "ep", "auto")
+_CHEAP = 5000  # rows, up to which the search for other peaks can afford to be thorough
+
+
+@dataclass
+class Drawn:
+    """Draws, each (chains, draws, ...), with how they were made.
+
+    Attributes
+    ----------
+    values : dict
+        The hyperparameters.
+    draws : dict
+        All else.
+    doubts : list of str
+        Reasons, beyond the sampler's own statistics, to distrust them.
+    rows : dict
+        What an approximate method knows of each row.
+    search : pair or None
+        The approximation, and the coordinates of its peak.
+    """
+
+    method: str
+    engine: str
+    values: dict[str, Array]
+    draws: dict[str, Array]
+    doubts: list[str]
+    search: tuple[Approximation, Array] | None
+    version: str = ""
+    stats: dict[str, Array] = field(default_factory=dict)
+    rows: dict[str, Array] = field(default_factory=dict)
+    max_treedepth: int = 10
+
+
+def named_draws(model: Model, drawn: Drawn) -> dict[str, Array]:
+    """Return the draws, with the hyperparameters as the summary lists them."""
+    values = dict(drawn.values)
+    if "tau_h" in values and not model.regression.family.is_count:
+        values["sigma"] = values["tau_h"] ** -0.5
+    if (between := model.correlated) is not None:
+        root = between.correlation_root(values)
+        pairs = itertools.combinations(range(len(between.scales)), 2)
+        values["car_scale"] = np.stack([values.pop(name) for name in between.scales], axis=-1)
+        values["cor"] = np.stack([np.vecdot(root[..., i, :], root[..., j, :]) for i, j in pairs], axis=-1)
+        values = {name: own for name, own in values.items() if name not in between.partials}
+    return drawn.draws | values
+
+
+def approximation_of(model: Model, exact: bool = False) -> Approximation:
+    """Return the approximation to a model's posterior; unless `exact`, a normal stands in for Student-t data."""
+    return model.system(exact) if model.error is None else AutoNormal(model)
+
+
+def locate(model: Model, approximation: Approximation, thorough: bool = True) -> tuple[Peak, list[str]]:
+    """Return the highest peak of the hyperparameters, and a doubt if it has a rival."""
+    hyper, cheap = approximation.hyper, len(model.areas.codes) <= _CHEAP
+    start = hyper.start
+    approximation.settle(start)
+    scales = [k for k, name in enumerate(hyper.free) if hyper.densities[name].upper == np.inf]
+    axes = list(range(len(start))) if cheap and thorough else scales if cheap or model.error else []
+    # Sources of variation that can stand in for each other may each have a peak of their own.
+    competing = (
+        scales if cheap and thorough and 1 < len(scales) <= 3 and not model.regression.family.is_count else []
+    )
+    restarts = [
+        start - 3 * np.isin(np.arange(len(start)), scales) + 3.5 * np.eye(len(start))[k] for k in competing
+    ]
+    found = survey_peaks(
+        lambda t: approximation.explore(t)[0], start, [] if model.prior_only else axes, restarts
+    )
+    approximation.settle(found.peak.center)
+    if found.rival is None:
+        return found.peak, []
+    here, there = (hyper.values(peak.center) for peak in (found.peak, found.rival))
+    name = hyper.free[int(np.argmax(np.abs(found.rival.center - found.peak.center) / found.peak.sd))]
+    doubt = (
+        f"the posterior has a second peak, with {name} near {there[name]:.3g} rather than {here[name]:.3g}, which the "
+        "draws may miss (look for a prior that fights the data, or for terms that compete)"
+    )
+    return found.peak, [doubt]
+
+
+def build_program(model: Model) -> Program:
+    """Return the Stan program for a model."""
+    approximation = approximation_of(model)
+    return Program(model, approximation, locate(model, approximation)[0])
+
+
+def draw(model: Model, options: Options, method: str) -> Drawn:
+    """Draw by the given method; "auto" tries expectation propagation, and then NUTS."""
+    if check_choice(method, METHODS, "method") == "nuts":
+        return _sample(model, options)
+    obstacle = _obstacle(model, options)
+    if obstacle and method != "auto":
+        raise ValueError(f'method="{method}" {obstacle} Use method="nuts".')
+    try:
+        found = None if obstacle else _approximate(model, options, "ep" if method == "auto" else method)
+    except Declined as reason:
+        if method != "auto":
+            raise ValueError(
+                f'method="{method}" cannot serve this model: {reason}. Use method="nuts".'
+            ) from None
+        found = None
+    if found is not None and (method != "auto" or not found.doubts):
+        return found
+    if found is not None and found.search is None:
+        warn(
+            'The approximation failed its check, but NUTS could take hours at this size. Ask for method="nuts".'
+        )
+        return found
+    return _sample(model, options)
+
+
+def _obstacle(model: Model, options: Options) -> str | None:
+    if model.error is not None:
+        return "is for counts and latent fields; a Gaussian CAR or SAR model is sampled exactly, and as fast."
+    asked: dict[str, Any] = {
+        "ME": model.uncertainty,
+        "prior_only": model.prior_only,
+        "zmp": model.zmp is not None,
+    }
+    asked |= {name: getattr(options, name) for name in ("control", "keep_all", "pars", "init", "output_dir")}
+    return next(
+        (f"cannot serve `{name}`, so leave that out or else:" for name, value in asked.items() if value), None
+    )
+
+
+def _check_room(model: Model, count: int) -> None:
+    size = (
+        sum(term.size for term in model.terms) + model.regression.uncertain.size + len(model.regression.names)
+    )
+    remedy = "Keep fewer draws with `thin`, `iter` or `chains`, or fit a smaller model."
+    check_memory(float(size) * count, f"{count:,} draws of {size:,} parameters", remedy)
+
+
+def _approximate(model: Model, options: Options, method: str) -> Drawn:
+    settings, system = options.settings(), model.system()
+    count = settings.chains * settings.kept
+    if options.iter is None:
+        count = settings.chains * max(default_draws(system, count) // settings.chains, 1)
+    _check_room(model, count)
+    peak, doubts = (None, []) if is_large(system) else locate(model, system, thorough=False)
+    found = approximate(system, peak, method, count, np.random.default_rng(settings.seed), options.quiet)
+    p = len(model.regression.names)
+    draws = {"coef": found.coef[:, :p]} | found.effects
+    if found.coef.shape[1] > p:
+        draws["alpha_phi"] = found.coef[:, p:]
+        draws["phi"] += draws["alpha_phi"] @ model.components.T
+
+    def by_chain(arrays: Mapping[str, Array]) -> dict[str, Array]:
+        return {
+            name: x.reshape(settings.chains, count // settings.chains, *x.shape[1:])
+            for name, x in arrays.items()
+        }
+
+    search = None if peak is None else (system, peak.center)
+    rows = dict(found.rows or {})
+    return Drawn(
+        method, method, by_chain(found.values), by_chain(draws), doubts + found.doubts, search, rows=rows
+    )
+
+
+def _sample(model: Model, options: Options) -> Drawn:
+    settings, dropped = options.settings(), options.dropped([term.name for term in model.terms])
+    engines.choose_engine(options.engine, output_dir=options.output_dir)
+    _check_room(model, settings.chains * settings.kept)
+    approximation = approximation_of(model)
+    peak, doubts = locate(model, approximation)
+    center = approximation.hyper.values(peak.center)
+    program = Program(model, approximation, peak)
+    if not program.shapes:
+        raise ValueError("The model has nothing to estimate. Add an intercept or a covariate.")
+    settings = options.settings(**program.tuning)
+    known = [
+        *program.names,
+        *(term.name for term in model.terms),
+        "coef",
+        "cor",
+        "car_scale",
+        *program.outputs,
+    ]
+    known += [f"{name}_x_true" for name in ("sigma", "nu", "car_rho")] + ["sigma"]
+    raw = options.kept_raw(program.raw_names, known)
+    inits = initial_values(program, options.init, settings.chains, np.random.default_rng(settings.seed))
+    engine = engines.choose_engine(options.engine, program=program.name, output_dir=options.output_dir)
+    unwanted = dropped + ["effect"] * all(term.name in dropped for term in model.further)
+    keep = [name for name in program.outputs if name not in unwanted] + list(program.shapes) * bool(raw)
+
+    def run() -> tuple[Any, dict[str, Array], dict[str, Array]]:
+        more = {"keep": keep, "output_dir": options.output_dir}
+        samples = engines.sample(program.name, program.data, inits, settings, engine, **more)
+        return samples, *program.read(samples.draws)
+
+    samples, values, draws = run()
+    if (window := program.window) is not None and window.is_crowded(values[window.structure.rho]):
+        del samples, draws
+        window.widen()
+        program.data |= program.series_data()
+        samples, values, draws = run()
+    if raw:
+        draws |= {name: own for name, own in program.read_raw(samples.draws).items() if name in raw}
+    search = approximation, approximation.hyper.coordinates(center)
+    more = {"version": samples.version, "stats": samples.stats, "max_treedepth": settings.max_treedepth}
+    return Drawn("nuts", engine, values, draws, doubts, search, **more)

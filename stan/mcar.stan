@@ -1,0 +1,118 @@
+// Several outcomes with correlated CAR or Leroux fields. The columns of phi, one an outcome, have the covariance
+// Sigma (x) inv(Q), where Q is the precision of car.stan at unit scale, and Sigma has sds car_scale and correlations cor.
+functions {
+  #include functions/all.stan
+
+  /** Return the Cholesky factor of a correlation matrix, from its partial correlations, column by column. */
+  matrix correlation_root(vector partial, int count) {
+    matrix[count, count] root = rep_matrix(0, count, count);
+    vector[count] left = rep_vector(1, count);
+    int k = 0;
+    for (j in 1 : count) {
+      root[j, j] = sqrt(left[j]);
+      for (i in j + 1 : count) {
+        k += 1;
+        root[i, j] = partial[k] * sqrt(left[i]);
+        left[i] *= 1 - square(partial[k]);
+      }
+    }
+    return root;
+  }
+}
+data {
+  #include data/priors.stan
+  #include data/rows.stan
+  #include data/outcome.stan
+  #include data/graph.stan
+  #include data/terms.stan
+  #include data/measurement.stan
+  #include data/transforms.stan
+  int<lower=0, upper=1> leroux;
+  int<lower=6> n_logdet;
+  vector[n_logdet] logdet;  // the series of Q's log-determinant
+  int<lower=2> n_outcome;
+  int<lower=1> n_pair;
+  array[n] int cell;  // each row's position in phi, column by column
+  array[2 * (n_outcome + n_pair), 3] int entry;  // for the transforms: a weight, and its entry of inv(Sigma)
+}
+parameters {
+  vector[n_free] hyper_raw;
+  vector[n_coef] coef_raw;
+  vector[n_raw] effect_raw;
+  array[n_me] vector[n_area + 1] me_raw;
+}
+transformed parameters {
+  vector[n_hyper] hyper = hyperparameters_lp(affine(hyper_center, hyper_root, hyper_raw), hyper_kind, hyper_limits);
+  real car_rho = hyper[1];
+  vector[n_outcome] car_scale = segment(hyper, 2, n_outcome);
+  matrix[n_outcome, n_outcome] cor_root = correlation_root(segment(hyper, n_outcome + 2, n_pair), n_outcome);
+  matrix[n_outcome, n_outcome] cor = cor_root * cor_root';
+  matrix[n_outcome, n_outcome] whiten = mdivide_left_tri_low(cor_root, diag_matrix(inv(car_scale)));
+  matrix[n_area, n_outcome] phi;
+  vector[n_shape] shape = tail(hyper, n_shape);  // the family's parameters, such as sigma
+  real intercept = 0;
+  vector[p] beta;
+  vector[n_effect] effect;  // of further terms
+  array[n_me] vector[n_area] x_true;
+  vector[n_me] mu_x_true;
+
+  // From the sampler's coordinates to the model's own. Nothing in this block changes the posterior.
+  {
+    vector[n_driver] driver = drivers(hyper_raw, coef_raw, effect_raw, features, lead);
+    vector[n_weight] weight = products(hyper, factors, n_weight);
+    for (k in 1 : size(entry)) weight[entry[k, 1]] *= dot_product(col(whiten, entry[k, 2]), col(whiten, entry[k, 3]));
+    vector[n_move] move = levels_lp(coef_raw, weight, share_precision, share_owner, level_constants);
+    vector[n_coef] coef;
+    if (n_coef > 0) coef = coef_shift * driver + coef_move * move;
+    vector[n_structured] u;
+    if (n_scaled > 0) {
+      vector[n_scaled] z = scaled_lp(effect_raw, driver, weight, effect_shift, data_variance, prior_precision, sums, correction);
+      vector[n_spread] x = spread(z, n_spread, heads, head_roots, stages, parents, parent_weights);
+      u = rotate(x[spread_order], n_structured, layouts, rotations) + effect_move * move;
+    }
+    vector[n_latent] latent = independent_lp(u, effect_raw, coef, driver, weight, independent, local_variance,
+                                             local_shift, local_pull, local_w, local_v, local_u);
+    if (has_intercept) intercept = coef[1];
+    if (p > 0) beta = segment(coef, has_intercept + 1, p);
+    if (n_effect > 0) effect = latent[further];
+    phi = to_matrix(head(latent, n_area * n_outcome), n_area, n_outcome);
+    for (j in 1 : n_me) {
+      vector[n_area + 1] both = true_values_lp(me_raw[j], hyper, me[j], me_survey[j], me_guide[j], me_constants[j]);
+      x_true[j] = head(both, n_area);
+      mu_x_true[j] = both[n_area + 1];
+    }
+  }
+}
+model {
+  if (has_intercept) intercept ~ prior(intercept_prior);
+  if (p > 0) beta ~ coefficient_prior(beta_prior);
+  car_rho ~ prior(hyper_prior[1]);
+  for (j in 1 : n_outcome) car_scale[j] ~ prior(hyper_prior[1 + j]);
+  // Next come the partial correlations, whose beta priors make up the LKJ prior of cor.
+  for (k in n_outcome + 2 : n_hyper) hyper[k] ~ prior(hyper_prior[k]);
+
+  matrix[n_area, n_outcome] fields = phi * whiten';  // independent, and of unit scale
+  for (j in 1 : n_outcome) {
+    target += n_area * log(whiten[j, j]);
+    if (leroux) {
+      target += leroux_field_lpdf(col(fields, j) | 1, car_rho, logdet, diagonal, node1, node2, edge_weight);
+    } else {
+      target += car_field_lpdf(col(fields, j) | 1, car_rho, logdet, diagonal, node1, node2, edge_weight);
+    }
+  }
+
+  vector[n] eta = eta_offset + intercept + to_vector(phi)[cell];
+  if (p > 0) eta += X * beta;
+  if (n_term > 0) {
+    effect ~ further_terms(hyper, term, term_constants, term_logdet, term_edge, term_diagonal, term_edge_weight);
+    eta += by_row(effect, term, term_level, term_slope);
+  }
+  if (n_me > 0) {
+    mu_x_true ~ coefficient_prior(me_location_prior);
+    x_true ~ true_values(mu_x_true, hyper, me, me_survey, me_logdet, me_M_inv, me_edge, me_edge_weight);
+    eta += true_less_estimated(x_true, beta, area, me, me_survey, lag_w, lag_v, lag_u);
+  }
+
+  if (n_observed > 0) y ~ outcome(family, eta[observed], trials, shape);
+  if (n_censored > 0) target += within_range(censor_range, family, eta[censored], censored_trials, shape);
+}
