@@ -99,7 +99,7 @@ def together(drawings: dict[str, Callable[[Axes], Any]], aspect: float = 1.0) ->
         heights.append(0.8 * height)
     figure = _blank(sum(rows[0].values()) + 2 * _MARGIN + beside * COLOUR_BAR, sum(heights))
     strips = [figure] if len(rows) == 1 else figure.subfigures(len(rows), height_ratios=heights)
-    axes = {}
+    axes: dict[str, Axes] = {}
     for strip, row in zip(strips, rows, strict=True):  # type: ignore[arg-type]
         axes |= dict(zip(row, _axes(strip, 1, len(row), width_ratios=list(row.values())), strict=True))
     for key, draw in drawings.items():

@@ -161,10 +161,10 @@ def _breaks(values: Array, scheme: Any, k: int) -> Array:
 
 def _classes(breaks: Array, colours: Any, centre: float | None, factor: float) -> Scale:
     count = len(breaks) - 1
-    places = np.linspace(0.05, 0.95, count)
+    places: Array = np.linspace(0.05, 0.95, count)
     if centre is not None:  # the hue tells the side of the centre, and the class that holds it is neutral
         above, below = breaks[:-1] >= centre, breaks[1:] <= centre
-        steps = np.cumsum(above) - np.cumsum(below[::-1])[::-1]
+        steps: Array = np.cumsum(above) - np.cumsum(below[::-1])[::-1]
         places = 0.5 + 0.42 * steps / max(np.abs(steps).max(), 1)
     ends = np.r_[breaks[0], np.nextafter(breaks[1:], np.inf)]
     return Scale(BoundaryNorm(ends, count), ListedColormap(colours(places)), ends, factor, "neither")

@@ -1,7 +1,7 @@
 """Read the labels of age groups, and weight the groups by a standard population."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 from numbers import Real
@@ -34,7 +34,7 @@ STANDARDS: dict[str, dict[int, int]] = {
 # fmt: on
 
 _FILLER = re.compile(r"^y(?![a-z])|years?|yrs?|\bold\b|\bof age\b|\baged?s?(?![a-z])|\bfrom\b")
-_FORMS = [
+_FORMS: list[tuple[str, Callable[..., Span]]] = [
     (r"(\d+)(?:-|\u2013|\u2014|to|and|through|\.)(\d+)", lambda a, b: (a, b + 1)),
     (r"(?:<|lt|under|lessthan)\.?(\d+)", lambda b: (0, b)),
     (r"(?:<=|\u2264|le)(\d+)", lambda b: (0, b + 1)),

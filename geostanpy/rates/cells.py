@@ -74,7 +74,7 @@ def find_cells(areas: Areas, time: pd.Series | None = None, outcome: pd.Series |
     for key in (outcome, time):
         code, level = (np.zeros_like(areas.codes), None) if key is None else pd.factorize(key, sort=True)
         codes.append(code)
-        levels.append(None if key is None else level.rename(key.name))
+        levels.append(None if key is None else pd.Index(level, name=key.name))
     at, inverse = distinct([*codes, areas.codes])
     labels = [level[k] for level, k in zip([*levels, areas.ids], at, strict=True) if level is not None]
     index = labels[0] if len(labels) == 1 else pd.MultiIndex.from_arrays(labels[::-1])
@@ -134,7 +134,7 @@ def pool(diagnosis: Diagnosis, groups: Groups, weights: Array) -> Diagnosis:
         limits = [name for name in ("2.5%", "97.5%") if name in table]
         pooled = pd.DataFrame({name: total(table[name]) for name in ["mean", *limits]}, groups.index)
         if limits and (several := members > 1).any():
-            spread = np.nan
+            spread: Any = np.nan
             if draws is not None:
                 about_mean = draws[:, several] - draws[:, several].mean(axis=0)
                 sign = -1 if table is diagnosis.fitted else 1

@@ -85,7 +85,7 @@ def write_report(
 def _section(fit: Any, shape: Any, per: float | None, figures: bool = True) -> dict[str, Any]:
     """Return the text and the figures of one fit."""
     about = outline_of(fit)
-    section = describe(fit, about) | {"figures": [], "trend": None, "undrawn": None}
+    section: dict[str, Any] = describe(fit, about) | {"figures": [], "trend": None, "undrawn": None}
     if not figures:
         return section
     if isinstance(fit, StanFit) and about.time is not None:
