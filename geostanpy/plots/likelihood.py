@@ -31,6 +31,7 @@ def _points(fit: SpmodelFit) -> Any:
 def _scatter(ax: Axes, x: Any, y: Any, xlabel: str, ylabel: str) -> None:
     ax.scatter(x, y, s=12, color=INK, alpha=0.6, linewidths=0, rasterized=len(x) > 5000)
     ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.locator_params(axis="x", nbins=5)
 
 
 def _against_fitted(ax: Axes, fit: SpmodelFit, values: pd.Series, label: str) -> None:

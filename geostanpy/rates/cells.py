@@ -10,7 +10,7 @@ from .._errors import listing
 from .._fit import Diagnosis, Outline
 from .._types import Array
 from ..graph.areas import Areas
-from ..graph.core import match_ids
+from ..graph.core import is_numbered, match_ids
 from ..graph.shapes import geometry_of
 from .groups import Groups, distinct
 
@@ -94,26 +94,36 @@ def areas_of(areas: Areas | None, rows: pd.Index) -> Areas:
 def shapes_of(areas: Areas, shape: Any = None) -> Any:
     """Return the geometry of each area: from `shape`, or else the fit's own, which may lack some or be None.
 
-    With several rows an area, `shape` may hold the ids as its index or in the model's column of areas, may
-    repeat them, and may have further areas.
+    `shape` may hold the ids as its index or in a column of their name. Unless they are only row numbers, it
+    may have further areas; and with several rows an area, it may repeat them.
     """
     if shape is None:
         return areas.geometry
     shapes, ids = geometry_of(shape), areas.ids
     if isinstance(shape, np.ndarray) and len(shape) == len(ids):
         return shapes.set_axis(ids)
+    shapes = shapes.set_axis(ids_of(shape, areas))
     if areas.column is not None:
-        if isinstance(shape, pd.DataFrame) and areas.column in shape.columns:
-            shapes = shapes.set_axis(pd.Index(shape[areas.column]))
         shapes = shapes[~shapes.index.duplicated()]
-        if not isinstance(shapes.index, pd.RangeIndex):
-            if len(lacking := ids[np.unique(areas.codes)].difference(shapes.index, sort=False)):
-                raise ValueError(
-                    f"`shape` lacks the areas {listing(lacking)}. Give it the ids as its index, or as the "
-                    f"column {areas.column!r}."
-                )
+    if shapes.index.equals(ids):
+        return shapes
+    if shapes.index.is_unique and ids.is_unique and not is_numbered(shapes.index):
+        if not len(lacking := ids[np.unique(areas.codes)].difference(shapes.index, sort=False)):
             return shapes.reindex(ids)
-    return shapes if shapes.index.equals(ids) else shapes.iloc[match_ids(shapes.index, ids, "shape")]
+        if areas.column is not None:
+            raise ValueError(
+                f"`shape` lacks the areas {listing(lacking)}. Give it the ids as its index, or as the column "
+                f"{areas.column!r}."
+            )
+    return shapes.iloc[match_ids(shapes.index, ids, "shape")]
+
+
+def ids_of(shape: Any, areas: Areas) -> pd.Index:
+    """Return the id of each of a user's shapes."""
+    name = areas.column or areas.ids.name
+    if isinstance(shape, pd.DataFrame) and name in list(shape.columns) and shape.index.name != name:
+        return pd.Index(shape[name])
+    return getattr(shape, "index", pd.RangeIndex(len(shape)))
 
 
 def pool(diagnosis: Diagnosis, groups: Groups, weights: Array) -> Diagnosis:

@@ -12,11 +12,12 @@ from .._errors import check_between, suggestion
 from .._fit import Outline
 from .._types import Array
 from ..bayes.results import StanFit
+from ..bayes.results.predictor import NotStored
 from ..graph.areas import Areas
 from ..plots.canvas import caption
 from ..plots.maps import Atlas
 from ..plots.scales import Scale, colour_scale
-from ..rates.cells import cells_of, shapes_of
+from ..rates.cells import cells_of, ids_of, shapes_of
 from ..rates.groups import Groups
 from ..rates.units import Unit, unit_of
 from .geometry import svg_map
@@ -35,13 +36,22 @@ class Maps:
     maps: list[dict[str, Any]] = field(default_factory=list)
     layers: list[dict[str, Any]] = field(default_factory=list)
     cells: int = 0
+    #: Why some fit has no maps.
+    lacking: str | None = None
     _drawn: list[tuple[Any, list[str]]] = field(default_factory=list)
 
     def add(self, fit: Any, job: str | None, shape: Any, names: Any, threshold: Any, per: Any) -> None:
-        """Add a fit's layers, if it has shapes."""
+        """Add a fit's layers, if it has shapes and has kept the draws they need."""
+        try:
+            self._add(fit, job, shape, names, threshold, per)
+        except NotStored:
+            self.lacking = "`slim` or `drop` removed the draws for each area. Fit again without them."
+
+    def _add(self, fit: Any, job: str | None, shape: Any, names: Any, threshold: Any, per: Any) -> None:
         about = outline_of(fit)
         cells, unit = cells_of(about), unit_of(fit, about, per=per)
         if (shapes := shapes_of(cells.areas, shape)) is None:
+            self.lacking = "the data had no geometry. Pass the areas as `shape`."
             return
         place, shown, notes = self._map(shapes, area_names(cells.areas, about, shape, names))
         kinds = Groups(pd.RangeIndex(cells.shape[0]), cells.at[0][cells.codes])
@@ -163,8 +173,7 @@ def _named_column(areas: Areas, about: Outline, shape: Any, name: Any) -> pd.Ser
     columns: dict[Any, pd.Series] = {}
     tables = [(about.table, pd.Index(areas.codes), pd.RangeIndex(len(areas.ids)))]
     if isinstance(shape, pd.DataFrame):
-        keyed = areas.column is not None and areas.column in shape.columns
-        tables.append((shape, pd.Index(shape[areas.column]) if keyed else shape.index, areas.ids))
+        tables.append((shape, ids_of(shape, areas), areas.ids))
     for table, keys, wanted in tables:
         for column, values in table.items():
             texts = not pd.api.types.is_numeric_dtype(values)

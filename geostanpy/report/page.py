@@ -75,8 +75,9 @@ def write_report(
             content = {"fit": _section(fit, shape, per), "title": f"Report on {fit.formula}"}
         else:
             content = _batch(Path(source).expanduser(), maps, options)
-        if not maps.layers:
-            warn("The report has no maps, since it found no geometry. Pass the areas as `shape`.")
+        if maps.lacking:
+            content["lacking"] = f"{'Some fits have' if maps.layers else 'There are'} no maps: {maps.lacking}"
+            warn(content["lacking"])
         content |= {} if title is None else {"title": str(title)}
         partial.write_text(_render(content, maps), encoding="utf-8", errors="replace", newline="\n")
     return target
@@ -88,9 +89,11 @@ def _section(fit: Any, shape: Any, per: float | None, figures: bool = True) -> d
     section: dict[str, Any] = describe(fit, about) | {"figures": [], "trend": None, "undrawn": None}
     if not figures:
         return section
-    if isinstance(fit, StanFit) and about.time is not None:
-        section["trend"] = _picture("The whole map over time, with its 95% band.", plot_trend(fit, per=per))
     try:
+        if isinstance(fit, StanFit) and about.time is not None:
+            section["trend"] = _picture(
+                "The whole map over time, with its 95% band.", plot_trend(fit, per=per)
+            )
         panels = sp_diag(fit, shape, plot=False)
     except ValueError as error:
         return section | {"undrawn": str(error)}
@@ -113,7 +116,7 @@ def _batch(folder: Path, maps: Maps, options: dict[str, Any]) -> dict[str, Any]:
         unmapped += not room or k >= _MOST_OPENED
         sections.append(section)
     return {
-        "title": f"Report on the batch {folder.resolve().name}",
+        "title": f"Report on the fits in \u201c{folder.resolve().name}\u201d",
         "jobs": sections,
         "failed": [job for job in jobs if job.file is None],
         "comparisons": [_picture(*each) for each in comparisons(done)] if done else [],

@@ -8,7 +8,6 @@ import pandas as pd
 
 from .._fit import Outline, heading
 from ..formula.syntax import parse
-from ..latent.priors import Prior, element
 from ..plots.canvas import caption
 from ..rates.cells import cells_of
 from ..rates.units import unit_of
@@ -70,9 +69,8 @@ def number(value: Any) -> str:
         return ", ".join(map(number, value))
     if isinstance(value, str) or pd.isna(value):
         return value if isinstance(value, str) else ""
-    return (f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}").replace(
-        "-", "\u2212", value < 0
-    )
+    size = abs(value)
+    return ("\u2212" if value < 0 else "") + (f"{size:,.0f}" if 1000 <= size < 1e12 else f"{size:.4g}")
 
 
 def model_words(fit: Any, about: Outline) -> list[str]:
@@ -104,6 +102,8 @@ def model_words(fit: Any, about: Outline) -> list[str]:
         words += [f"The model allows for {_and(covariates)}.", _LINKS.get(family.link, "")]
     if getattr(fit, "C", None) is not None and getattr(fit, "model", None) != "glm":
         words.append("Neighbouring areas are allowed to be more alike than distant ones.")
+    elif about.coordinates is not None:
+        words.append("Places that are close together are allowed to be more alike than distant ones.")
     terms = [
         text.format(*match.groups())
         for name in getattr(fit, "terms", [])
@@ -118,14 +118,14 @@ def prior_words(fit: Any) -> list[tuple[str, str]]:
     rows, slopes = [], [name for name in fit.coef.index if name != "intercept"]
     for name, prior in getattr(fit, "priors", {}).items():
         if name == "beta" and any(np.shape(x) == (len(slopes),) for x in prior.parameters.values()):
-            rows += [(slope, _prior(element(prior, k))) for k, slope in enumerate(slopes)]
+            rows += [(slope, _prior(prior, k)) for k, slope in enumerate(slopes)]
         else:
             rows.append((str(name), _prior(prior)))
     return rows
 
 
-def _prior(prior: Prior) -> str:
-    values = {key: number(value) for key, value in prior.parameters.items()}
+def _prior(prior: Any, k: Any = ...) -> str:
+    values = {key: number(x[k] if np.ndim(x) else x) for key, x in prior.parameters.items()}
     text = _PRIORS[prior.dist].format(**values) if prior.dist in _PRIORS else repr(prior)
     return text if getattr(prior, "on", None) is None else f"{text}, on the {prior.on}"
 
@@ -134,6 +134,8 @@ def check_words(fit: Any) -> tuple[bool, list[str]]:
     """Tell whether the fit converged, and describe its checks."""
     good, found = bool(fit.converged), getattr(fit, "diagnostic", {})
     words = ["The fit converged." if good else "The fit has NOT converged. Do not rely on its numbers."]
+    if limits := list(getattr(fit, "boundary", {})):
+        words[0] += f" Take care: the estimate of {_and(limits)} is at a limit of its range."
     if found.get("approximate"):
         words.append("The posterior is an approximation, so the checks of Markov chains do not apply.")
     elif "max_r_hat" in found:
@@ -154,7 +156,8 @@ def check_words(fit: Any) -> tuple[bool, list[str]]:
 def estimate_rows(table: pd.DataFrame) -> dict[str, Any]:
     """Write a table of estimates as text, without the columns that are empty."""
     shown = table[[name for name in _COLUMNS if name in table and table[name].notna().any()]]
-    formats = {"r_hat": "{:.3f}".format, "ess_bulk": "{:,.0f}".format}
+    formats: dict[str, Any] = {"r_hat": "{:.3f}".format, "ess_bulk": "{:,.0f}".format}
+    formats["p_value"] = lambda p: "< 0.0001" if p < 1e-4 else f"{p:.2g}"
     rows = [
         (str(name), ["" if pd.isna(x) else formats.get(key, number)(x) for key, x in row.items()])
         for name, row in shown.iterrows()

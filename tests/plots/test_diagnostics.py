@@ -87,6 +87,12 @@ def test_a_fit_is_matched_to_shuffled_shapes():
     assert coloured.norm(0) == 0.5
 
 
+def test_the_map_may_be_larger_and_hold_the_ids_in_a_column():
+    crime = MAP.CRIME[:30]
+    map_ = gs.sp_diag(crime, MAP.reset_index()[::-1]).axes[2]
+    assert_allclose([path.get_extents().extents for path in map_.collections[0].get_paths()], MAP.bounds[:30])
+
+
 def test_separate_panels_and_the_coefficients_of_draws():
     fit = Trend()
     for options in ({}, {"detrend": False}):
