@@ -28,4 +28,6 @@ def saveable(tag: str, **keys: str) -> Callable[[T], T]:
 
 def schema(cls: Any) -> dict[str, str]:
     """Return the key of each field of a saveable class."""
-    return {field.name: _KEYS[cls].get(field.name, field.name.lstrip("_")) for field in dataclasses.fields(cls)}
+    return {
+        field.name: _KEYS[cls].get(field.name, field.name.lstrip("_")) for field in dataclasses.fields(cls)
+    }

@@ -29,9 +29,15 @@ def call(name):
     covariates = "observed ~ offset(log(expected)) + jsa + price + pm10"
     if name == "glasgow_leroux_2010":
         data = support.table("glasgow").query("year == 2010")
-        model, options = (gs.stan_car, covariates), {"type": "leroux", "prior": VAGUE | {"car_scale": VARIANCE}}
+        model, options = (
+            (gs.stan_car, covariates),
+            {"type": "leroux", "prior": VAGUE | {"car_scale": VARIANCE}},
+        )
     elif name == "glasgow_ar1":
-        data, prior = support.table("glasgow"), VAGUE | {"st_scale": VARIANCE, "st_rho_time": gs.uniform(0, 1)}
+        data, prior = (
+            support.table("glasgow"),
+            VAGUE | {"st_scale": VARIANCE, "st_rho_time": gs.uniform(0, 1)},
+        )
         model, options = (gs.stan_glm, covariates + " + st(year, type='ar1')"), {"prior": prior}
     elif name == "pennsylvania_multilevel":
         data = support.table("pennsylvania")
@@ -40,7 +46,10 @@ def call(name):
         model = gs.stan_car, "cases ~ offset(log(population)) + age + gender + race + smoking"
         options = {"type": "leroux", "prior": VAGUE | {"car_scale": VARIANCE}}
     elif name == "nc_sids_mcar":
-        data, model = support.table("nc_sids_periods"), (gs.stan_car, "deaths ~ 0 + period + offset(log(births))")
+        data, model = (
+            support.table("nc_sids_periods"),
+            (gs.stan_car, "deaths ~ 0 + period + offset(log(births))"),
+        )
         prior = {"beta": VAGUE["beta"], "car_scale": gs.student_t(2, 0, 1), "cor": gs.lkj(1.5)}
         options = {"type": "leroux", "outcome": "period", "prior": prior}
     else:
@@ -60,7 +69,13 @@ def as_written(name, fit):
     if name == "nc_sids_mcar":
         sd, r = fit.as_matrix("car_scale"), fit.as_matrix("cor")[:, 0]
         means = fit.spatial(summary=False).reshape(len(r), 2, -1).mean(axis=2)
-        columns = [*(draws.iloc[:, :2].to_numpy() + means).T, *sd.T**2, r * sd.prod(axis=1), r, draws["car_rho"]]
+        columns = [
+            *(draws.iloc[:, :2].to_numpy() + means).T,
+            *sd.T**2,
+            r * sd.prod(axis=1),
+            r,
+            draws["car_rho"],
+        ]
         # Huang and Wand's prior ties the scales to the correlation, which our nearest independent priors do not.
         theirs = (1 - r**2) / ((2 + sd**2 * (1 - r[:, None] ** 2)) ** 2).prod(axis=1)
         weights = theirs * ((2 + sd**2) ** 1.5).prod(axis=1) / np.sqrt(1 - r**2)

@@ -1,18 +1,21 @@
-"""The approximate methods: integrate over the hyperparameters, and draw from normal approximations."""
+"""``method="laplace"`` and ``"ep"``: their draws in the model's own terms, and their doubts in words."""
 
-import itertools
-from collections import deque
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from .._types import Array
+from ..latent.posterior import Draws, draw_posterior, is_large
 from ..latent.search import Peak
 from ..latent.system import System
-from ..latent.terms import spans
 
-_SPACING = 1.0  # in posterior standard deviations
-_DEPTH = 6.0  # cells whose log density is further below the peak are not extended
+__all__ = ["Approximate", "Declined", "approximate", "default_draws", "is_large"]
+
+#: The estimated error, in posterior sds, at which each method warns, so as to catch every true one of 0.3.
+TOLERATED = {"laplace": 0.21, "ep": 0.21}
+_UNSETTLED = 0.02  # of the draws
+_FEWEST_POINTS = 25
+_MANY_EFFECTS, _FEWER_DRAWS = 50_000, 1000
 
 
 class Declined(Exception):
@@ -21,7 +24,7 @@ class Declined(Exception):
 
 @dataclass
 class Approximate:
-    """Independent draws, one a row."""
+    """Independent draws along the first axis, as in `Draws`, but with the model's own coefficients."""
 
     values: dict[str, Array]
     coef: Array
@@ -30,72 +33,45 @@ class Approximate:
     rows: dict[str, Array] = field(default_factory=dict)
 
 
-def is_large(system: System) -> bool:
-    """Tell whether the method searches for the peak itself."""
-    return False
-
-
 def default_draws(system: System, count: int) -> int:
-    """Return the number of draws to keep."""
-    return count
+    """Return the number of draws to keep in place of `count`, if the user chose none."""
+    many = is_large(system) and sum(term.size for term in system.terms) > _MANY_EFFECTS
+    return min(count, _FEWER_DRAWS) if many else count
 
 
 def approximate(
-    system: System, peak: Peak, method: str, total: int, rng: np.random.Generator, quiet: bool
+    system: System, peak: Peak | None, method: str, count: int, rng: np.random.Generator, quiet: bool
 ) -> Approximate:
-    """Return approximate draws."""
-    if method != "laplace":
-        raise Declined("it has no expectation propagation")
-    cells = _explore(system, peak)
-    points = _SPACING * np.array(list(cells), dtype=float)
-    heights = np.array([height for height, _ in cells.values()])
-    chance = np.exp(heights - heights.max())
-    chance /= chance.sum()
-    owner = rng.permutation(
-        np.searchsorted(np.cumsum(chance)[:-1], (np.arange(total) + rng.random()) / total)
-    )
-    coef, effects = (
-        np.empty((total, len(system.coefficients.center))),
-        np.empty((total, system.expansion.shape[0])),
-    )
-    for cell, (point, (_, eta)) in enumerate(zip(points, cells.values(), strict=True)):
-        if len(rows := np.flatnonzero(owner == cell)):
-            values = system.hyper.values(peak(point))
-            mode = system.mode(values, eta)[0]
-            (latent, b), noise = system.mean(mode), mode.hessian.sample(rng, len(rows))
-            effects[rows] = (system.expansion @ (latent[:, None] + noise[0])).T
-            coef[rows] = system.natural(b + noise[1].T, values)
-    places = zip(system.terms, spans([term.size for term in system.terms]), strict=True)
-    values = system.hyper.values(peak(_spread_out(points, chance, owner, rng)))
-    return Approximate(values, coef, {term.name: effects[:, at] for term, at in places})
+    """Return `count` approximate draws. A model that `is_large` takes no `peak`.
+
+    Raises
+    ------
+    Declined
+    """
+    if system.basis.shape[1]:
+        raise Declined("it has a basis of map patterns")
+    try:
+        draws = draw_posterior(system, peak, method, count, rng, quiet)
+    except np.linalg.LinAlgError:
+        raise Declined("no normal distribution comes near its posterior") from None
+    coef = system.natural(draws.coef, draws.values)
+    return Approximate(draws.values, coef, draws.effects, _doubts(draws, system, method), draws.rows)
 
 
-def _explore(system: System, peak: Peak) -> dict[tuple[int, ...], tuple[float, Array]]:
-    """Flood the grid from the peak; return the log density and the linear predictor of each cell."""
-    d = len(peak.center)
-    cells: dict[tuple[int, ...], tuple[float, Array]] = {}
-    queue: deque[tuple[tuple[int, ...], Array | None]] = deque([((0,) * d, None)])
-    seen, top = {(0,) * d}, -np.inf
-    while queue:
-        cell, start = queue.popleft()
-        t = peak(_SPACING * np.array(cell))
-        if not np.isfinite(log_prior := system.hyper.log_prior(t)):
-            continue
-        mode, log_likelihood = system.mode(system.hyper.values(t), start)
-        cells[cell] = log_prior + log_likelihood, mode.eta
-        top = max(top, cells[cell][0])
-        if cells[cell][0] > top - _DEPTH:
-            for axis, step in itertools.product(range(d), (-1, 1)):
-                neighbour = (*cell[:axis], cell[axis] + step, *cell[axis + 1 :])
-                if neighbour not in seen:
-                    seen.add(neighbour)
-                    queue.append((neighbour, mode.eta))
-    return cells
-
-
-def _spread_out(points: Array, chance: Array, owner: Array, rng: np.random.Generator) -> Array:
-    """Spread draws evenly over their cells, keeping the mean and variance that the grid gives."""
-    mean = chance @ points
-    variance = chance @ (points - mean) ** 2
-    spread = points[owner] + _SPACING * rng.uniform(-0.5, 0.5, (len(owner), len(mean)))
-    return mean + (spread - mean) * np.sqrt(variance / (variance + _SPACING**2 / 12))
+def _doubts(draws: Draws, system: System, method: str) -> list[str]:
+    doubts, n, limit = [], len(system.offset), TOLERATED[method]
+    if draws.unsettled > _UNSETTLED:
+        doubts.append(f"its iteration did not settle for {draws.unsettled:.0%} of the draws")
+    if draws.effective < _FEWEST_POINTS:
+        doubts.append("the hyperparameters' posterior is too far from normal to integrate over")
+    if draws.errors is None:
+        return [*doubts, "the posterior is too far from normal for its accuracy to be checked"]
+    errors = np.nan_to_num(draws.errors, nan=np.inf, posinf=np.inf)
+    found = {
+        f"{np.sum(errors[:n] > limit):,} of {n:,} fitted values": errors[:n].max(),
+        "the coefficients": errors[n:].max(initial=0),
+    } | draws.shifts
+    off = [f"{what} ({min(size, 99):.2g})" for what, size in found.items() if size > limit]
+    if off:
+        doubts.append(f"it may be off, by up to so many posterior sds, in {', '.join(off)}")
+    return doubts

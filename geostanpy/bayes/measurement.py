@@ -11,6 +11,7 @@ import pandas as pd
 from .._errors import check_choice, check_integer, listing, refuse_areas
 from .._runtime import generator
 from .._types import Array, Seed
+from ..formula.tables import to_pandas
 from ..graph.areas import Areas
 from ..graph.core import align_rows, match_ids
 from ..latent.densities import Parameter, density
@@ -121,6 +122,7 @@ def prep_me_data(
     Donegan, Chun and Griffith (2021). Modeling community health with areal data: Bayesian inference with
     survey standard errors and spatial structure. IJERPH 18, 6856.
     """
+    se = to_pandas(se)
     table = pd.DataFrame(se).copy() if isinstance(se, pd.DataFrame | pd.Series | Mapping) else pd.DataFrame()
     names = list(table.columns)
     if not names or not table.columns.is_unique:

@@ -50,7 +50,10 @@ def stan_fit(**old: Any) -> Any:
             model.terms.append(field("phi", structure, {f"{kind}_scale": -2}))
     elif kind == "icar":
         # The file has the graph only row-standardised, and no scale factors: enough for results, but not to refit.
-        intrinsic, mixed = Intrinsic(sparse.csr_array((W > 0).astype(float)), np.ones(len(ids))), old["type"] == "bym2"
+        intrinsic, mixed = (
+            Intrinsic(sparse.csr_array((W > 0).astype(float)), np.ones(len(ids))),
+            old["type"] == "bym2",
+        )
         share = {"rho": -1.0} if mixed else {}
         model.terms.append(field("phi", intrinsic, {"spatial_scale": -2.0} | share, shares=tuple(share)))
         if old["type"] != "icar":

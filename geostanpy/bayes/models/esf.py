@@ -10,8 +10,9 @@ from scipy import linalg, sparse
 from ..._errors import refuse_areas
 from ..._types import Array, GraphLike
 from ...esda import expected_mc, mc
+from ...formula.tables import to_pandas
 from ...graph.core import align_rows
-from ...graph.moran import chun_count, make_EV, positive_count
+from ...graph.moran import chun_count, filter_basis, positive_count
 from ...latent.priors import Prior, hs
 from ...latent.terms import incidence
 from ..measurement import MeasurementError
@@ -78,7 +79,10 @@ def stan_esf(
     """
     request = Request.read("stan_esf", REGRESSION_FAMILIES, locals())
     A = request.graph(C)
-    basis = _patterns(make_EV(A, nsa, threshold).to_numpy() if EV is None else EV, request.areas.ids)
+    keys = request.design.row_keys if area is None else None
+    basis = _patterns(
+        filter_basis(A, nsa, threshold, keys)[0] if EV is None else to_pandas(EV), request.areas.ids
+    )
     model = request.model(A, patterns=basis)
     horseshoe = _default_horseshoe(model, A, basis, request.geostan)
     return fit_model(request, request.with_priors(model, {"beta_ev": horseshoe}), "esf")

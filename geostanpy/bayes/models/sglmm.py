@@ -86,7 +86,13 @@ def sparse_sglmm(
         )
     A = request.graph(C)
     require_symmetric(A, "The sparse SGLMM", request.design.index)
-    M = moran_basis(A, request.design.X if method == "RSR" else np.ones(A.shape[0]), attractive, repulsive)[0]
+    M = moran_basis(
+        A,
+        request.design.X if method == "RSR" else np.ones(A.shape[0]),
+        attractive,
+        repulsive,
+        request.design.row_keys,
+    )[0]
     model = request.model(A, patterns=M)
     if model.sparse_axes[0][0] < 1e-9 * A.sum(axis=1).max():
         raise ValueError(

@@ -26,7 +26,8 @@ def health(fit: Posterior, summary: pd.DataFrame) -> dict[str, Any]:
 
 def problems(fit: Posterior, summary: pd.DataFrame) -> list[tuple[str, str]]:
     """Return each sign that the draws are unreliable, with what to try."""
-    doubts = [(doubt, 'use method="nuts" or "auto"' if fit._is_approximate else "") for doubt in fit._doubts]
+    better = 'use method="ep" or "nuts"' if fit.method == "laplace" else 'use method="nuts"'
+    doubts = [(doubt, better if fit._is_approximate else "") for doubt in fit._doubts]
     if fit._is_approximate:
         return doubts
     chains, draws = shape_of(fit)
