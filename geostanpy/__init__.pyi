@@ -65,7 +65,7 @@ from .io.acs import moe_to_se as moe_to_se
 from .io.archive import load as load
 from .io.download import get_shp as get_shp
 from .io.graphs import read_graph as read_graph
-from .io.maps import join_map as join_map
+from .io.joining import join_map as join_map
 from .io.maps import read_map as read_map
 from .io.tables import read_table as read_table
 from .io.wonder import read_wonder as read_wonder

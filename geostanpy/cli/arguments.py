@@ -4,24 +4,34 @@ import ast
 import functools
 import re
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 import geostanpy
 
-from .._errors import as_list, check_choice, check_column, listing, warn
+from .._errors import as_list, check_choice, check_column, listing
 from ..batch.graphs import QUEEN_STYLES, needs_graph
 from ..batch.jobs import accepts, check_arguments
 from ..batch.worker import FromData
-from ..formula.terms import Terms
+from ..formula.syntax import NAME
 from ..graph.core import row_standardize
 from ..io.acs import moe_to_se
-from ..io.numbers import stray_text
 from .command import MODELS
 from .inputs import Inputs
 
-_PRIORS = ("normal", "student_t", "gamma2", "uniform", "hs")
+_PRIORS: tuple[str, ...] = (
+    "normal",
+    "student_t",
+    "gamma2",
+    "uniform",
+    "hs",
+    "exponential",
+    "cauchy",
+    "lognormal",
+)
+_PRIORS += ("inv_gamma", "beta2", "lkj", "fixed", "pc")
 _ME_OPTIONS = ("car_parts", "prior", "logit", "bounds")
 #: The functions that the text of each argument may name. Their own arguments are literals.
 CALLS = {
@@ -37,6 +47,14 @@ def model_named(name: Any) -> Callable[..., Any]:
     return getattr(geostanpy, check_choice(name, MODELS, "model"))
 
 
+def inputs_for(formula: str, files: dict[str, Any], given: dict[str, Any], folder: Path) -> Inputs:
+    """Return a model's files. Its `area` is their id and its exposure their population, by default."""
+    if "area" in given and files.keys() & {"map", "graph"}:
+        files = {"id": given["area"]} | files
+    found = re.search(rf"offset\(\s*log\(\s*({NAME})\s*[)/*]", formula)
+    return Inputs(files, folder, found[1].strip("`") if found else None)
+
+
 def model_arguments(name: str, formula: str, given: dict[str, Any], inputs: Inputs, by: Any = None) -> Any:
     """Return the keyword arguments for a model, with its graph, priors and other objects built."""
     model = model_named(name)
@@ -45,41 +63,17 @@ def model_arguments(name: str, formula: str, given: dict[str, Any], inputs: Inpu
         raise ValueError(f"Name the file of neighbours with `graph`, not `{key}`.")
     for key in given.keys() & {"cores", "quiet"}:
         raise ValueError(f"`{key}` is set for the whole command, not for one model.")
-    for text in (formula, given.get("slx")):
-        if isinstance(text, str):
-            _refuse_stray_text(text, inputs)
-    if needs_graph(name, given):
+    for key in ("spcov_type", "spcov_initial"):
+        if isinstance(given.get(key), list):
+            raise ValueError(f"`{key}` lists several models. Give one, and each other a job of its own.")
+    if needs_graph(name, given) and "area" not in given:
         _refuse_repeats(name, inputs.data, as_list(by))
     arguments = {key: _build(key, value, inputs) for key, value in given.items()}
     if "graph" in inputs.options and accepts(model, "C") and "car_parts" not in given:
         arguments["C"] = row_standardize(inputs.graph) if QUEEN_STYLES.get(name) == "W" else inputs.graph
     if inputs.from_wonder and "censor_point" in given:
         arguments.setdefault("censored", "suppressed")
-    elif inputs.from_wonder and inputs.data["suppressed"].any():
-        warn(
-            "The suppressed counts are treated as missing, which biases rates upwards. "
-            "Use a Stan model with censor_point=[1, 9], or the range that your export hides."
-        )
     return arguments
-
-
-def _refuse_stray_text(formula: str, inputs: Inputs) -> None:
-    """Refuse a covariate that a few pieces of text have turned from numbers into categories."""
-    data, meant = inputs.data, inputs.options.get("text", [])
-    try:
-        terms = Terms(formula, data)
-    except ValueError:
-        return  # the model reports this
-    bare = [variable.text.strip("`") for variable in (terms.response, *terms.variables) if variable]
-    for name in data.columns.intersection(bare):
-        values = data[name].dropna()
-        declared = name in as_list(meant)
-        if not declared and pd.api.types.is_string_dtype(values) and (stray := stray_text(values)):
-            raise ValueError(
-                f"Column {name!r} has {listing(stray, 3)} among its numbers, in area "
-                f"{listing(values.index[values.isin(stray)], 3)}. Correct it, list it in `na_values`, or "
-                f"write factor({name}) for categories."
-            )
 
 
 def _refuse_repeats(model: str, data: pd.DataFrame, by: list[str]) -> None:
@@ -89,13 +83,16 @@ def _refuse_repeats(model: str, data: pd.DataFrame, by: list[str]) -> None:
     if repeated.any():
         raise ValueError(
             f"{model} needs one row for each area, but {listing(data.index[repeated].unique(), 3)} have "
-            "several. To fit each year or group by itself, name its column with `by` in a job file."
+            f"several. To let rows share an area, set `area` to {data.index.name!r}; to keep some, use "
+            "`where`; to fit each year or group by itself, name its column with `by` in a job file."
         )
 
 
 def _build(key: str, value: Any, inputs: Inputs) -> Any:
     if key == "ME":
         return _measurement_error(value, inputs)
+    if key == "output_dir" and isinstance(value, str):
+        return str(inputs.path(value))
     if key not in CALLS:
         return value
     if isinstance(value, dict):

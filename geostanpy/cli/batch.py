@@ -9,7 +9,7 @@ from typing import Any
 from ..batch import fit_many
 from ..batch.store import TABLE
 from ..io.cells import about, read_text
-from .arguments import model_arguments, model_named
+from .arguments import inputs_for, model_arguments, model_named
 from .command import FILE_OPTIONS
 from .inputs import Inputs
 
@@ -62,7 +62,8 @@ def _specification(job: dict[str, Any], folder: Path, read: dict[str, Inputs]) -
         if not isinstance(job.get(key), str):
             raise ValueError(f"`{key}` is needed, as text in quotes.")
     files = {name: job.pop(name) for name in FILE_OPTIONS if name in job}
-    inputs = read.setdefault(repr(files), Inputs(files, folder))
+    inputs = inputs_for(job["formula"], files, job, folder)
+    inputs = read.setdefault(repr(inputs), inputs)
     model, spec = job.pop("model"), {key: job.pop(key) for key in _FOR_THE_BATCH if key in job}
     arguments = model_arguments(model, spec["formula"], job, inputs, spec.get("by"))
     return spec | arguments | {"model": model_named(model), "data": inputs.data}

@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import io
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -15,16 +16,29 @@ MODELS = (
     *("splm", "spglm", "spautor", "spgautor", "hglm", "copcar", "autologistic", "spatial_filter"),
 )
 _FLAG: dict[str, Any] = {"action": "store_true", "default": None}
+_MANY: dict[str, Any] = {"action": "append"}
 #: The options that say where the data are and how to read them. A job file has the same keys.
 FILE_OPTIONS: dict[str, dict[str, Any]] = {
-    "data": {"metavar": "FILE", "help": "CSV, TSV, Excel or CDC WONDER table (default: the map's columns)"},
+    "data": _MANY
+    | {"metavar": "FILE", "help": "a table; repeat it to join more (default: the map's columns)"},
     "map": {"metavar": "FILE", "help": "polygons or points, in any format that GeoPandas reads"},
-    "id": {"metavar": "COLUMN", "help": "the column of area ids"},
+    "id": _MANY | {"metavar": "COLUMN", "help": "the column of area ids; or one for each table, in order"},
     "map_id": {"metavar": "COLUMN", "help": "the map's column of ids, if it has another name"},
     "layer": {"metavar": "NAME", "help": "the map's layer"},
     "crs": {"help": "project the map first, as in EPSG:5070"},
     "subset": _FLAG | {"help": "leave out areas of the map that the table lacks"},
-    "graph": {"metavar": "FILE", "help": "GAL file, GWT file or edge list (default: queen contiguity)"},
+    "drop_outside": _FLAG | {"help": "leave out rows whose area is not on the map"},
+    "drop_empty": _FLAG | {"help": "leave out areas with no shape, and rows with no population"},
+    "population": {"metavar": "COLUMN", "help": "the column of populations (default: the offset's)"},
+    "where": {"metavar": "CONDITION", "help": "keep the rows that meet it, as in 'Year >= 2018'"},
+    "recode": _MANY | {"metavar": "OLD=NEW", "help": "change an id (may be repeated), or us_counties"},
+    "graph": {"metavar": "FILE", "help": "a file of neighbours (default: queen contiguity)"},
+    "graph_columns": _MANY
+    | {"metavar": "COLUMN", "help": "an edge list's from, to and weight, one at a time"},
+    "distances": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "the graph holds distances, so weight by their inverses; or it holds weights",
+    },
     "graph_id": {"metavar": "COLUMN", "help": "the column whose values the graph uses, if not the ids"},
     "binary": _FLAG | {"help": "ignore the graph's weights"},
     "directed": _FLAG | {"help": "count each pair of an edge list in the listed direction only"},
@@ -58,6 +72,8 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("model", help=", ".join(MODELS))
     fit.add_argument("formula", help="as in 'deaths ~ offset(log(population)) + income'")
     fit.add_argument("--family", help="the outcome's distribution, as in poisson")
+    fit.add_argument("--area", metavar="COLUMN", help="the column of area ids, where rows share areas")
+    fit.add_argument("--report", action="store_true", help="also write report.html")
     fit.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
     fit.add_argument(
         "--set",
@@ -76,6 +92,19 @@ def _parser() -> argparse.ArgumentParser:
     for each in (fit, batch):
         each.add_argument("-o", "--output", metavar="FOLDER", help="where to write (default: results)")
         each.add_argument("--cores", type=int, help="the cores to use (default: all)")
+
+    report = command("report", "Write one HTML page for a saved fit or a folder of results.")
+    report.add_argument("source", help="a saved fit, or the output folder of `fit` or `batch`")
+    report.add_argument("-o", "--output", metavar="FILE", help="where to write (default: beside the source)")
+    report.add_argument("--map", metavar="FILE", help="the areas' shapes, if the fit holds none")
+    report.add_argument("--id", metavar="COLUMN", help="the map's column of area ids")
+    report.add_argument("--layer", **FILE_OPTIONS["layer"])
+    for each in (fit, report):
+        each.add_argument("--names", metavar="COLUMN", help="the column of area names, for the report")
+        each.add_argument("--title", help="the report's title")
+        each.add_argument("--threshold", type=float, help="give the probability that each area is above this")
+        each.add_argument("--per", type=float, metavar="N", help="report rates per N, as in 100000")
+    for each in (fit, batch, report):
         each.add_argument("--overwrite", action="store_true", help="replace existing results")
         each.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
@@ -85,18 +114,30 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line and return its status: 0, or 1 after an error, or 130 after Ctrl-C."""
-    options = _parser().parse_args(arguments)
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a character the terminal lacks must not fail a fit
-        sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say("warning", str(message))
-            importlib.import_module(f".{options.command}", __package__).run(options)
+        try:
+            return _run(_parser().parse_args(arguments))
+        finally:
+            sys.stdout.flush()
     except KeyboardInterrupt:
         _say("error", "Interrupted. Finished fits are kept.")
         return 130
+    except BrokenPipeError:  # the reader has gone, as `head` does; Python would flush again as it exits
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+
+
+def _run(options: argparse.Namespace) -> int:
+    from .._runtime import orderly_termination
+
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a character the terminal lacks must not fail a fit
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with orderly_termination(), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", str(message))
+            importlib.import_module(f".{options.command}", __package__).run(options)
     except Exception as error:
-        if options.traceback:
+        if options.traceback or isinstance(error, BrokenPipeError):
             raise
         _say("error", _describe(error))
         return 1

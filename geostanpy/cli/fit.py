@@ -1,30 +1,24 @@
 """``geostanpy fit``: one model, from files to files."""
 
 import argparse
+import math
 import tomllib
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
-from .._errors import check_integer, listing, warn
-from .._files import replacing
+from .._errors import check_between, check_column, check_integer, listing, warn
+from .._files import check_writable, replacing
 from .._fit import Fit
 from ..batch.worker import all_estimates, call
 from ..io.archive import SUFFIX
 from ..io.writing import write_csv
-from .arguments import model_arguments, model_named
+from ..report.table import area_table, outline_of
+from .arguments import inputs_for, model_arguments, model_named
 from .command import FILE_OPTIONS
-from .inputs import Inputs
 
-_RESULTS = _FIT, _SUMMARY, _MAP, _TABLE, _FIGURE = (
-    f"fit{SUFFIX}",
-    "summary.csv",
-    "areas.gpkg",
-    "areas.csv",
-    "diagnostics.png",
-)
+_FIT, _SUMMARY, _FIGURE, _REPORT = f"fit{SUFFIX}", "summary.csv", "diagnostics.png", "report.html"
+_MAP, _TABLE, _ROWS = "areas.gpkg", "areas.csv", "rows.csv"
+_RESULTS = (_FIT, _SUMMARY, _MAP, _TABLE, _ROWS, _FIGURE, _REPORT)
 
 
 def run(options: argparse.Namespace) -> None:
@@ -35,21 +29,32 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError(
             f"{str(folder)!r} already holds {listing(existing)}. Choose another --output, or add --overwrite."
         )
-    given = _settings(options.set) | ({} if options.family is None else {"family": options.family})
+    check_writable(folder, "--output")
+    given = _settings(options.set) | {name: x for name in ("family", "area") if (x := getattr(options, name))}
     offered = {"seed": options.seed, "quiet": options.quiet}
     offered |= {} if options.cores is None else {"cores": check_integer(options.cores, "cores")}
     files = {name: value for name in FILE_OPTIONS if (value := getattr(options, name)) is not None}
-    inputs = Inputs(files, Path())
+    inputs = inputs_for(options.formula, files, given, Path())
     arguments = model_arguments(options.model, options.formula, given, inputs)
-    folder.mkdir(parents=True, exist_ok=True)
+    for name in ("threshold", "per"):
+        if (value := getattr(options, name)) is not None:
+            check_between(value, f"--{name}", 0 if name == "per" else -math.inf)
+    if options.names is not None:
+        check_column(inputs.data, options.names, "--names")
 
     fit = call(model, options.formula, inputs.data, arguments, **offered)
+    folder.mkdir(parents=True, exist_ok=True)
     fit.save(folder / _FIT)
     for name in set(existing) - {_FIT}:  # no result of the old fit may outlive it
         (folder / name).unlink()
     write_csv(all_estimates(fit).rename_axis("parameter").reset_index(), folder / _SUMMARY)
-    shapes = inputs.data.geometry if "map" in files else None
-    _write_areas(fit, shapes, folder)
+    rows = inputs.areas if "area" in given else inputs.data
+    shapes = rows.geometry if "map" in files else None
+    _write_areas(fit, shapes, options.threshold, folder)
+    if options.report:
+        names = None if options.names is None else rows[options.names]
+        described = {"title": options.title, "threshold": options.threshold, "per": options.per}
+        fit.report(folder / _REPORT, shapes, names=names, **described)
     if shapes is None and {"xcoord", "ycoord"} <= given.keys():
         shapes = inputs.data[[given["xcoord"], given["ycoord"]]].to_numpy()
     _write_figure(fit, shapes, folder / _FIGURE)
@@ -72,7 +77,9 @@ def _settings(assignments: list[str]) -> dict[str, Any]:
             value = tomllib.loads(f"value = {text}")["value"]
         except tomllib.TOMLDecodeError:
             value = text
-        *parents, key = name.split(".", 2)  # a covariate's own name, in third place, may hold dots
+        *parents, key = name.split(
+            ".", 1 if name.startswith(("prior.", "init.")) else 2
+        )  # the last part may hold dots
         place = settings
         for parent in parents:
             place = place.setdefault(parent, {})
@@ -82,29 +89,24 @@ def _settings(assignments: list[str]) -> dict[str, Any]:
     return settings
 
 
-def _write_areas(fit: Fit, shapes: Any, folder: Path) -> None:
-    diagnosis = fit._diagnosis()
-    parts = {"fitted": diagnosis.fitted, "residual": diagnosis.residuals}
-    if hasattr(fit, "spatial"):
-        with suppress(ValueError):  # a model with no spatial term
-            trend = fit.spatial()
-            parts["spatial"] = trend.to_frame("mean") if isinstance(trend, pd.Series) else trend
-    columns = {"observed": diagnosis.observed.to_numpy()}
-    for name, table in parts.items():
-        for statistic, suffix in {"mean": "", "2.5%": "_lower", "97.5%": "_upper"}.items():
-            if statistic in table:
-                columns[name + suffix] = table[statistic].to_numpy()
-    index = diagnosis.observed.index
-    areas = pd.DataFrame({index.name or "row": index.to_numpy(), **columns})
+def _write_areas(fit: Fit, shapes: Any, threshold: float | None, folder: Path) -> None:
+    """Write the results by area, and by row too where rows share areas."""
+    about = outline_of(fit)
+    if about.areas is not None and about.areas.column is not None:
+        write_csv(_flat(area_table(fit, "row", threshold)[0]), folder / _ROWS)
     if shapes is None:
-        write_csv(areas, folder / _TABLE)
+        write_csv(_flat(area_table(fit, "area", threshold)[0]), folder / _TABLE)
         return
-    import geopandas
-
+    layer = _flat(fit.to_geodataframe(shapes, threshold=threshold))
     with replacing(folder / _MAP) as partial:
-        layer = geopandas.GeoDataFrame(areas, geometry=shapes.array)
         # The default name of the row number, "fid", is also a common name for an id.
         layer.to_file(partial, layer="areas", driver="GPKG", index=False, FID="feature_number")
+
+
+def _flat(table: Any) -> Any:
+    """Make the index columns, and drop the results that a model does not give."""
+    named = table.rename_axis([name or "row" for name in table.index.names])
+    return named.drop(columns=[x for x in table if x != "observed" and table[x].isna().all()]).reset_index()
 
 
 def _write_figure(fit: Fit, shapes: Any, path: Path) -> None:

@@ -32,18 +32,20 @@ def is_suppressed(values: Any) -> Array:
 def suppressed_rows(data: pd.DataFrame, outcome: Iterable[Any]) -> Array:
     """Tell in which rows one of the columns named in `outcome` is suppressed."""
     columns = [data[name] for name in outcome if name in data.columns]
-    found = np.zeros(len(data), bool)
+    found, blank = np.zeros((2, len(data)), bool)
     for values in columns:
-        marked = is_suppressed(values)
-        found |= marked if marked.any() else values.isna().to_numpy() & _flagged(data)
-    return found
+        if values.ndim == 1 and (marked := is_suppressed(values)).any():
+            found |= marked
+        elif values.ndim == 1:
+            blank |= values.isna().to_numpy()
+    return found | (blank & _flagged(data)) if blank.any() else found
 
 
 def _flagged(data: pd.DataFrame) -> Array:
     found = np.zeros(len(data), bool)
-    for name, values in data.items():
+    for k, name in enumerate(data.columns):
         if isinstance(name, str) and _FLAG.fullmatch(name):
-            found |= values.isin([True, "True", "TRUE"]).to_numpy(bool)
+            found |= data.iloc[:, k].isin([True, "True", "TRUE"]).to_numpy(bool)
     return found
 
 

@@ -2,66 +2,95 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
 
 from .._errors import listing, warn
-from .cells import Cell, Row
+from .._types import Array
+from .columns import Cell, Column, Row, Sheet, as_text
 from .numbers import is_missing, is_number
 
-_NOTE = re.compile(r"#|\*|\u2020|(?:data )?(?:notes?|sources?|footnotes?)\b|\(?\d+ rows?\b", re.IGNORECASE)
-_TOTAL = re.compile(r"(?:grand )?(?:totals?|sum):?", re.IGNORECASE)
+_NOTE = re.compile(
+    r"[#*\u2020\u00a9]|\(?\d+ rows?\b|https?:|(?:data )?(?:notes?|sources?|footnotes?)\b"
+    r"|(?:crown |ons crown )?copyright\b|terms (?:and|of)\b|licen[sc]ed? under\b",
+    re.IGNORECASE,
+)
+_TOTAL = re.compile(r"(?:grand |column )?(?:totals?|sum):?", re.IGNORECASE)
 _NAME_HEADER = "Give the line of the column names with `header`."
+_ENDS = 500  # the rows at each end of a file that its layout is judged by
 
 
 @dataclass
 class Table:
-    """Named columns of cells, and the line on which each row starts."""
+    """Named columns of cells, the line on which each row starts, and what the file says of its columns."""
 
-    columns: dict[str, list[Cell]]
-    lines: list[int]
+    columns: dict[str, Column]
+    lines: Array
+    labels: dict[str, str] = field(default_factory=dict)
+    text: list[str] = field(default_factory=list)
+    decimal: str | None = None
+
+    def line(self, name: str, cell: Cell) -> int:
+        """Return the first line on which a column holds a cell."""
+        return int(self.lines[self.columns[name].among(cell).argmax()])
 
 
-def as_text(cell: Cell) -> str:
-    """Write a cell as text; a whole number has no decimal point."""
-    return cell if isinstance(cell, str) else str(cell).removesuffix(".0")
-
-
-def find_table(rows: list[Row], header: int | None = None) -> Table:
-    """Return the table in `rows`, whose column names are on line `header` if that is given."""
-    at = _find_header(rows) if header is None else _row_on_line(rows, header)
-    names, body = rows[at], _without_footer(rows[at], rows[at + 1 :])
-    # Files joined end to end repeat the header.
-    body = [row for row in body if row.cells != names.cells and not _is_dashes(row)]
-    if not body:
-        raise ValueError(f"it has no data under the column names on line {names.line}.")
+def find_table(sheet: Sheet, header: int | None = None) -> Table:
+    """Return the table in a sheet, whose column names are on line `header` if that is given."""
+    at = _find_header(sheet.rows(slice(_ENDS))) if header is None else _row_on_line(sheet, header)
+    (names,) = sheet.rows(slice(at, at + 1))
+    body = body_under(names, sheet)
     if header is None:
-        _refuse_second_header(names, body)
+        first, *rest = body.rows(slice(50))
+        _refuse_second_header(names, first, rest)
     return tabulate(names, _without_total(body))
 
 
-def tabulate(header: Row, body: list[Row]) -> Table:
+def body_under(header: Row, sheet: Sheet) -> Sheet:
+    """Return the rows of data under a header, without comments, rules and notes."""
+    body, width = sheet.take(sheet.lines > header.line), len(_filled(header))
+    if width > 1 and (short := body.widths < width).any():
+        short[short] = body.columns[0].take(short).test(lambda cell: as_text(cell).startswith("#"))
+        body = body.take(~short)
+    if width > 1 and len(body.lines):
+        body = _without_footer(body, width)
+    rules = body.wholly(column.test(lambda x: not as_text(x).strip("-=_\u2013")) for column in body.columns)
+    body = body.take(~(rules & (body.widths > 1)) & ~repeats(header, body))
+    if not len(body.lines):
+        raise ValueError(f"it has no data under the column names on line {header.line}.")
+    return body
+
+
+def repeats(row: Row, sheet: Sheet) -> Array:
+    """Tell which rows are copies of one, as the header is in files joined end to end."""
+    return sheet.wholly(column.among(cell) for column, cell in zip(sheet.columns, row.cells, strict=False))
+
+
+def tabulate(header: Row, body: Sheet) -> Table:
     """Put rows under their column names. A column with no name and no values is left out."""
     width, least = len(header.cells), _filled(header)[-1] + 1
-    for row in body:
-        if len(row.cells) < least or any(cell != "" for cell in row.cells[width:]):
-            raise ValueError(
-                f"line {row.line} has {len(row.cells)} field(s), but the header on line "
-                f"{header.line} has {width}. Give one value a column, and quote any that holds the separator."
-            )
+    wrong = (body.widths < least) | ~body.wholly(column.among("") for column in body.columns[width:])
+    for k in np.flatnonzero(wrong)[:1]:
+        raise ValueError(
+            f"line {body.lines[k]} has {body.widths[k]} field(s), but the header on line "
+            f"{header.line} has {width}. Give one value a column, and quote any that holds the separator."
+        )
     columns = {}
-    for k, name in enumerate(" ".join(as_text(cell).split()) for cell in header.cells):
-        cells = [row.cells[k] if k < len(row.cells) else "" for row in body]
-        if not name and k >= least and any(cell != "" for cell in cells):
-            row = next(row for row, cell in zip(body, cells, strict=True) if cell != "")
+    for k, (cell, column) in enumerate(zip(header.cells, body.columns, strict=False)):
+        name = " ".join(as_text(cell).split())
+        if not name and (blank := column.among("")).all():
+            continue
+        if not name and k >= least:
             raise ValueError(
-                f"line {row.line} has the value {row.cells[k]!r} beyond the last named column. "
-                f"Name that column on line {header.line}, or remove the value."
+                f"line {body.lines[blank.argmin()]} has the value {column.take(~blank).sample()[0]!r} beyond "
+                f"the last named column. Name that column on line {header.line}, or remove the value."
             )
         if name in columns:
             raise ValueError(f"two columns on line {header.line} are named {name!r}. Rename one of them.")
-        if name or any(cell != "" for cell in cells):
-            columns[name or f"column_{k + 1}"] = cells
-    return Table(columns, [row.line for row in body])
+        columns[name or f"column_{k + 1}"] = column
+    return Table(columns, body.lines)
 
 
 def _filled(row: Row) -> list[int]:
@@ -73,21 +102,20 @@ def _holds_data(row: Row) -> bool:
     return any(is_number(cell) and not re.fullmatch(r"(19|20)\d\d", as_text(cell)) for cell in row.cells)
 
 
-def _row_on_line(rows: list[Row], line: int) -> int:
-    at = next((k for k, row in enumerate(rows) if row.line == line), None)
-    if at is None:
+def _row_on_line(sheet: Sheet, line: int) -> int:
+    if line not in sheet.lines:
         raise ValueError(f"`header` is {line!r}, but no row starts on that line. Lines count from 1.")
-    return at
+    return int((sheet.lines == line).argmax())
 
 
 def _find_header(rows: list[Row]) -> int:
     """Find the first row with a cell over every column that is mostly filled; the first may lack one."""
-    sample = [row for row in rows[:500] if len(_filled(row)) > 1] or rows
+    sample = [row for row in rows if len(_filled(row)) > 1] or rows
     uses = Counter(k for row in sample for k in _filled(row))
     needed = {k for k, count in uses.items() if 2 * count > len(sample)}
     needed -= {min(needed)} if len(needed) > 1 else set()
     at = next((k for k, row in enumerate(rows) if needed <= set(_filled(row))), 0)
-    if _is_comment(rows[at]) and at + 1 < len(rows) and not _holds_data(rows[at + 1]):
+    if as_text(rows[at].cells[0]).startswith("#") and at + 1 < len(rows) and not _holds_data(rows[at + 1]):
         return at + 1 + _find_header(rows[at + 1 :])
     above = rows[at - 1] if at else None
     rival = above is not None and 2 * len(_filled(above)) > len(rows[at].cells) and not _holds_data(above)
@@ -103,17 +131,8 @@ def _find_header(rows: list[Row]) -> int:
     return at
 
 
-def _is_dashes(row: Row) -> bool:
-    return len(row.cells) > 1 and all(isinstance(c, str) and not c.strip("-=_\u2013") for c in row.cells)
-
-
-def _is_comment(row: Row) -> bool:
-    return as_text(row.cells[0]).startswith("#")
-
-
-def _refuse_second_header(names: Row, body: list[Row]) -> None:
+def _refuse_second_header(names: Row, first: Row, rest: list[Row]) -> None:
     """Refuse a first row of text above numbers: units, or the real header under a title as wide."""
-    first, rest = body[0], body[1:50]
     numeric = [
         cell
         for k, cell in enumerate(first.cells)
@@ -128,34 +147,74 @@ def _refuse_second_header(names: Row, body: list[Row]) -> None:
         )
 
 
-def _without_footer(header: Row, body: list[Row]) -> list[Row]:
-    """Drop comment lines, and the notes under the table. An area with no values is not a note."""
-    width = len(_filled(header))
-    if width < 2:
-        return body
-    body = [row for row in body if not (_is_comment(row) and len(row.cells) < width)]
-    start = len(body)
-    while start > 1 and not _holds_data(body[start - 1]) and _is_partial(body[start - 1], width):
+def _without_footer(body: Sheet, width: int) -> Sheet:
+    """Drop the notes under the table. An area with no values is not a note."""
+    rows = body.rows(slice(-_ENDS, None))
+    start = len(rows)
+    while start > 1 and _may_be_note(rows[start - 1], width):
         start -= 1
-    for k in range(start, len(body)):
-        text = as_text(body[k].cells[_filled(body[k])[0]])
-        set_apart = body[k].line > body[k - 1].line + 1 or len(body[k].cells) < width
-        if _NOTE.match(text) or (set_apart and " " in text):
-            warn(f"The rows from line {body[k].line} on were left out as notes under the table: {text!r}.")
-            return body[:k]
+    data = rows[:start]
+    if start == len(rows):
+        return body
+    gapless = data[-1].line - data[0].line < 1.5 * len(data)
+    labels = [as_text(row.cells[_filled(row)[0]]) for row in data]
+    coded = all(re.fullmatch(r"\S*\d\S*", label) for label in labels)
+    shapes = {re.sub(r"\d", "0", label) for label in labels}
+    for above, row in zip(rows[start - 1 :], rows[start:], strict=False):
+        text, gap = as_text(row.cells[_filled(row)[0]]), row.line > above.line + 1
+        alone, short = len(_filled(row)) == 1, len(row.cells) < width
+        prose = " " in text and (short or coded or (gap and alone))
+        unlike = gap and gapless and re.sub(r"\d", "0", text) not in shapes and (alone or coded)
+        if (_NOTE.match(text) and (alone or short or gap or coded or ":" in text)) or prose or unlike:
+            warn(f"The rows from line {row.line} on were left out as notes under the table: {text!r}.")
+            return body.take(body.lines < row.line)
     return body
 
 
-def _is_partial(row: Row, width: int) -> bool:
-    return len(_filled(row)) == 1 or len(row.cells) < width
+def _may_be_note(row: Row, width: int) -> bool:
+    """Tell whether a row has few cells and no number, unless it is one that marks a footnote."""
+    cells = [row.cells[k] for k in _filled(row)]
+    if len(cells) == 2 and re.fullmatch(r"\d\d?", as_text(cells[0])) and as_text(cells[1]).count(" ") > 2:
+        cells = cells[1:]
+    few = len(cells) == 1 or len(row.cells) < width or len(cells) == 2 < width
+    return few and not _holds_data(Row(row.line, cells))
 
 
-def _without_total(body: list[Row]) -> list[Row]:
-    last = body[-1]
+def _without_total(body: Sheet) -> Sheet:
+    (last,) = body.rows(slice(-1, None))
     k = _filled(last)[0]
-    if len(body) < 3 or not _TOTAL.fullmatch(as_text(last.cells[k])):
+    if len(body.lines) < 3 or not _TOTAL.fullmatch(as_text(last.cells[k])):
         return body
-    if any(row.cells[k : k + 1] == [last.cells[k]] for row in body[:-1]):  # a category, such as both sexes
+    if body.columns[k].among(last.cells[k]).sum() > 1:  # a category, such as both sexes
         return body
     warn(f"Line {last.line} was left out, being a row of totals.")
-    return body[:-1]
+    return body.take(body.lines < last.line)
+
+
+def unlabelled_totals(frame: pd.DataFrame) -> Array:
+    """Tell which rows lack a label and add up all the others, or those just above or below them.
+
+    One column that adds up is proof where a row has no label at all; otherwise it takes two.
+    """
+    numeric = [name for name, dtype in frame.dtypes.items() if dtype.kind in "if"]
+    labels = [name for name, dtype in frame.dtypes.items() if dtype.kind == "O"] or numeric[:1]
+    blanks = [blank for name in labels if 0 < 2 * (blank := frame[name].isna().to_numpy()).sum() < len(frame)]
+    found = np.zeros(len(frame), bool)
+    if not blanks:
+        return found
+    suspect = np.any(blanks, axis=0)
+    at, groups = np.flatnonzero(suspect), np.cumsum(suspect)[~suspect]
+    sizes, proofs = np.bincount(groups, minlength=len(at) + 1), np.zeros((3, len(at)), int)
+    for values in (frame[name].to_numpy(float) for name in numeric):
+        parts = values[~suspect]
+        sums, gaps = (np.bincount(groups, x, len(sizes)) for x in (np.nan_to_num(parts), np.isnan(parts)))
+        for k, pick in enumerate((np.sum, lambda x: x[:-1], lambda x: x[1:])):
+            excess, total = values[at] - pick(sums), np.abs(pick(sums))
+            # Rounded parts miss their total a little, and suppressed ones leave room under it.
+            room = np.minimum(10 * pick(gaps), total / 2)
+            proofs[k] += (
+                (pick(sizes) > 1) & (total > 0) & (np.abs(excess - room / 2) <= room / 2 + 1e-4 * total)
+            )
+    bare = frame[labels].iloc[at].isna().all(axis=1).to_numpy()
+    found[at] = proofs.max(axis=0) >= np.where(bare, 1, 2)
+    return found

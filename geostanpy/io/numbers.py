@@ -6,10 +6,12 @@ from collections.abc import Iterable
 from decimal import Decimal
 from functools import lru_cache
 
+#: The cell that stands for a suppressed count, once a reader has recognised it.
+HIDDEN = "\x02"
 #: Spellings of "no value", in lower case, that count as such in a column of numbers.
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "\\n", ".", "..", "-", "--"}
-    | {"\u2013", "\u2014"}
+    | {"\u2013", "\u2014", ":", HIDDEN}
 )
 _CURRENCY = r"[$\u20ac\u00a3\u00a5]"
 _DRESSED = re.compile(rf"([-+]?)(?:{_CURRENCY} ?)?([-+]?)(.*?)(?: ?{_CURRENCY}| ?(%))?")
@@ -60,6 +62,11 @@ def is_number(cell: str | float) -> bool:
 def is_missing(cell: str | float) -> bool:
     """Tell whether a cell is blank or a common spelling of a missing number."""
     return isinstance(cell, str) and cell.lower() in MISSING
+
+
+def is_value(cell: str | float) -> bool:
+    """Tell whether a cell can stand in a column of numbers."""
+    return is_missing(cell) or is_number(cell)
 
 
 def decimal_evidence(cells: Iterable[str | float]) -> dict[str, str]:

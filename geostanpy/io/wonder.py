@@ -1,20 +1,28 @@
 """Read an export from CDC WONDER."""
 
 import re
+from functools import partial
 from os import PathLike
 
+import numpy as np
 import pandas as pd
 
 from .._errors import warn
-from .cells import Cell, Row, about, read_cells
-from .layout import as_text, tabulate
-from .numbers import is_missing, is_number
-from .tables import to_frame, wonder_header
+from .._types import Array
+from .cells import about, read_cells
+from .columns import Cell, Column, Row, Sheet, as_text
+from .layout import repeats, tabulate
+from .numbers import HIDDEN, is_missing, is_value
+from .values import to_frame
 
-_NO_VALUE = ("suppressed", "missing", "unreliable", "not applicable", "not available")
+_NO_VALUE = ("missing", "unreliable", "not applicable", "not available")
 _COUNTS = ("Deaths", "Births", "Count", "Cases")
 _CODE_WIDTHS = {"County": 5, "State": 2}
-_HIDDEN = {"Show Suppressed": "suppressed counts", "Show Zero Values": "counts of zero"}
+_LEFT_OUT = {"Show Suppressed": "suppressed counts", "Show Zero Values": "counts of zero"}
+_CODE = re.compile(r"(.+)[ ._]Code")  # R and other programs replace the space
+_PROVISIONAL = re.compile(r" *\(provisional[^)]*\)", re.IGNORECASE)
+_PERIOD = re.compile("Year|Quarter|Month|Week")
+_BLANK = ("", "NA", "NaN", "nan")
 
 
 def read_wonder(
@@ -28,7 +36,8 @@ def read_wonder(
     """Read a CDC WONDER export, without its notes and totals.
 
     A suppressed or missing value becomes NaN, and zero stays zero. To model the suppressed counts, pass
-    ``censored="suppressed"`` and ``censor_point`` to a Stan model.
+    ``censored="suppressed"`` and ``censor_point`` to a Stan model. Every model warns if they
+    are not censored.
 
     Parameters
     ----------
@@ -44,69 +53,116 @@ def read_wonder(
     pandas.DataFrame
         The export's columns under their own names, with codes as text, and three boolean columns:
         ``suppressed`` and ``missing`` say why the count is NaN, and ``unreliable`` marks flagged rates.
+        An export with provisional data also has ``provisional``, and ``partial`` for incomplete periods.
     """
     with about(path):
-        rows, sep = read_cells(path, encoding=encoding, sheet=sheet)
-        return wonder_frame(rows, sep, id=id, decimal=decimal)
+        return wonder_frame(*read_cells(path, encoding=encoding, sheet=sheet), id=id, decimal=decimal)
 
 
-def wonder_frame(rows: list[Row], sep: str | None, *, id: str | None, decimal: str | None) -> pd.DataFrame:
-    """Build the result of `read_wonder` from a file's rows."""
-    at = wonder_header(rows)
-    if at is None:
+def is_wonder(sheet: Sheet) -> bool:
+    """Tell whether a sheet comes from CDC WONDER, by its paired columns and its notes."""
+    header = _header(sheet)
+    if header is None:
+        return False
+    as_exported = header.cells[0] == "Notes" and any(as_text(x).endswith(" Code") for x in header.cells)
+    return as_exported or bool(_notes(header, sheet).among("---").any())
+
+
+def _header(sheet: Sheet) -> Row | None:
+    """Return the first row that names a pair such as "County" and "County Code"."""
+    return next((row for row in sheet.rows(slice(20)) if _pairs(row)), None)
+
+
+def _pairs(header: Row) -> dict[int, int]:
+    """Return the position of each column of codes, and of the column that it codes."""
+    names = {as_text(cell): k for k, cell in enumerate(header.cells)}
+    found = {k: _CODE.fullmatch(name) for name, k in names.items()}
+    return {k: names[code[1]] for k, code in found.items() if code and code[1] in names}
+
+
+def _notes(header: Row, sheet: Sheet) -> Column:
+    return sheet.columns[header.cells.index("Notes") if "Notes" in header.cells else 0]
+
+
+def wonder_frame(sheet: Sheet, sep: str | None, *, id: str | None, decimal: str | None) -> pd.DataFrame:
+    """Build the result of `read_wonder` from a file's cells, using them up."""
+    header = _header(sheet)
+    if header is None:
         raise ValueError(
             "it is not a CDC WONDER export, whose header has a pair of columns such as 'County' and "
             "'County Code'. Use `read_table` for other tables."
         )
-    header = rows[at]
-    codes = {k: name for k, name in enumerate(map(as_text, header.cells)) if name.endswith(" Code")}
-    end = next((k for k in range(at + 1, len(rows)) if _is_rule(rows[k])), len(rows))
-    # A total or subtotal has no code for the groups that it adds up.
-    body = [row for row in rows[at + 1 : end] if not any(row.cells[k : k + 1] == [""] for k in codes)]
-    if not body:
+    pairs = _pairs(header)
+    coded = [k for k, cell in enumerate(header.cells) if k in pairs or as_text(cell).endswith(" Code")]
+    # Notes run from a rule to the end, or to the header of another export that was put after them.
+    starts, rules = repeats(header, sheet), _notes(header, sheet).among("---")
+    notes = _latest(rules, sheet.lines) > _latest(starts, sheet.lines)
+    kept = (sheet.lines > header.line) & ~starts & ~notes
+    for k in coded:  # a total or subtotal has no code for the groups that it adds up
+        code, label = sheet.columns[k], sheet.columns[pairs.get(k, k)]
+        kept &= ~(code.among("") | (code.among(*_BLANK) & label.among(*_BLANK))) | (sheet.widths <= k)
+    if not kept.any():
         raise ValueError("it has no rows other than totals and notes.")
-    table = tabulate(header, body)
+    _warn_of_hidden_rows(sheet.take(notes).rows())
+    names = [" ".join(as_text(cell).split()) for cell in header.cells]
+    table = tabulate(header, sheet.take(kept))
+    sheet.columns.clear()
     columns = table.columns
-    columns.pop("Notes", None)
-    labels = [name for name in columns if {name, f"{name} Code"} & set(codes.values())]
+    for name in ("Notes", *(["column_1"] if names[:2] == ["", "Notes"] else [])):  # R's row numbers too
+        columns.pop(name, None)
+    labels = [names[k] for k in sorted({*coded, *pairs.values()})]
     measures = [name for name in columns if name not in labels]
     if not measures:
         raise ValueError("it has no column of counts. Export it again with Deaths, Births or Cases.")
-    words = {name: [as_text(cell).lower() for cell in columns[name]] for name in measures}
-    count = words[next((name for name in measures if name in _COUNTS), measures[0])]
-    flags = {
-        "suppressed": [word == "suppressed" for word in count],
-        "missing": [word != "suppressed" and (word in _NO_VALUE or is_missing(word)) for word in count],
-        "unreliable": ["unreliable" in " ".join(row) for row in zip(*words.values(), strict=True)],
+    unreliable = _mention("unreliable", [columns[name] for name in measures])
+    periods = {
+        word: _mention(rf"\(.*{word}.*\)", [columns[name] for name in labels if _PERIOD.search(name)])
+        for word in ("provisional", "partial")
     }
     for name in measures:
-        columns[name] = [_measure(cell) for cell in columns[name]]
-    for name in codes.values():
-        columns[name] = [_code(name, as_text(cell)) for cell in columns[name]]
-    _warn_of_hidden_rows(rows[end:])
-    text = [name for name in labels if name != "Year" or not all(map(is_number, columns[name]))]
-    return to_frame(table, sep, id=id, text=text, decimal=decimal).assign(**flags)
+        columns[name] = columns[name].edit(_measure)
+    for name in labels if np.any(periods["provisional"]) else ():
+        columns[name] = columns[name].edit(lambda cell: _PROVISIONAL.sub("", as_text(cell)))
+    for k in coded:
+        columns[names[k]] = columns[names[k]].edit(partial(_code, names[k]))
+    count = columns[next((name for name in measures if name in _COUNTS), measures[0])]
+    suppressed = count.among(HIDDEN)
+    flags = {"suppressed": suppressed, "missing": count.test(is_missing) & ~suppressed}
+    flags |= {"unreliable": unreliable} | {word: rows for word, rows in periods.items() if np.any(rows)}
+    text = [name for name in labels if name != "Year" or not all(map(is_value, columns[name].kinds()))]
+    frame = to_frame(table, sep, id=id, text=text, decimal=decimal)
+    for name, rows in flags.items():
+        frame[name] = rows
+    return frame
 
 
-def _is_rule(row: Row) -> bool:
-    return [cell for cell in row.cells if cell != ""] == ["---"]
+def _latest(marked: Array, lines: Array) -> Array:
+    return np.maximum.accumulate(np.where(marked, lines, 0))
+
+
+def _mention(pattern: str, columns: list[Column]) -> Array:
+    search = re.compile(pattern, re.IGNORECASE).search
+    return np.any([column.test(lambda cell: search(as_text(cell))) for column in columns], axis=0)
 
 
 def _measure(cell: Cell) -> Cell:
     if not isinstance(cell, str):
         return cell
+    if cell.lower() == "suppressed":
+        return HIDDEN
     return "" if cell.lower() in _NO_VALUE else cell.removesuffix("(Unreliable)").strip()
 
 
-def _code(name: str, code: str) -> str:
-    """Put back the leading zero that a spreadsheet drops from a FIPS code."""
+def _code(name: str, cell: Cell) -> Cell:
+    """Put back the leading zero that a spreadsheet drops from a FIPS code, and drop the ".0" pandas adds."""
     width = next((width for place, width in _CODE_WIDTHS.items() if place in name), 0)
-    return code.zfill(width) if code.isdigit() else code
+    digits = re.fullmatch(r"(\d+)(?:\.0)?", as_text(cell))
+    return digits[1].zfill(width) if digits and (width or "Year" in name) else cell
 
 
 def _warn_of_hidden_rows(notes: list[Row]) -> None:
     text = "\n".join(as_text(cell) for row in notes for cell in row.cells)
-    for option, what in _HIDDEN.items():
+    for option, what in _LEFT_OUT.items():
         if re.search(rf"{option}: False", text):
             warn(
                 f"This export leaves out the rows with {what}, which biases rates upwards. "

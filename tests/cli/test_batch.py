@@ -8,7 +8,7 @@ import pytest
 import geostanpy as gs
 from geostanpy.cli import fit as fit_command
 from geostanpy.cli.command import FILE_OPTIONS, MODELS
-from geostanpy.graph import build
+from geostanpy.graph import contiguity
 
 FILES = 'data = "table.csv"\nmap = "map.gpkg"\nid = "FIPS"\ncores = 1\n'
 COUNTS = "deaths ~ offset(log(population)) + income"
@@ -98,8 +98,8 @@ def jobs(folder, counties):
 
 
 def test_groups_share_one_graph_and_a_rerun_touches_nothing(jobs, succeeds, monkeypatch):
-    built, shape2mat = [], build.shape2mat
-    monkeypatch.setattr(build, "shape2mat", lambda *x, **k: built.append(1) or shape2mat(*x, **k))
+    built, build = [], contiguity.contiguity
+    monkeypatch.setattr(contiguity, "contiguity", lambda *x, **k: built.append(1) or build(*x, **k))
     printed = succeeds("batch", str(jobs))
     assert "4/4" in printed.err
     assert "4 of 4 fits are done" in printed.out

@@ -1,3 +1,4 @@
+import shutil
 from pathlib import Path
 
 import geopandas
@@ -9,7 +10,8 @@ import shapely
 
 from geostanpy.graph.core import as_graph
 from geostanpy.io.graphs import read_graph
-from geostanpy.io.maps import join_map, read_map
+from geostanpy.io.joining import join_map
+from geostanpy.io.maps import read_map
 
 IDS = ["01001", "01003", "01005", "13007"]
 PATH = np.array([[0, 1, 0, 0], [1, 0, 1, 0], [0, 1, 0, 0], [0, 0, 0, 0.0]])
@@ -77,6 +79,9 @@ def test_direction_weights_and_labels(read):
         ("a.csv", "1,2,-1\n", "negative"),
         ("a.csv", "Kauai,Niihau\nMaui,Lanai\n", "could be a header or a pair"),
         ("a.csv", "from,to\n", "no pairs"),
+        ("a.graph", "3\n1 1 2\n2 2 1", "ends within the neighbours of area 2"),
+        ("a.graph", "2\n1 1 2\n2 1 5\n", "neighbours '5', but has only 2 areas"),
+        ("a.txt", "list(num=c(1,2), adj=c(2,1))", "adds up to 3, but `adj` has 2"),
     ],
 )
 def test_a_broken_graph_file_names_the_cause(read, name, text, cause):
@@ -87,6 +92,94 @@ def test_a_broken_graph_file_names_the_cause(read, name, text, cause):
 def test_unmatched_graph_ids_are_listed(read):
     with pytest.raises(ValueError, match="ids '4' of the graph are not in the data"):
         read("a.csv", "1,2\n2,4\n", ids=range(4))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        ("wmat/geobugs_scot", "geobugs_text"),
+        ("wmat/spdep_listw2WB_columbus", "geobugs_text"),
+        ("baltim/baltim.tri.k12.kwt", "kwt"),
+    ],
+)
+def test_real_bugs_and_kernel_files_agree_with_libpysal(name, kind):
+    path = Path(libpysal.__file__).parent / "examples" / name
+    file = libpysal.io.open(str(path), "r", kind)
+    expected = file.read()
+    file.close()
+    ids = pd.Index(expected.id_order)
+    dense = expected.full()[0] * (1 - np.eye(len(ids)))
+    np.testing.assert_allclose(as_graph(read_graph(path, ids=ids), ids).toarray(), dense)
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("a.graph", "4\n1 1 2\n2 2 1 3\n3 1 2\n4 0\n"),
+        ("a.dat", "4\n3 0\n0 1 1\n1 2\n 0 2\n2 1 1\n"),
+        ("a.txt", "list(num = c(1, 2, 1, 0),\nadj = c(\n2,\n1, 3,\n2\n),\nsumNumNeigh = 4)"),
+        ("a.R", "list(adj=c(2L,1L,3L,2L), weights=c(1,1,1,1), num=c(1:2,1L,0L))"),
+    ],
+)
+def test_numbered_areas_go_by_their_numbers_or_else_by_position(read, name, text):
+    numbers = pd.Series([3, 2, 1, 0], IDS[::-1]) + (name != "a.dat")
+    np.testing.assert_array_equal(as_graph(read(name, text, ids=numbers), pd.Index(IDS)).toarray(), PATH)
+    with pytest.warns(UserWarning, match="was taken to be '01001'"):
+        np.testing.assert_array_equal(as_graph(read(name, text, ids=IDS), pd.Index(IDS)).toarray(), PATH)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "OID,src_FIPS,nbr_FIPS,LENGTH,NODES\n1,1001,1003,5.5,0\n2,1003,1005,7.5,0\n",
+        "Name|GEOID|Neighbor Name|Neighbor GEOID\nA|01001|B|01003\nB|01003|C|01005\n",
+        '"","from","to","weight","kind"\n"1",1001,1003,1,"road"\n"2",1003,1005,1,"river"\n',
+        "1001 1003 road\n1003 1005 river\n",
+    ],
+)
+def test_further_columns_of_an_edge_list_are_left_out_aloud(read, text):
+    with pytest.warns(UserWarning, match="left out. `columns` names"):
+        np.testing.assert_array_equal(as_graph(read("a.txt", text, ids=IDS), pd.Index(IDS)).toarray(), PATH)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("a.gwt", "0 3 map ID\n1 2 0.5\n2 1 0.5\n2 3 0.25\n3 2 0.25\n"),
+        ("a.csv", "from,to,distance\n1,2,0.5\n2,3,0.25\n"),
+    ],
+)
+def test_distances_do_not_become_weights_in_silence(read, name, text):
+    with pytest.warns(UserWarning, match="may be distances"):
+        read(name, text)
+    for options, row in [
+        ({"binary": True}, [1, 0, 1]),
+        ({"distances": True}, [2, 0, 4]),
+        ({"distances": False}, [0.5, 0, 0.25]),
+    ]:
+        assert as_graph(read(name, text, **options)).toarray()[1].tolist() == row
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_graph_keyed_on_another_column_names_both(read):
+    text, table = "0 2 map POLY_ID\n1 1\n2\n2 1\n1\n", pd.DataFrame({"POLY_ID": [1, 2], "OBJECTID": [2, 1]})
+    read("a.gal", text, ids=table.POLY_ID)
+    with pytest.warns(UserWarning, match="column 'POLY_ID', but they were matched to 'OBJECTID'"):
+        read("a.gal", text, ids=table.set_index("OBJECTID").index)
+
+
+def test_maps_in_the_folders_of_a_zip_file(tmp_path):
+    for folder, shapes in {"all/counties": SHAPES, "states": SHAPES[:2]}.items():
+        (tmp_path / "maps" / folder).mkdir(parents=True)
+        shapes.to_file(tmp_path / "maps" / folder / f"{Path(folder).name}.shp")
+    one = shutil.make_archive(tmp_path / "one", "zip", tmp_path / "maps", "all")
+    assert read_map(one).GEOID.tolist() == IDS
+    both = shutil.make_archive(tmp_path / "both", "zip", tmp_path / "maps")
+    with pytest.raises(ValueError, match="Choose one with `layer`"):
+        read_map(both)
+    assert len(read_map(both, layer="states")) == 2
 
 
 @pytest.mark.parametrize("name", ["a.gpkg", "a.shp", "a.geojson", "a.shp.zip"])
