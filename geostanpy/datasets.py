@@ -1,16 +1,18 @@
-"""Example maps. ``nc_sids`` and ``columbus`` need no network; the others are downloaded once."""
+"""Example maps. ``georgia`` and ``sentencing`` are downloaded once; the others need no network."""
 
 import importlib.util
 import warnings
+from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ._files import replacing
 from .io.download import cached_file
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
 
-__all__ = ["columbus", "georgia", "nc_sids", "sentencing"]
+__all__ = ["columbus", "georgia", "nc_downloads", "nc_sids", "sentencing"]
 
 _SOURCE = (
     "https://raw.githubusercontent.com/ConnorDonegan/geostan/0b23aee82ebe6db03bf486ead189ae65f03b74bc/data"
@@ -42,6 +44,65 @@ def nc_sids() -> "GeoDataFrame":
     GeoDataFrame
     """
     return _libpysal_map("sids2").set_crs(4267)
+
+
+def nc_downloads(folder: str | PathLike[str] = "nc_downloads") -> Path:
+    """Write made-up downloads for the real map of North Carolina's counties, to practise on.
+
+    Every count, population and estimate is simulated, and says nothing about the real counties.
+
+    ``made_up_deaths.txt`` has the layout of a CDC WONDER export. Counts from 1 to 9 are suppressed, and it
+    has three counties of another state. ``made_up_poverty.csv`` has the layout of a download from
+    data.census.gov: ``S1701_C03_001E`` is the percentage in poverty, and ``S1701_C03_001M`` its margin of
+    error. The death rate is 60 per 100,000 at 15% poverty, and its log rises by 0.03 a point.
+    ``counties.gpkg`` is the map of `nc_sids`, with ``FIPS`` and ``NAME``.
+
+    Parameters
+    ----------
+    folder : str or path
+        Where to write. It is created if need be. A map that is there already is kept.
+
+    Returns
+    -------
+    pathlib.Path
+        The folder.
+    """
+    import numpy as np
+
+    counties, rng = nc_sids(), np.random.Generator(np.random.PCG64(1))
+    ids = [*counties["FIPS"], "45001", "45003", "45005"]
+    names = [f"{name} County, NC" for name in counties["NAME"]]
+    names += [f"{name} County, SC" for name in ("Abbeville", "Aiken", "Allendale")]
+    bounds = counties.bounds.to_numpy()
+    east, north = np.pad((bounds[:, :2] + bounds[:, 2:]) / 2, ((0, 3), (0, 0)), "edge").T
+    people = (np.r_[counties["BIR79"], 1500, 9000, 800] * rng.uniform(12, 16, len(ids))).astype(int)
+    poverty = np.clip(15 - 3 * (north - 35.5) + rng.normal(0, 4, len(ids)), 4, None)
+    trend = 0.2 * np.sin(1.2 * east) + rng.normal(0, 0.05, len(ids))
+    deaths = rng.poisson(people * 6e-4 * np.exp(0.03 * (poverty - 15) + trend))
+    errors = 0.3 + 120 / np.sqrt(people)
+
+    wonder = ['"Notes"\t"County"\t"County Code"\tDeaths\tPopulation']
+    survey = [
+        '"GEO_ID","NAME","S1701_C03_001E","S1701_C03_001M",',
+        '"Geography","Geographic Area Name","Estimate!!Percent below poverty level (made up)",'
+        '"Margin of Error!!Percent below poverty level (made up)",',
+    ]
+    for k in np.argsort(ids):
+        count, estimate = "Suppressed" if 0 < deaths[k] < 10 else deaths[k], rng.normal(poverty[k], errors[k])
+        wonder.append(f'\t"{names[k]}"\t"{ids[k]}"\t{count}\t{people[k]}')
+        survey.append(f'"0500000US{ids[k]}","{names[k]}","{estimate:.1f}","{1.645 * errors[k]:.1f}",')
+    wonder += [f'"Total"\t\t\t{deaths.sum()}\t{people.sum()}', '"---"', '"Dataset: made up by geostanpy"']
+    wonder += ['"Show Suppressed: True"', '"Show Zero Values: True"', '"---"']
+
+    folder = Path(folder).expanduser()
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, lines in {"made_up_deaths.txt": wonder, "made_up_poverty.csv": survey}.items():
+        with replacing(folder / name) as partial:
+            partial.write_text("\n".join(lines) + "\n", encoding="utf-8")
+    if not (folder / "counties.gpkg").exists():
+        with replacing(folder / "counties.gpkg") as partial:
+            counties[["FIPS", "NAME", "geometry"]].to_file(partial, layer="counties")
+    return folder
 
 
 def columbus() -> "GeoDataFrame":
