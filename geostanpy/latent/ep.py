@@ -183,7 +183,7 @@ class Normal:
         return (self.tilted.log_mass + (np.log(left) - slope**2 / left) / 2)[:n]
 
     def standard(self, parts: tuple[Array, Array]) -> Array:
-        """Return the variables, in their sds, for columns of deviations of the latent vector and coefficients."""
+        """Return the variables, in sds, for columns of deviations of the latent vector and coefficients."""
         return variables(self.system, *parts) / self.sd[:, None]
 
     def carried(self, moves: Array) -> tuple[Array, Array]:
@@ -223,7 +223,7 @@ class Normal:
     def widening(self, count: int, seed: int = 0) -> Array:
         """Return a stretch of each variable that gives the variance which pairs of skewed sites add.
 
-        To variable i they add half the sum of ``skew_j skew_k r_ij r_ik r_jk^2``, of which `moves` gives a ninth.
+        To variable i they add half the sum of ``skew_j skew_k r_ij r_ik r_jk^2``. The series give a ninth.
         """
         skew = self.tilted.cumulants[2]
         return (

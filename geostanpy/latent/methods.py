@@ -196,7 +196,7 @@ class Anchored(Propagation):
         super().__init__(system, tick)
         self._of_family = set(system.hyper.free) - {name for term in system.terms for name in term.limits}
         self._lacking: Callable[[Array], float] = lambda _: 0.0
-        #: For each point that draws came from: its coordinates, its height's error, and its held-out densities.
+        #: Where draws were made: the coordinates, the height's error, and the held-out densities.
         self._visited: list[tuple[Array, float, Array]] = []
 
     def _start(self, values: Values) -> Sites:
