@@ -58,6 +58,8 @@ def incomparable(a: Estimates, b: Estimates) -> str | None:
         return "The fits have different outcomes. Fit both to the same rows."
     if "sv-wls" in (a.estmethod, b.estmethod):
         return "A fit by 'sv-wls' has no likelihood. Use estmethod='reml', or compare their loocv()."
+    if len({fit._settings.neighbors for fit in (a, b) if fit._coordinates is not None}) > 1:
+        return "The fits approximate the likelihood in different ways. Give both the same `local`."
     if a.estmethod != b.estmethod:
         return "One fit is by REML and another by ML. Use the same `estmethod`."
     if a._settings.gaussian != b._settings.gaussian:

@@ -18,7 +18,7 @@ _BLOCK = 2_000_000  # covariances held at once while predicting
 
 def check_size(n: int) -> None:
     """Refuse a data set whose covariance and work space do not fit in memory."""
-    remedy = "Use fewer points, or aggregate them to areas and use spgautor or spautor, which are sparse."
+    remedy = "Use local=True, or aggregate the points to areas and use spgautor or spautor, which are sparse."
     check_memory(8.0 * n * n, f"A dense covariance for {n:,} points", remedy)
 
 

@@ -16,6 +16,7 @@ from .correlation import AREAL, KERNELS
 from .dense import check_size
 from .field import Field, areal_graph
 from .initial import Initial, check_effects
+from .local_options import strain, suggest_local
 from .objective import Objective
 from .optimum import Optimum, maximise
 from .semivariogram import fit_semivariogram
@@ -56,7 +57,11 @@ def _choices(options: dict[str, Any]) -> list[dict[str, Any]]:
 
 def _prepare(formula: str, data: pd.DataFrame, settings: Settings, C: GraphLike | None) -> Inputs:
     design, kind = build_design(formula, data, FAMILIES[settings.family]), settings.spcov_type
-    _check_outcomes(design, kind)
+    _check_outcomes(design)
+    if kind in KERNELS and not settings.neighbors:
+        check_size(n := int(design.observed.sum()))
+        if settings.local is None:
+            suggest_local(n, kind, settings.gaussian)
     coordinates, crs = _coordinates(data, settings)
     if kind in AREAL:
         areas, graph = areal_graph(C, data, kind, settings.row_st, settings.area)
@@ -71,7 +76,7 @@ def _prepare(formula: str, data: pd.DataFrame, settings: Settings, C: GraphLike 
 def refitted(fit: F, y: Array | None = None, **changes: Any) -> F:
     """Fit the same model to other outcomes, or with other settings, without any warning."""
     design = fit._design if y is None else replace(fit._design, y=y)
-    _check_outcomes(design, fit.spcov_type)
+    _check_outcomes(design)
     inputs = Inputs(**fit._inputs | {"_design": design, "_settings": replace(fit._settings, **changes)})
     with warnings.catch_warnings(action="ignore"):
         return estimate(type(fit), inputs, True)
@@ -118,18 +123,16 @@ def estimate(cls: type[F], inputs: Inputs, quiet: bool, label: str = "") -> F:
         _eta=objective.y if settings.gaussian else solution.eta,
         _floors=objective.floors,
     )
-    for message in _cautions(fit, objective) + _rivals(fit, objective, best):
+    for message in _cautions(fit, objective) + _rivals(fit, objective, best) + strain(solution):
         warn(label + message, ConvergenceWarning)
     return fit
 
 
-def _check_outcomes(design: Design, kind: str) -> None:
+def _check_outcomes(design: Design) -> None:
     rows = design.informative
     n, p = int(design.observed.sum()), len(design.names)
     if n <= max(p, 1):
         raise ValueError(f"The model has {p} coefficients but only {n} rows with an outcome. It needs more.")
-    if kind in KERNELS:
-        check_size(n)
     if not rows.all():
         check_rank(design.X[rows], design.names, " among the rows with an outcome")
 

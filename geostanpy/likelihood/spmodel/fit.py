@@ -345,6 +345,34 @@ class SpmodelFit(Estimates):
         """
         return upward("plots.likelihood", "plot_fit")(self, which, ax)
 
+    def plot_predictions(
+        self,
+        newdata: pd.DataFrame | None = None,
+        *,
+        type: str = "response",
+        spread: str = "se",
+        **options: Any,
+    ) -> "Figure":
+        """Map the predictions of a point model beside their uncertainty.
+
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            As in `predict`. A regular grid is drawn as an image, and polygons are filled.
+        type : {"response", "link"}
+        spread : {"se", "interval"}
+            The standard error, which is on the link scale, or the width of the prediction interval.
+        **options
+            ``level``, ``newdata_size``, ``allow_new_levels`` and ``uncertainty``, as in `predict`.
+        """
+        for name in options:
+            check_choice(name, ["level", "newdata_size", "allow_new_levels", "uncertainty"], "argument")
+        check_choice(spread, ["se", "interval"], "spread")
+        check_choice(type, ["response", "link"], "type")
+        places = prediction.layout(self, newdata)
+        table = self.predict(newdata, type=type, interval="prediction", **options)
+        return upward("plots.kriging", "plot_predictions")(table, *places, spread)
+
     def _diagnosis(self, rates: bool = True) -> Diagnosis:
         expected, design = validation.expected(self, rates), self._design
         size = self.family.exposure(design.offset, design.trials)[:, None] if rates else 1.0

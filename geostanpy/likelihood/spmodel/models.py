@@ -26,6 +26,7 @@ def spglm(
     random: str | None = None,
     randcov_initial: Initial | None = None,
     partition_factor: str | None = None,
+    local: bool | Mapping[str, int] | None = None,
     maxit: int = 200,
     quiet: bool = False,
 ) -> SpmodelFit | Any:
@@ -67,6 +68,10 @@ def spglm(
         for an intercept and a slope.
     partition_factor : str, optional
         A column, as in ``"~ year"``, between whose levels there is no covariance.
+    local : bool or dict, optional
+        True for the nearest-neighbour (Vecchia) approximation, whose time and memory grow in step with the
+        number of points; ``{"neighbors": 30}`` also sets how many neighbours each point depends on. By
+        default the fit is exact, and suggests this above a few thousand points; False hides the suggestion.
     maxit : int
         The most iterations of each search.
     quiet : bool
@@ -98,16 +103,18 @@ def splm(
     random: str | None = None,
     randcov_initial: Initial | None = None,
     partition_factor: str | None = None,
+    local: bool | Mapping[str, int] | None = None,
     maxit: int = 200,
     quiet: bool = False,
 ) -> SpmodelFit | Any:
     """Fit a spatial linear model to point data.
 
-    The model is ``y ~ N(offset + X beta, de R + ie I + (random effects))``, and its likelihood is exact.
+    The model is ``y ~ N(offset + X beta, de R + ie I + (random effects))``, and its likelihood is exact
+    unless `local` is given.
 
     Parameters
     ----------
-    formula, data, xcoord, ycoord, anisotropy, random, partition_factor, maxit, quiet
+    formula, data, xcoord, ycoord, anisotropy, random, partition_factor, local, maxit, quiet
         As in `spglm`.
     spcov_type : str, optional
         As in `spglm`, but ``"none"`` and ``"ie"`` both give independent errors of variance ``ie``.

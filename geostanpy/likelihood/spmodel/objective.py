@@ -16,6 +16,7 @@ from ...latent.mode import Outcome
 from .correlation import KERNELS, Values
 from .dense import DenseCovariance
 from .field import Field
+from .local import LocalCovariance
 from .precision import SparseCovariance
 from .settings import Settings
 from .sites import Sites
@@ -53,7 +54,9 @@ class Objective:
         self.n, self.p = self.X.shape
         self.covariance = self._covariance(self.nugget)
 
-    def _covariance(self, nugget: bool) -> DenseCovariance | SparseCovariance:
+    def _covariance(self, nugget: bool) -> DenseCovariance | LocalCovariance | SparseCovariance:
+        if self.settings.neighbors:
+            return LocalCovariance(self.settings.spcov_type, self.sites, self.X, self.settings.neighbors)
         if self.settings.spcov_type in KERNELS:
             return DenseCovariance(self.settings.spcov_type, self.sites, self.X)
         return SparseCovariance(self.field, self.sites, self.X, nugget, self._copies)
@@ -96,7 +99,7 @@ class Objective:
         return Outcome(self.family, self.y, self.trials, values.get("dispersion"))
 
     @cached_property
-    def _with_nugget(self) -> DenseCovariance | SparseCovariance:
+    def _with_nugget(self) -> DenseCovariance | LocalCovariance | SparseCovariance:
         return self._covariance(True)
 
     def regress(self, values: Values, eta: Array) -> Any:

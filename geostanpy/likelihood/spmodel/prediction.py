@@ -70,6 +70,20 @@ def _rows(fit: Estimates, newdata: Any, allow_new_levels: bool) -> tuple[pd.Inde
     return newdata.index, X, offset, sites
 
 
+def layout(fit: Estimates, newdata: Any) -> tuple[Array, Array, Any]:
+    """Return the coordinates of the rows to predict and of the data, and `newdata` in the same system."""
+    if fit._coordinates is None:
+        raise ValueError("This map needs a spatial model of points. For areas, use plot_map().")
+    design, settings, seen = fit._design, fit._settings, fit._coordinates[fit._design.observed]
+    if newdata is None:
+        return fit._coordinates[~design.observed & design.populated], seen, None
+    newdata = as_table(newdata, "newdata")
+    xy = locate_new(newdata, settings.xcoord, settings.ycoord, fit._crs)
+    if settings.xcoord is not None:
+        return xy, seen, None
+    return xy, seen, newdata.to_crs(fit._crs) if fit._crs and newdata.crs else newdata
+
+
 def _areas_of(fit: Estimates, newdata: pd.DataFrame) -> Array:
     if fit._settings.area is not None and fit._areas is not None:
         return fit._areas.locate(newdata)

@@ -9,9 +9,10 @@ from ..._saveable import saveable
 from ...families import as_family
 from .correlation import AREAL, INDEPENDENT, KERNELS
 from .initial import Initial
+from .local_options import check_local
 
 GLM_FAMILIES = ["binomial", "poisson", "negative_binomial", "Gamma", "inverse_gaussian", "beta"]
-_FOR_POINTS = ("xcoord", "ycoord", "anisotropy", "sv_options")
+_FOR_POINTS = ("xcoord", "ycoord", "anisotropy", "sv_options", "local")
 _FOR_AREAS = ("row_st", "range_positive", "area")
 
 
@@ -37,6 +38,12 @@ class Settings:
     range_positive: bool = True
     area: str | None = None
     sv_options: dict[str, Any] | None = None
+    local: Any = None
+
+    @property
+    def neighbors(self) -> int | None:
+        """The number of neighbours of a nearest-neighbour fit, or None for an exact one."""
+        return self.local["neighbors"] if self.local and self.spcov_type in KERNELS else None
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -87,6 +94,7 @@ def make_settings(model: str, **options: Any) -> Settings:
     methods = ["reml", "ml"] + ["sv-wls"] * (model == "splm")
     settings.estmethod = check_choice(str(settings.estmethod).lower(), methods, "estmethod")
     _check_semivariogram(settings)
+    settings.local = check_local(settings.local, kind)
     settings.maxit = check_integer(settings.maxit, "maxit")
     if settings.anisotropy and (kind not in KERNELS or KERNELS[kind].one_dimensional):
         raise ValueError(f"The {kind!r} covariance has no direction. Use anisotropy=False, or another type.")

@@ -223,6 +223,7 @@ class Estimates(Inputs, FullLikelihoodFit):
             "Fitted to the semivariogram by weighted least squares"
             if settings.estmethod == "sv-wls"
             else f"{settings.estmethod.upper()} log likelihood: {self.loglik:.2f}. AIC: {self.aic:.2f}",
+            *[f"Approximated with {settings.neighbors} nearest neighbours"] * bool(settings.neighbors),
             *["NOT CONVERGED"] * (not self.converged),
             *[f"On a boundary: {self._boundary_text()}."] * bool(self.boundary),
         ]
