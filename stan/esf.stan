@@ -52,9 +52,11 @@ transformed parameters {
     beta_ev = patterns_lp(ev_raw, ev_precision + shrinkage, ev_pull * driver);
     vector[n_structured] u;
     if (n_scaled > 0) {
-      vector[n_scaled] z = scaled_lp(effect_raw, driver, weight, effect_shift, data_variance, prior_precision, sums, correction);
+      vector[n_scaled] z = scaled_lp(effect_raw, driver, weight, effect_shift, effect_pull, data_variance,
+                                     prior_precision, sums, correction);
       vector[n_spread] x = spread(z, n_spread, heads, head_roots, stages, parents, parent_weights);
-      u = rotate(x[spread_order], n_structured, layouts, rotations) + effect_move * move;
+      u = rotate(x[spread_order], n_structured, layouts, rotations);
+      if (n_given > 0) u -= effect_given * move[given];
     }
     vector[n_latent] latent = independent_lp(u, effect_raw, append_row(coef, beta_ev), driver, weight, independent, local_variance,
                                              local_shift, local_pull, local_w, local_v, local_u);

@@ -51,9 +51,11 @@ transformed parameters {
     if (n_coef > 0) coef = coef_shift * driver + coef_move * move;
     vector[n_structured] u;
     if (n_scaled > 0) {
-      vector[n_scaled] z = scaled_lp(effect_raw, driver, weight, effect_shift, data_variance, prior_precision, sums, correction);
+      vector[n_scaled] z = scaled_lp(effect_raw, driver, weight, effect_shift, effect_pull, data_variance,
+                                     prior_precision, sums, correction);
       vector[n_spread] x = spread(z, n_spread, heads, head_roots, stages, parents, parent_weights);
-      u = rotate(x[spread_order], n_structured, layouts, rotations) + effect_move * move;
+      u = rotate(x[spread_order], n_structured, layouts, rotations);
+      if (n_given > 0) u -= effect_given * move[given];
     }
     vector[n_latent] latent = independent_lp(u, effect_raw, coef, driver, weight, independent, local_variance,
                                              local_shift, local_pull, local_w, local_v, local_u);
@@ -84,7 +86,7 @@ model {
 
   vector[n_area] centred = phi;
   if (n_component > 0) centred -= member * alpha_phi;
-  centred ~ icar_field(spatial_scale * sqrt(rho), n_area - 1 - n_component, diagonal, node1, node2, edge_weight);
+  centred ~ icar_field(spatial_scale * sqrt(rho), n_area - 1 - n_component, field_diagonal, node1, node2, edge_weight);
   if (model_type > 1) theta ~ noise(theta_scale);
 
   vector[n] eta = eta_offset + intercept + phi[area];

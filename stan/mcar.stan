@@ -33,7 +33,7 @@ data {
   int<lower=2> n_outcome;
   int<lower=1> n_pair;
   array[n] int cell;  // each row's position in phi, column by column
-  array[2 * (n_outcome + n_pair), 3] int entry;  // for the transforms: a weight, and its entry of inv(Sigma)
+  matrix[n_outcome, n_outcome] unmix;  // for the transforms: the inverse of `mix` at the peak
 }
 parameters {
   vector[n_free] hyper_raw;
@@ -60,15 +60,19 @@ transformed parameters {
   {
     vector[n_driver] driver = drivers(hyper_raw, coef_raw, effect_raw, features, lead);
     vector[n_weight] weight = products(hyper, factors, n_weight);
-    for (k in 1 : size(entry)) weight[entry[k, 1]] *= dot_product(col(whiten, entry[k, 2]), col(whiten, entry[k, 3]));
     vector[n_move] move = levels_lp(coef_raw, weight, share_precision, share_owner, level_constants);
     vector[n_coef] coef;
     if (n_coef > 0) coef = coef_shift * driver + coef_move * move;
     vector[n_structured] u;
     if (n_scaled > 0) {
-      vector[n_scaled] z = scaled_lp(effect_raw, driver, weight, effect_shift, data_variance, prior_precision, sums, correction);
+      vector[n_scaled] z = scaled_lp(effect_raw, driver, weight, effect_shift, effect_pull, data_variance,
+                                     prior_precision, sums, correction);
       vector[n_spread] x = spread(z, n_spread, heads, head_roots, stages, parents, parent_weights);
-      u = rotate(x[spread_order], n_structured, layouts, rotations) + effect_move * move;
+      u = rotate(x[spread_order], n_structured, layouts, rotations);
+      // The fields were built for the correlations at the peak. A shear, of Jacobian 1, gives them their own.
+      matrix[n_outcome, n_outcome] mix = diag_post_multiply(diag_pre_multiply(car_scale, cor_root), inv(car_scale .* diagonal(cor_root)));
+      u[1 : n_area * n_outcome] = to_vector(to_matrix(head(u, n_area * n_outcome), n_area, n_outcome) * (mix * unmix)');
+      if (n_given > 0) u -= effect_given * move[given];
     }
     vector[n_latent] latent = independent_lp(u, effect_raw, coef, driver, weight, independent, local_variance,
                                              local_shift, local_pull, local_w, local_v, local_u);
@@ -95,9 +99,9 @@ model {
   for (j in 1 : n_outcome) {
     target += n_area * log(whiten[j, j]);
     if (leroux) {
-      target += leroux_field_lpdf(col(fields, j) | 1, car_rho, logdet, diagonal, node1, node2, edge_weight);
+      target += leroux_field_lpdf(col(fields, j) | 1, car_rho, logdet, field_diagonal, node1, node2, edge_weight);
     } else {
-      target += car_field_lpdf(col(fields, j) | 1, car_rho, logdet, diagonal, node1, node2, edge_weight);
+      target += car_field_lpdf(col(fields, j) | 1, car_rho, logdet, field_diagonal, node1, node2, edge_weight);
     }
   }
 

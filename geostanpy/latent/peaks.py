@@ -8,7 +8,7 @@ import numpy as np
 from .._types import Array
 from .search import Peak, find_peak
 
-_SCAN = np.array([0.7, 1.5, 2.5, 3.5, 5, 7, 10])  # distances along an axis
+_SCAN = np.array([1, 2, 3.5, 5, 7.5])  # distances along an axis
 _RIVAL = np.log(0.02)  # the least mass of a rival, against that of the highest peak
 _VALLEY = 2.5  # the depth, in log density, of a valley that chains seldom cross
 

@@ -129,17 +129,18 @@ class Correlated(Structure):
         root[..., range(count), range(count)] = np.sqrt(left)
         return root
 
-    def _root(self, values: Values) -> Array:
+    def root(self, values: Values) -> Array:
+        """Return the Cholesky factor of the covariance."""
         return np.array([values[name] for name in self.scales])[:, None] * self.correlation_root(values)
 
     def weights(self, values: Values) -> Array:
         """Return the entries of the inverse covariance."""
-        inverse = np.linalg.inv(self._root(values))
+        inverse = np.linalg.inv(self.root(values))
         return (inverse.T @ inverse)[tuple(np.transpose(self.pairs))]
 
     def log_determinant(self, values: Values) -> float:
         """Return the log-determinant."""
-        return float(-2 * np.log(self._root(values).diagonal()).sum())
+        return float(-2 * np.log(self.root(values).diagonal()).sum())
 
 
 @saveable("product")

@@ -1,6 +1,6 @@
 // The graph of the spatial field, with each pair of neighbours once.
 int<lower=1> n_diagonal;
-vector[n_diagonal] diagonal;  // of the field's precision
+vector[n_diagonal] field_diagonal;  // of the field's precision
 int<lower=1> n_edges;
 array[n_edges] int node1;
 array[n_edges] int node2;

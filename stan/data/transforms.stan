@@ -33,6 +33,7 @@ int<lower=0> n_variance;
 int<lower=0> n_part;
 int<lower=0> n_sum;
 matrix[n_scaled, n_driver] effect_shift;
+vector[n_scaled] effect_pull;
 matrix[n_scaled, n_variance] data_variance;
 matrix[n_scaled, n_part] prior_precision;
 matrix[n_sum, n_scaled] sums;
@@ -53,7 +54,9 @@ int<lower=0> n_structured;
 array[n_spread] int spread_order;
 array[n_layout, 3] int layouts;
 vector[n_rotation] rotations;
-matrix[n_structured, n_move] effect_move;
+int<lower=0> n_given;
+array[n_given] int given;
+matrix[n_structured, n_given] effect_given;
 
 // Independent terms
 int<lower=0> n_independent;

@@ -105,16 +105,23 @@ vector levels_lp(vector coef_raw, vector weight, data matrix precision, data mat
  * Give the structured terms' raw values their means and standard deviations, and impose their constraints.
  *
  * Each precision follows the prior where the data is weak (non-centred) and the data where it is strong
- * (centred). The `sums` that are taken out enter nothing else, so any proper density serves for them.
+ * (centred), and each mean is the data's share of a `pull`. The `sums` that are taken out enter nothing else,
+ * so any proper density serves for them.
  */
-vector scaled_lp(vector raw, vector driver, vector weight, data matrix shift, data matrix data_variance,
-                 data matrix prior_precision, data matrix sums, data matrix correction) {
+vector scaled_lp(vector raw, vector driver, vector weight, data matrix shift, data vector pull,
+                 data matrix data_variance, data matrix prior_precision, data matrix sums, data matrix correction) {
   int n = rows(shift);
   vector[n] precision = prior_precision * tail(weight, cols(prior_precision));
+  vector[n] z = head(raw, n) + shift * driver;
   if (cols(data_variance) > 0) {
-    precision += inv(data_variance * head(weight, cols(data_variance)));
+    vector[n] from_data = inv(data_variance * head(weight, cols(data_variance)));
+    precision += from_data;
+    vector[n] root = sqrt(precision);
+    z = (z + pull .* from_data ./ root) ./ root;
+  } else {
+    vector[n] root = sqrt(precision);
+    z = (z + pull .* col(prior_precision, 1) ./ root) ./ root;
   }
-  vector[n] z = (head(raw, n) + shift * driver) ./ sqrt(precision);
   target += -0.5 * sum(log(precision));
   if (rows(sums) == 0) {
     return z;

@@ -166,14 +166,19 @@ class Program:
         Where the transforms are nearly exact, a short warm-up finds the step size, and estimating a metric
         would only add noise. Elsewhere the sampler adapts one, and takes smaller steps.
         """
-        widest, size = self.peak.sd.max(initial=0), self.data["n_raw"]
+        # A probit's tails are lighter than a logarithm's.
+        bounded = np.array([self.hyper.densities[name].upper < np.inf for name in self.hyper.free])
+        widest, size = (self.peak.sd * np.where(bounded, 0.75, 1)).max(initial=0), self.data["n_raw"]
         if self.name == "esf":  # for the horseshoe's heavy tails
             return {"adapt_delta": 0.95}
         delta = 0.8 if widest <= BROAD else 0.9 if widest <= 2 * BROAD else 0.95
         if self.uncertain.covariates or not self.model.regression.family.log_concave:
             return {"adapt_delta": max(delta, 0.9)}
-        tuning = {"adapt_metric": False, "adapt_delta": delta, "warmup": 150 if delta == 0.8 else 300}
-        if size >= 2000 and delta == 0.8 and len(self.transform.large) == 1 and not self.transform.small:
+        if delta > 0.8:
+            return {"adapt_metric": False, "adapt_delta": delta, "warmup": 300}
+        # So short a warm-up ends on steps that are accepted more often than it aims for.
+        tuning = {"adapt_metric": False, "adapt_delta": 0.75, "warmup": 150}
+        if size >= 2000 and len(self.transform.large) == 1 and not self.transform.small:
             # The raw posterior is so round that NUTS can miss its U-turn, and circle for hundreds of steps.
             tuning["max_treedepth"] = int(np.ceil(np.log2(4 * size**0.25)))
         return tuning

@@ -35,7 +35,7 @@ def field_data(model: Model, transform: Transform) -> tuple[str, dict[str, Any]]
     weight = weight[:1] if np.ptp(weight) <= 1e-14 * weight[0] else weight
     data |= {
         "n_diagonal": len(diagonal),
-        "diagonal": diagonal,
+        "field_diagonal": diagonal,
         "n_edge_weight": len(weight),
         "edge_weight": weight,
     }
@@ -54,10 +54,9 @@ def field_data(model: Model, transform: Transform) -> tuple[str, dict[str, Any]]
     data["leroux"] = int(isinstance(structure, Leroux))
     if (between := model.correlated) is None:
         return "car", data
-    first = transform.weights.places["phi"].start
-    entry = np.column_stack([first + np.arange(2 * len(between.pairs)), np.repeat(between.pairs, 2, axis=0)])
+    unmix = np.linalg.inv(transform.parts["phi"].rotation)
     sizes = {"n_outcome": len(between.scales), "n_pair": len(between.partials)}
-    return "mcar", data | sizes | {"cell": field.codes + 1, "entry": entry + 1}
+    return "mcar", data | sizes | {"cell": field.codes + 1, "unmix": unmix}
 
 
 def _factors(term: Term) -> tuple[Structure, Structure]:

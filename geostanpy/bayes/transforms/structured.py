@@ -14,6 +14,7 @@ from ...latent.terms import Term, spans
 from .blocks import Block, choose_block, dense_block, identity_block
 from .features import Weights
 from .hierarchy import PARENTS
+from .outcomes import Unsheared
 
 _MOST_DENSE = 1200  # levels, over all of a term's blocks, for which a dense basis is affordable
 #: Gives the precision that the data lends to each of a term's levels, from the head of the `Weights`.
@@ -41,11 +42,15 @@ class Structured:
     variance: Array
     sums: Array
     shift: Array = field(init=False)
-    anchor: Array = field(init=False)
+    pull: Array = field(init=False)
 
     def sd(self, weights: Weights, values: Values) -> Array:
         """Return the scale of each raw value."""
         return (1 / (self.variance @ weights.head(values)) + self.prior @ self.term.weights(values)) ** -0.5
+
+    def share(self, weights: Weights, values: Values) -> Array:
+        """Return the share of each raw value's precision that comes from the data."""
+        return self.sd(weights, values) ** 2 / (self.variance @ weights.head(values))
 
     def coordinates(self, effects: Array) -> Array:
         """Return the scaled raw values that give columns of effects."""
@@ -124,6 +129,8 @@ def large_term(
 
 def _rotation(structure: Product, data: Array, values: Values) -> Array:
     """Return series over the periods that are independent under the prior, and nearly so in the data."""
+    if isinstance(structure.outer, Unsheared):
+        return structure.outer.axes
     basis = np.linalg.qr(structure.outer_basis.toarray())[0]
     totals = data.reshape(len(basis), -1).sum(axis=1)
     totals = totals / max(totals.mean(), 1e-300) + 1e-3
@@ -202,6 +209,7 @@ def structured_data(
     rotations = [part.rotation.ravel() for part in parts if len(part.rotation) > 1]
     data: dict[str, Any] = {
         "effect_shift": np.vstack([np.empty((0, drivers)), *(part.shift for part in parts)])[raw_order],
+        "effect_pull": np.concatenate([np.empty(0), *(part.pull for part in parts)])[raw_order],
         "data_variance": variance[raw_order],
         "prior_precision": prior[raw_order],
         "sums": sums[:, raw_order],

@@ -9,7 +9,6 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..._types import Array
-from ...latent.products import Correlated, Product
 from ...latent.search import Peak
 from ...latent.structures import Values
 from ...latent.system import Approximation, Conditional
@@ -17,6 +16,7 @@ from ...latent.terms import Term, spans
 from .features import Features, Weights
 from .independent import NOISE, Local, Rows, local_data
 from .levels import Levels
+from .outcomes import shear_of, unsheared
 from .structured import Structured, fit_variances, large_term, linear_variance, small_term, structured_data
 
 BROAD = 0.45  # the posterior sd of a hyperparameter above which its skewness matters
@@ -76,14 +76,15 @@ class Transform:
                 "outcome, offset and covariates, and rescale or centre them."
             )
         self.at_peak = found
-        self._rows = dict(zip(model.terms, spans([term.size for term in model.terms]), strict=True))
+        self.terms = [unsheared(term, self.values) for term in model.terms]
+        self._rows = dict(zip(self.terms, spans([term.size for term in self.terms]), strict=True))
         self._sort(local)
         variances = {
             term.name: _inverse(term) for term in self.local + (self.small + self.large) * bool(self.small)
         }
         if noise is not None:
             variances[NOISE] = _inverse(noise)
-        self.weights = Weights(variances, [*model.terms, *([] if noise is None else [noise])])
+        self.weights = Weights(variances, [*self.terms, *([] if noise is None else [noise])])
         self.rows = Rows(found.weights, self.weights, self.values)
         self._survey()
         parts = self._structured()
@@ -95,7 +96,7 @@ class Transform:
 
     def _sort(self, local: bool) -> None:
         """Divide the terms into small ones, large ones, and local ones, which have independent levels."""
-        terms = sorted(self.model.terms, key=lambda term: (term.size, term.slope is not None))
+        terms = sorted(self.terms, key=lambda term: (term.size, term.slope is not None))
         # A coarse term goes before the finer ones, unless it is the noise that goes with a field.
         sizes = {term.size for term in terms if not term.structure.independent} | {
             term.size for term in terms[-1:]
@@ -103,8 +104,10 @@ class Transform:
         finest = [term for term in terms if term.size in sizes or term.size > _SMALL]
         self.local = [term for term in finest if local and term.structure.independent]
         limit = _SMALL if local else 300
-        self.small = [term for term in terms if term not in self.local and term.size <= limit]
-        self.large = [term for term in terms if term not in self.local and term.size > limit]
+        self.small = [
+            term for term in terms if term not in self.local and term.size <= limit and not shear_of(term)
+        ]
+        self.large = [term for term in terms if term not in self.local + self.small]
         self._free = [_free_space(term) for term in self.small]
 
     # The survey
@@ -126,7 +129,11 @@ class Transform:
             root = _root(self._columns(found)[1])
             places = spans([self.p, *(free.shape[1] for free in self._free)])[1:]
             precisions = [linalg.cho_solve((root[at, at], True), np.eye(at.stop - at.start)) for at in places]
-        return Point(values, found.effects, found.coef, precisions)
+        effects = found.effects.copy()
+        for term, rows in self._rows.items():
+            if between := shear_of(term):
+                effects[rows] = between.undo(effects[rows], values)
+        return Point(values, effects, found.coef, precisions)
 
     def _survey(self) -> None:
         d, size = len(self.peak.center), len(self.at_peak.weights)
@@ -140,8 +147,7 @@ class Transform:
                 raws.append(raw)
                 heights.append(height)
         self._importance = np.exp((np.array(heights) - max(heights)) / 4)
-        self._raws = np.array(raws)
-        self._smoother = self.features.smoother(self._raws, self._importance)
+        self._smoother = self.features.smoother(np.array(raws), self._importance)
 
     def smooth(self, function: Callable[[Point], Array]) -> Array:
         """Return the coefficients of the features that best reproduce a vector over the survey."""
@@ -194,16 +200,14 @@ class Transform:
             parts[term] = large_term(
                 term, data_precision, self.weights, self.values, self._probes(term), broad
             )
-        return [parts[term] for term in self.model.terms if term in parts]
+        return [parts[term] for term in self.terms if term in parts]
 
     def _patterns(self, noise: Term | None) -> list[tuple[Term, Array]]:
         found = []
-        for term in [*self.model.terms, *([] if noise is None else [noise])]:
-            structure = term.structure
-            if isinstance(structure, Product) and isinstance(structure.outer, Correlated):
-                series = np.linalg.eigh(structure.outer.precision(self.values).toarray())[1].T
-                found += [(term, np.repeat(own, structure.inner.size)) for own in series]
-            elif structure.rank == term.size:
+        for term in [*self.terms, *([] if noise is None else [noise])]:
+            if between := shear_of(term):
+                found += [(term, np.repeat(own, term.size // len(own))) for own in between.axes.T]
+            elif term.structure.rank == term.size:
                 found.append((term, np.ones(term.size)))
         return found
 
@@ -238,15 +242,9 @@ class Transform:
         term, rows = part.term, self._rows[part.term]
         sds = np.array([part.sd(self.weights, point.values) for point in self.points])
         means = part.coordinates(np.array([point.effects[rows] for point in self.points]).T).T
-        # Where the data pins a field down, its mean stays put as its sd changes.
-        options = [means / sds, (means - means[0]) / sds]
-        fitted = [self.features(self._raws) @ (self._smoother @ option) for option in options]
-        errors = [self._importance @ ((a - b) ** 2).sum(axis=1) for a, b in zip(options, fitted, strict=True)]
-        anchored = bool(errors[1] < errors[0] / 2)
-        part.shift, part.anchor = (
-            (self._smoother @ options[anchored]).T,
-            self.points[0].effects[rows] * anchored,
-        )
+        shares = np.array([part.share(self.weights, point.values) for point in self.points])
+        part.pull = np.where(shares[0] > 1e-5, means[0] / shares[0], 0)
+        part.shift = (self._smoother @ ((means - shares * part.pull) / sds)).T
         response = self.response[rows].copy()
         response[:, : self.p] += self.levels.patterns_of(term) @ self.levels.given
         if term in self.small:
@@ -300,7 +298,7 @@ class Transform:
 
     def _data(self, parts: list[Structured], local: list[Local]) -> dict[str, Any]:
         responses = [self._fit_mean(part) for part in parts]
-        extra = self.response[sum(term.size for term in self.model.terms) : len(self.at_peak.effects)]
+        extra = self.response[sum(term.size for term in self.terms) : len(self.at_peak.effects)]
         # A small term's raw value leads only if something follows it. Missing outcomes follow them all.
         pulls = np.sqrt(
             sum((response**2).sum(axis=0) for response in responses) + np.zeros(self.response.shape[1])
@@ -324,12 +322,11 @@ class Transform:
         )
         mean = back @ self.smooth(lambda point: point.coef[: self.p])
         mean[:, 0] += self.model.coefficients.center
-        moves = [
-            np.column_stack(
-                [part.anchor, np.zeros((part.term.size, count)), -self.levels.patterns_of(part.term)]
-            )
-            for part in parts
+        patterns = [
+            np.empty((0, len(self.levels.shares))),
+            *(self.levels.patterns_of(part.term) for part in parts),
         ]
+        given = np.flatnonzero(np.vstack(patterns).any(axis=0))
         data |= self.levels.data() | local_data(local, self.weights, self.p + self.basis.shape[1])
         return data | {
             "n_feature": self.features.size,
@@ -340,14 +337,18 @@ class Transform:
             "n_coef": self.p,
             "coef_shift": np.hstack([mean, root]),
             "coef_move": np.pad(back @ self.levels.directions, ((0, 0), (1, len(self.levels.shares)))),
-            "effect_move": np.vstack([np.empty((0, data["n_move"])), *moves]),
+            "n_given": len(given),
+            "given": given + count + 2,
+            "effect_given": np.vstack(patterns)[:, given],
             "n_raw": sum(sizes),
-            "n_latent": sum(term.size for term in self.model.terms),
+            "n_latent": sum(term.size for term in self.terms),
         }
 
     def raw_step(self, name: str, change: Array, values: Values) -> Array:
         """Return the change of a term's raw values that changes its effects by `change`."""
         part = self.parts[name]
+        if between := shear_of(part.term):
+            change = between.undo(change, values)
         scaled = change if isinstance(part, Local) else part.coordinates(change[:, None])[:, 0]
         return scaled / part.sd(self.weights, values)
 
