@@ -8,6 +8,7 @@ optima    Whether fits reach the highest peak that a dense search from many star
 
 import argparse
 import fnmatch
+import functools
 import itertools
 import warnings
 from typing import Any
@@ -127,20 +128,20 @@ def coverage(datasets: int, seed: int, known: bool = False, cases: str = "*") ->
     return pd.DataFrame(rows, columns=["model", "parameter", "datasets", "coverage", "error"])
 
 
-def wald_tests(rng: np.random.Generator, family: str, kind: str) -> dict[str, Any]:
+def wald_tests(rng: np.random.Generator, family: str, kind: str, method: str = "reml") -> dict[str, Any]:
     """Test a covariate that is as smooth as the field, one that is not, and the intercept."""
     data, places = scatter(rng, 49)
     values = COVARIANCES[kind]
     data["smooth"] = field(rng, kind, places, **values)
     data = data.assign(o=1.5, y=outcomes(rng, family, 1.5 + field(rng, kind, places, **values)))
-    fit = fit_to("y ~ x + smooth + offset(o)", data, family, kind)
+    fit = fit_to("y ~ x + smooth + offset(o)", data, family, kind, estmethod=method)
     table = gs.anova(fit)
     tests = {f"Wald, {term}": table.loc[[term]] for term in table.index}
     tests["Wald, joint"] = gs.anova(fit, terms=["x", "smooth"])
-    if family == "gaussian":
-        full = fit.update(estmethod="ml", quiet=True)
-        tests["Wald by ML, smooth"] = gs.anova(full, terms="smooth")
-        tests["ratio by ML, smooth"] = gs.anova(full, full.update(". ~ . - smooth", quiet=True))
+    known = fit.update(spcov_initial=gs.spcov_params(kind, **values))
+    tests["control: smooth, known variances"] = gs.anova(known, terms="smooth")
+    if method == "ml":
+        tests["ratio, smooth"] = gs.anova(fit, fit.update(". ~ . - smooth", quiet=True))
     return tests
 
 
@@ -161,6 +162,7 @@ def field_tests(rng: np.random.Generator, family: str, kind: str) -> dict[str, A
 
 
 NULLS = {"covariates": wald_tests, "groups": group_tests, "field": field_tests}
+NULLS["ml"] = functools.partial(wald_tests, method="ml")
 TESTS = [
     ("covariates", "gaussian", "exponential"),
     ("covariates", "poisson", "car"),
@@ -169,6 +171,7 @@ TESTS = [
     ("field", "gaussian", "sar"),
     ("field", "poisson", "car"),
     ("field", "binary", "exponential"),
+    ("ml", "gaussian", "exponential"),
 ]
 
 

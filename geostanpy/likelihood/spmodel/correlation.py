@@ -89,6 +89,7 @@ KERNELS = {
     "pexponential": Kernel(lambda t, extra: np.exp(-np.minimum(t**extra, 300)), (0.05, 1.0, 2.0)),
 }
 INDEPENDENT = ("none", "ie")
+OSCILLATING = ("cosine", "wave", "jbessel")
 AREAL = ("car", "sar")
 TYPES = (*KERNELS, *INDEPENDENT, *AREAL)
 

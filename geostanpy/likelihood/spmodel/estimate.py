@@ -12,7 +12,7 @@ from ..._types import Array, GraphLike
 from ...families import FAMILIES
 from ...formula.design import Design, as_table, build_design, check_rank
 from ...graph.areas import find_areas
-from .correlation import AREAL, KERNELS
+from .correlation import AREAL, KERNELS, OSCILLATING
 from .dense import check_size
 from .field import Field, areal_graph
 from .initial import Initial, check_effects
@@ -35,7 +35,7 @@ def fit_model(cls: type[F], model: str, arguments: dict[str, Any]) -> Any:
     choices, data = _choices(options), as_table(data)
     fits = {}
     for settings in [make_settings(model, **options | choice) for choice in choices or [{}]]:
-        label = f"With spcov_type={settings.spcov_type!r}: " * bool(choices)
+        label = f" This concerns spcov_type={settings.spcov_type!r}." * bool(choices)
         fit = fits[settings.spcov_type] = estimate(cls, _prepare(formula, data, settings, C), quiet, label)
         # For update(), which may need other columns, or a graph that this covariance type did not use.
         vars(fit).update(_data=data.copy(), _unused_graph=C if fit.C is None else None)
@@ -83,7 +83,7 @@ def refitted(fit: F, y: Array | None = None, **changes: Any) -> F:
 
 
 def estimate(cls: type[F], inputs: Inputs, quiet: bool, label: str = "") -> F:
-    """Estimate the parameters, and warn if the result needs care; `label` begins each warning."""
+    """Estimate the parameters, and warn if the result needs care; `label` ends each warning."""
     design, settings, (groups, sites, field) = inputs._design, inputs._settings, inputs._layout()
     names, fixed = _parameters(settings, field, list(groups.levels))
     free = [name for name in names if name not in fixed]
@@ -124,7 +124,7 @@ def estimate(cls: type[F], inputs: Inputs, quiet: bool, label: str = "") -> F:
         _floors=objective.floors,
     )
     for message in _cautions(fit, objective) + _rivals(fit, objective, best) + strain(solution):
-        warn(label + message, ConvergenceWarning)
+        warn(message + label, ConvergenceWarning)
     return fit
 
 
@@ -219,4 +219,9 @@ def _rivals(fit: Estimates, objective: Objective, best: Optimum) -> list[str]:
                 f"There the estimate or standard error of {listing(np.array(fit._design.names)[changed])} "
                 "differs. Use summary(uncertainty='integrated'), or fix a parameter in `spcov_initial`."
             ]
+    if best.rivals and fit.spcov_type in OSCILLATING:
+        return [
+            "The likelihood has rival peaks at several wavelengths, and the search may have missed a higher "
+            "one. Fix `range` in `spcov_initial`, or use a covariance that does not oscillate."
+        ]
     return []

@@ -1,6 +1,6 @@
 """Tests of terms, and of one fit against another."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,17 @@ from ..._errors import ConvergenceWarning, as_list, check_choice, check_integer,
 from ..._runtime import generator, progress_bar
 from ..._types import Array, Seed
 from .comparison import check_fits, incomparable, label, nested, size, unbounded
-from .correlation import INDEPENDENT
+from .correlation import INDEPENDENT, OSCILLATING
 from .estimate import refitted
 from .means import contrast_matrix
+from .space import FEW_ROWS
 from .stored import Estimates
 
 _LARGEST_SIZE = 0.065  # of a chi-square test at 5%, beyond which the F distribution replaces it
-_OSCILLATING = ("cosine", "wave", "jbessel")
+_SIMULATE = "simulate the p-value with anova(fit, other, bootstrap=199)"
+
+#: Gives the centre, scale matrix and degrees of freedom of the t distribution of some contrasts.
+Reference = Callable[[Array], tuple[Array, Array, float]]
 
 
 def anova(
@@ -32,8 +36,8 @@ def anova(
     """Test the terms of one fit, or compare two nested fits by their likelihood ratio.
 
     The statistics are referred to chi-square distributions, as in spmodel, unless the variances are so
-    uncertain that a test of coefficients would reject too often. Then it is an F test with Satterthwaite's
-    degrees of freedom, at the REML variances. A ratio with no known distribution needs `bootstrap`.
+    uncertain that a test of coefficients would reject too often. Then it is an F test that allows for them,
+    under the restricted likelihood. A ratio with no known distribution needs `bootstrap`.
 
     Parameters
     ----------
@@ -71,8 +75,8 @@ def anova(
         tests = {", ".join(terms): identity[np.isin(owners, terms)]}
     elif L is not None:
         tests = {"contrast": contrast_matrix(L, fit._design.names).to_numpy()}
-    restricted = _restricted(fit)
-    rows = [_wald(fit, restricted, _independent(fit, contrasts)) for contrasts in tests.values()]
+    reference = _reference(fit)
+    rows = [_wald(fit, reference, _independent(fit, contrasts)) for contrasts in tests.values()]
     return pd.DataFrame(rows, pd.Index(list(tests), name="term"), ["df", "statistic", "p_value", "den_df"])
 
 
@@ -89,9 +93,22 @@ def _independent(fit: Estimates, L: Array) -> Array:
     return (vectors[:, kept] / np.sqrt(eigenvalues[kept])).T @ L
 
 
-def _reference(restricted: Estimates, L: Array) -> tuple[float, float]:
-    """Return the degrees of freedom of standardised contrasts, and their mean variance under REML."""
-    return restricted._curvature.joint_freedom(L), np.trace(L @ restricted._covariance @ L.T) / len(L)
+def _reference(fit: Estimates) -> Reference:
+    """Return what gives the distribution of contrasts when the variances are unknown.
+
+    Satterthwaite's method is exact for one variance, and cheap. With few rows it falls short, as a spatial
+    variance is often estimated as zero, which it takes as certain.
+    """
+    if len(fit.estimated) > 1 and fit.nobs <= FEW_ROWS:
+        return fit._mixture.student
+    reml = _restricted(fit)
+    return lambda L: (L @ reml._coefficients, L @ reml._covariance @ L.T, reml._curvature.joint_freedom(L))
+
+
+def _f_test(reference: Reference, L: Array) -> tuple[float, float, float]:
+    """Return the p-value and degrees of freedom of `_independent` contrasts, and their true mean variance."""
+    centre, scale, den_df = reference(L)
+    return _f_tail(centre @ np.linalg.solve(scale, centre), len(L), den_df), den_df, scale.trace() / len(L)
 
 
 def _f_tail(statistic: float, df: int, den_df: float) -> float:
@@ -99,14 +116,12 @@ def _f_tail(statistic: float, df: int, den_df: float) -> float:
     return special.chdtrc(df, statistic) if den_df > 1e7 else special.fdtrc(df, den_df, statistic / df)
 
 
-def _wald(fit: Estimates, restricted: Estimates, L: Array) -> tuple[int, float, float, float]:
+def _wald(fit: Estimates, reference: Reference, L: Array) -> tuple[int, float, float, float]:
     df, statistic = len(L), float(np.sum((L @ fit._coefficients) ** 2))
-    den_df, inflation = _reference(restricted, L)
+    p_value, den_df, inflation = _f_test(reference, L)
     if _f_tail(special.chdtri(df, 0.05) / inflation, df, den_df) <= _LARGEST_SIZE:
         return df, statistic, special.chdtrc(df, statistic), np.inf
-    estimate = L @ restricted._coefficients
-    at_reml = estimate @ np.linalg.solve(L @ restricted._covariance @ L.T, estimate)
-    return df, statistic, _f_tail(at_reml, df, den_df), den_df
+    return df, statistic, p_value, den_df
 
 
 def _ratio(full: Estimates, reduced: Estimates) -> float:
@@ -150,12 +165,12 @@ def _likelihood_ratio(full: Estimates, reduced: Estimates, bootstrap: int | None
 def _require_known_distribution(full: Estimates, reduced: Estimates) -> None:
     """Refuse a ratio that is the largest of many, over a parameter that the smaller model lacks."""
     added = set(full.estimated) - set(reduced.estimated)
-    waves = full.spcov_type in _OSCILLATING and reduced.spcov_type in INDEPENDENT and "range" in added
+    waves = full.spcov_type in OSCILLATING and reduced.spcov_type in INDEPENDENT and "range" in added
     if waves or "rotate" in added:
         searched = "wavelength" if waves else "direction"
         raise ValueError(
             f"The larger model picks the best {searched} of many, so the chi-square test would reject too "
-            "often. Simulate the p-value with anova(fit, other, bootstrap=199)."
+            f"often: {_SIMULATE}."
         )
 
 
@@ -167,16 +182,17 @@ def _ratio_tail(full: Estimates, reduced: Estimates, statistic: float, df: int) 
     kept = objective.X.T @ np.linalg.qr(X)[0]
     dropped = linalg.null_space(kept.T) if kept.size else np.eye(objective.p)
     L = _independent(full, dropped.T @ np.linalg.inv(objective.basis))
-    den_df, inflation = _reference(_restricted(full), L)
-    if den_df > 1e7:
+    p_value, den_df, inflation = _f_test(_reference(full), L)
+    steps = min(den_df, 1e7)
+    critical = steps * np.expm1(min(special.chdtri(df, 0.05) / steps / inflation, 500))
+    if _f_tail(critical, df, den_df) <= _LARGEST_SIZE:
         return special.chdtrc(df, statistic)
-
-    def tail(ratio: float) -> float:
-        return _f_tail(den_df * np.expm1(min(ratio / den_df / inflation, 500)), df, den_df)
-
-    return (
-        tail(statistic) if tail(special.chdtri(df, 0.05)) > _LARGEST_SIZE else special.chdtrc(df, statistic)
-    )
+    if df > len(L):
+        raise ValueError(
+            "The fits differ in both covariates and covariance, and with so few data the test would "
+            f"reject too often. Test one change at a time, or {_SIMULATE}."
+        )
+    return p_value
 
 
 def _bootstrap(full: Estimates, reduced: Estimates, statistic: float, count: int, seed: Seed) -> float:

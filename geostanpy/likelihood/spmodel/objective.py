@@ -69,7 +69,20 @@ class Objective:
     @cached_property
     def separated(self) -> bool:
         """Whether some coefficient can grow without limit and still improve the fit."""
-        return self.family.is_count and not np.all(self.plain.vcov.diagonal() < 1e4)
+        if not self.family.is_count:
+            return False
+        return bool(self.plain.unbounded.any() or not np.all(self.plain.vcov.diagonal() < 1e4))
+
+    @property
+    def spiked(self) -> bool:
+        """Whether the ML objective rises without limit as some variance vanishes.
+
+        That of a GLM always does. That of Gaussian data does if the trend can fit the islands exactly.
+        """
+        if not self.settings.gaussian:
+            return True
+        alone = self.X[:0] if self.field is None else self.X[self.field.islands[self.sites.areas]]
+        return 0 < len(alone) <= self.p and np.linalg.matrix_rank(alone) == len(alone)
 
     def fit_floor_to_outcomes(self) -> None:
         """Keep a GLM's least nugget below 1% of the outcomes' own variance, on the scale of the link."""

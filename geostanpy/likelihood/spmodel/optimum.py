@@ -10,9 +10,8 @@ from ..._types import Array
 from ...latent.search import Summit, Survey, climb, explore, scout
 from .correlation import KERNELS
 from .objective import Objective
-from .space import Space
+from .space import FEW_ROWS, Space
 
-_FEW_ROWS = 500  # up to which every fit is cheap enough to climb from several starting points
 _LOWER = 1e-5  # the factor by which the floor of the nugget falls where it would bind
 _RIVAL = 1.0  # how far below the highest log likelihood another peak counts as a rival
 
@@ -61,8 +60,15 @@ class _Surface:
     def survey(self) -> Survey:
         """Climb from the best of a grid of starting points."""
         space, kernel = self.space, KERNELS.get(self.space.objective.settings.spcov_type)
-        several = space.objective.n <= _FEW_ROWS or "rotate" in space.axes or (kernel and kernel.bumpy)
-        starts = scout(self.height, space.starts(), 3 if several else 1)
+        few, bumpy = space.objective.n <= FEW_ROWS, bool(kernel and kernel.bumpy)
+        count = (
+            6
+            if few and bumpy and "rotate" not in space.axes
+            else 3
+            if few or bumpy or "rotate" in space.axes
+            else 1
+        )
+        starts = scout(self.height, space.starts(), count)
         return explore(self.climb, starts, height=self.height, within=_RIVAL)
 
 
@@ -105,9 +111,8 @@ def _search(objective: Objective, fixed: dict[str, float], free: list[str], bar:
     if not free:
         return Optimum(objective.floored(fixed))
     settings, space = objective.settings, Space(objective, fixed, free)
-    # The ML objective of a GLM rises without limit as its variances vanish. The peak that means something
-    # is the one near the REML estimate.
-    restricted = settings.estmethod == "reml" or not settings.gaussian
+    # Where the ML objective has no maximum, the peak that means something is the one near the REML estimate.
+    restricted = settings.estmethod == "reml" or objective.spiked
     survey = _Surface(space, restricted, bar).survey()
     if not np.isfinite(survey.best.height):
         raise ValueError(

@@ -161,6 +161,4 @@ def fit_semivariogram(objective: Objective, fixed: dict[str, float], free: list[
         )
         return Summit(run.x, -run.cost, run.success)
 
-    return optimum_at(
-        space, explore(solve, scout(lambda t: -np.sum(misfit(t) ** 2), space.starts(), 10)).best
-    )
+    return optimum_at(space, explore(solve, scout(lambda t: -np.sum(misfit(t) ** 2), space.starts(), 3)).best)

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -10,8 +11,10 @@ from scipy.spatial import KDTree
 
 from ..._types import Array
 from ...glm.deviance import expected_weights
-from .correlation import KERNELS, Values, range_power
+from .correlation import KERNELS, OSCILLATING, Values, range_power
 from .objective import Objective
+
+FEW_ROWS = 500  # up to which every fit is cheap enough for a wide search
 
 
 @dataclass
@@ -123,11 +126,12 @@ class Space:
         if field is not None:
             low = -field.highest if settings.range_positive else field.lowest
             return _autocorrelation(low, field.highest, settings.range_positive)
-        near, far = self.lengths()
+        near, far = self.lengths
         return Axis(np.log, np.exp, (1e-3 * near, 1e4 * far), (0.05 * near, 50 * far))
 
+    @cached_property
     def lengths(self) -> tuple[float, float]:
-        """Return the usual distance to a nearest neighbour, and the extent of the points."""
+        """The usual distance to a nearest neighbour, and the extent of the points."""
         coordinates = self.objective.sites.coordinates
         assert coordinates is not None
         points = np.unique(coordinates[:, : 2 - KERNELS[self._kind].one_dimensional], axis=0)
@@ -184,38 +188,65 @@ class Space:
             result.append(sum(gradient[name] * (up[name] - down[name]) for name in moved) / (2 * step.max()))
         return np.array(result)
 
+    def _reaches(self) -> list[list[float]]:
+        """Return the values of an areal ``range``, or the length scales, at which to look; in groups."""
+        field, few = self.objective.field, self.objective.n <= FEW_ROWS
+        if "range" not in self.axes:
+            return [[np.nan]]
+        if field is not None:
+            negative = [] if self.objective.settings.range_positive else [[0.5 * field.lowest]]
+            return negative + [[field.highest * share] for share in (0.2, 0.8, 0.98)]
+        (near, far), wide = self.lengths, few and "rotate" not in self.axes
+        if not KERNELS[self._kind].bumpy:
+            grid = np.geomspace(near, far / 2, 4)[:, None]
+        elif not wide:
+            grid = np.geomspace(1.5 * near, far, 10)[:, None]
+        elif self._kind in OSCILLATING:  # the peaks lie at even steps of the frequency
+            frequencies = np.linspace(2 / far, 6 / near, int(np.clip(3 * far / near, 10, 80)))
+            grid = 1 / frequencies[:, None]
+        else:
+            grid = np.geomspace(near / 2, 1.5 * far, 21).reshape(7, 3)
+        return grid.tolist() + [[4 * far]] * wide  # the last is all but a plane
+
+    def _guess(self, reach: float, angle: float, share: float, rivals: list[str]) -> Array:
+        """Return a point at which the spatial effect explains a `share` of the residuals."""
+        field, kernel = self.objective.field, KERNELS.get(self._kind)
+        guess = {"range": reach, "rotate": angle, "scale": 0.5}
+        guess["extra"] = kernel.extra[1] if kernel and kernel.extra else self.spread
+        if "de" in self.axes:
+            guess["de"] = share * self.units["de"]
+            if field and "range" in self.axes:
+                guess["de"] *= 1 - 0.7 * (reach / field.highest) ** 2
+            elif kernel and "range" in self.axes and reach > 2 * self.lengths[1]:
+                guess["de"] /= 1 - kernel.function(np.array([self.lengths[1] / reach]), guess["extra"])[0]
+        for name in rivals:
+            guess[name] = self.units[name] * ((1 - share) / len(rivals)) ** (
+                -1 if name == "dispersion" else 1
+            )
+        given = {name: v for name, v in self.objective.settings.initial.values.items() if not np.isnan(v)}
+        guess |= given
+        if "range" in given and kernel is not None:
+            guess["range"] **= 1 / range_power(self._kind, guess)
+        return self.coordinates(guess)
+
     def starts(self) -> list[list[Array]]:
         """Return starting points, in groups that differ in the reach or the direction of the dependence."""
-        field, kernel = self.objective.field, KERNELS.get(self._kind)
-        reaches: Array | list[float] = [np.nan]
-        if "range" in self.axes and field is not None:
-            negative = [] if self.objective.settings.range_positive else [0.5 * field.lowest]
-            reaches = [*negative, *(field.highest * np.array([0.2, 0.8, 0.98]))]
-        elif "range" in self.axes and kernel is not None:
-            near, far = self.lengths()
-            reaches = np.geomspace(1.5 * near, far, 10) if kernel.bumpy else np.geomspace(near, far / 2, 4)
         angles = np.pi * np.arange(4) / 4 if "rotate" in self.axes else [0.0]
         sources = [name for name in self.axes if name == "dispersion" or self.is_variance(name)]
         rivals = [name for name in sources if name not in ("de", "extra")]
         shares = [0.85, 0.4] if rivals and "de" in self.axes else [1.0 if "de" in self.axes else 0.0]
-        given = {name: v for name, v in self.objective.settings.initial.values.items() if not np.isnan(v)}
         groups = {}
-        for reach, angle in itertools.product(reaches, angles):
-            points = {}
-            for share in shares:
-                guess = {"range": reach, "rotate": angle, "scale": 0.5}
-                guess["extra"] = kernel.extra[1] if kernel and kernel.extra else self.spread
-                if "de" in self.axes:
-                    calmer = 1 - 0.7 * (reach / field.highest) ** 2 if field and "range" in self.axes else 1
-                    guess["de"] = share * self.units["de"] * calmer
-                for name in rivals:
-                    power = -1 if name == "dispersion" else 1
-                    guess[name] = self.units[name] * ((1 - share) / len(rivals)) ** power
-                guess |= given
-                if "range" in given and kernel is not None:
-                    guess["range"] **= 1 / range_power(self._kind, guess)
-                t = self.coordinates(guess)
-                points[t.tobytes()] = t
+        for reaches, angle in itertools.product(self._reaches(), angles):
+            plane = (
+                len(shares) > 1
+                and self._kind in KERNELS
+                and "range" in self.axes
+                and reaches[0] > 2 * self.lengths[1]
+            )
+            pairs = itertools.product(reaches, [0.4, 0.08] if plane else shares)
+            points = {
+                t.tobytes(): t for t in (self._guess(reach, angle, share, rivals) for reach, share in pairs)
+            }
             groups[tuple(points)] = list(points.values())
         return list(groups.values())
 

@@ -98,10 +98,7 @@ class Estimates(Inputs, FullLikelihoodFit):
 
     @property
     def _unbounded(self) -> bool:
-        """Whether the objective rises without limit as a variance vanishes.
-
-        The ML objective of a GLM always does; Gaussian ML does if the trend fits the islands exactly.
-        """
+        """Whether the objective is one that rises without limit, and is no guide to the best model."""
         if self.estmethod != "ml":
             return False
         if not self._settings.gaussian:
@@ -117,8 +114,13 @@ class Estimates(Inputs, FullLikelihoodFit):
         result[self._design.observed] = values
         return self._by_area(result, name)
 
-    def _inferred(self, estimator: Estimator, plain: Any, level: float, uncertainty: str) -> pd.DataFrame:
-        """Tabulate estimates with intervals and tests; `plain` is what the estimator gives for this fit."""
+    def _inferred(
+        self, estimator: Estimator, plain: Any, level: float, uncertainty: str, L: Array | None = None
+    ) -> pd.DataFrame:
+        """Tabulate estimates with intervals and tests.
+
+        `plain` is what the estimator gives for this fit, and `L` any weights that it gives the coefficients.
+        """
         check_choice(uncertainty, ["plugin", "satterthwaite", "integrated"], "uncertainty")
         estimate, se = pd.Series(plain[0]), plain[1]
         tail = (1 - check_between(level, "level", 0, 1)) / 2
@@ -132,7 +134,7 @@ class Estimates(Inputs, FullLikelihoodFit):
             df: Any = self._curvature.freedom(estimator, se)
             return wald_table(estimate, se, level=level, df=df).assign(df=df)
         mixture = self._mixture
-        means, sds = mixture.moments(estimator)
+        means, sds = mixture.moments(estimator) if L is None else mixture.combine(L)
         sds = np.maximum(sds, 1e-150)
         error = np.sqrt((sds**2 + (means - plain[0][:, None]) ** 2) @ mixture.weights)
         lower, upper = (mixture.quantile(means, sds, share) for share in (tail, 1 - tail))
@@ -142,7 +144,7 @@ class Estimates(Inputs, FullLikelihoodFit):
     def _linear(self, L: Array, level: float, uncertainty: str) -> pd.DataFrame:
         """Tabulate linear combinations of the coefficients."""
         plain = combinations(L, self._coefficients, self._covariance)
-        return self._inferred(lambda state: state.combine(L), plain, level, uncertainty)
+        return self._inferred(lambda state: state.combine(L), plain, level, uncertainty, L)
 
     @property
     def coef(self) -> pd.Series:
@@ -234,4 +236,4 @@ class Estimates(Inputs, FullLikelihoodFit):
             import geopandas
 
             areas = Areas(areas.ids, areas.codes, None, geopandas.GeoSeries(self._points(), areas.ids))
-        return Outline(self._design, areas, self._data)
+        return Outline(self._design, areas, self._data, coordinates=self._coordinates)

@@ -1,6 +1,7 @@
 """Intervals that allow for the covariance and dispersion parameters being estimates."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -10,14 +11,14 @@ from ..._types import Array
 from ...latent.search import Peak, Summit, climb
 from .correlation import KERNELS, range_power
 from .space import Space
-from .state import State
+from .state import State, combinations
 
 #: Gives some estimates and their standard errors, with the parameters of a state taken as known.
 Estimator = Callable[[State], tuple[Array, Array]]
 
 _STEP = 1e-3  # of the central differences, as a share of each parameter's scale
-_ROUND, _MOST_ROUNDS, _ENOUGH = 32, 20, 36  # points a round, and the effective number at which to stop
-_NODES = 40  # the most points that the mixture keeps
+_ROUND, _MOST_ROUNDS, _ENOUGH = 32, 20, 48  # points a round, and the effective number at which to stop
+_NODES = 48  # the most points that the mixture keeps
 _TAILS = 6  # degrees of freedom of the proposals
 
 
@@ -93,9 +94,7 @@ class Mixture:
         if not free:
             return
         self._space = space = Space(state.objective, fixed, free)
-        self._reach = (
-            np.sqrt(np.prod(space.lengths())) if state.objective.settings.spcov_type in KERNELS else 1
-        )
+        self._reach = np.sqrt(np.prod(space.lengths)) if state.objective.settings.spcov_type in KERNELS else 1
         points, etas, weights = self._sample(*self._peak())
         # Systematic resampling along the axis of most spread keeps the tails in proportion.
         centred = points - weights @ points
@@ -198,6 +197,32 @@ class Mixture:
     def moments(self, estimator: Estimator) -> Array:
         """Return the estimates and the standard errors at each point: shape (2, estimates, points)."""
         return np.stack([estimator(self._state.at(values, eta)) for values, eta in self.nodes], axis=-1)
+
+    @cached_property
+    def _coefficients(self) -> tuple[Array, Array]:
+        states = (self._state.at(values, eta) for values, eta in self.nodes)
+        means, covariances = zip(
+            *((s.solution.coef, s.solution.coef_covariance) for s in states), strict=True
+        )
+        return np.array(means), np.array(covariances)
+
+    def combine(self, L: Array) -> Array:
+        """Return the `moments` of linear combinations of the coefficients."""
+        rows = L @ self._state.objective.basis
+        return np.stack(
+            [combinations(rows, *pair) for pair in zip(*self._coefficients, strict=True)], axis=-1
+        )
+
+    def student(self, L: Array) -> tuple[Array, Array, float]:
+        """Return the centre, scale matrix and degrees of freedom of a t like the posterior of contrasts."""
+        rows, w = L @ self._state.objective.basis, self.weights
+        means, covariances = self._coefficients[0] @ rows.T, rows @ self._coefficients[1] @ rows.T
+        centre, scale = w @ means, np.linalg.inv(np.tensordot(w, np.linalg.inv(covariances), 1))
+        white = np.linalg.inv(np.linalg.cholesky(scale))
+        logs = np.log(np.linalg.eigvalsh(white @ covariances @ white.T))
+        spread = w @ (logs**2).mean(axis=1) - (w @ logs.mean(axis=1)) ** 2
+        scale += (means - centre).T * w @ (means - centre)
+        return centre, scale, max(2 / spread, 1.0) if spread > 1e-12 else np.inf
 
     def quantile(self, means: Array, sds: Array, share: float) -> Array:
         """Return a quantile of each row's mixture of normals, by Newton's method within a bracket."""

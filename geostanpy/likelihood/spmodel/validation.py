@@ -8,7 +8,7 @@ from scipy import special
 
 from ..._errors import ConvergenceWarning, warn
 from ..._types import Array
-from ...latent.mode import Outcome
+from ...glm.predictive import log_predictive
 from .estimate import refitted
 from .prediction import linear_predictor
 from .stored import Estimates
@@ -70,26 +70,8 @@ def held_out(fit: Estimates, rows: Array) -> Array:
     if fit._settings.gaussian:
         return -(((y - mean) / se) ** 2) / 2 - np.log(se * np.sqrt(2 * np.pi))
     trials = None if design.trials is None else design.trials[rows]
-    outcome = Outcome(fit.family, y, trials, rest.params.get("dispersion"))
-    return np.where(np.isnan(y), np.nan, log_predictive(outcome, mean, np.maximum(se, 1e-7)))
-
-
-def log_predictive(outcome: Outcome, mean: Array, sd: Array) -> Array:
-    """Integrate each outcome's density over a normal linear predictor.
-
-    The trapezoid rule runs on nodes that are dense at the integrand's peak and spread out in its tails.
-    """
-    centre = np.where(np.isnan(outcome.y), mean, outcome.family.rough_link(outcome.y, outcome.trials))
-    for _ in range(100):
-        score, second = outcome.derivatives(centre)[:2]
-        precision = np.abs(second) + sd**-2
-        step = (score - (centre - mean) / sd**2) / precision
-        centre = centre + np.clip(step, -1, 1)
-        if np.all(step**2 * precision < 1e-6):
-            break
-    t, width = np.linspace(-4.5, 4.5, 91)[:, None], precision**-0.5
-    eta = centre + width * np.sinh(t)
-    with np.errstate(all="ignore"):
-        heights = outcome.log_density(eta) - ((eta - mean) / sd) ** 2 / 2 + np.log(np.cosh(t))
-    total = special.logsumexp(np.where(np.isnan(heights), -np.inf, heights), axis=0)
-    return total + np.log(0.1 * width / sd / np.sqrt(2 * np.pi))
+    result, seen = np.full(len(y), np.nan), ~np.isnan(y)
+    if seen.any():
+        sizes, dispersion = None if trials is None else trials[seen], rest.params.get("dispersion")
+        result[seen] = log_predictive(fit.family, y[seen], mean[seen], se[seen], sizes, dispersion)
+    return result
