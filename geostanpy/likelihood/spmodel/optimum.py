@@ -1,5 +1,6 @@
 """Maximise a likelihood over the covariance and dispersion parameters."""
 
+from copy import copy
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,6 +10,8 @@ from ..._runtime import progress_bar
 from ..._types import Array
 from ...latent.search import Summit, Survey, climb, explore, scout
 from .correlation import KERNELS
+from .local import LocalCovariance
+from .local_search import refine
 from .objective import Objective
 from .space import FEW_ROWS, Space
 
@@ -57,18 +60,33 @@ class _Surface:
         eta = self.scouted.state if eta is None else eta
         return climb(self, start, bounds, flat=flat, maxit=objective.settings.maxit, state=eta)
 
+    def _guided(self) -> Summit | None:
+        """Climb from the peak of a cheaper likelihood, if the covariance offers one."""
+        space, objective = copy(self.space), copy(self.space.objective)
+        if not isinstance(objective.covariance, LocalCovariance) or not (
+            cheap := objective.covariance.rough()
+        ):
+            return None
+        space.objective, objective.covariance = objective, cheap
+        rough, bounds = (
+            _Surface(space, self.restricted, self.bar),
+            [axis.bounds for axis in space.axes.values()],
+        )
+        if not np.isfinite((peak := rough.survey().best).height):
+            return None
+        found = refine(self, rough, peak, bounds, objective.settings.maxit)
+        return found if found is None or found.converged else self.climb(found.t, found.state)
+
     def survey(self) -> Survey:
         """Climb from the best of a grid of starting points."""
+        if (found := self._guided()) is not None:
+            return Survey(found, [])
         space, kernel = self.space, KERNELS.get(self.space.objective.settings.spcov_type)
         few, bumpy = space.objective.n <= FEW_ROWS, bool(kernel and kernel.bumpy)
-        count = (
-            6
-            if few and bumpy and "rotate" not in space.axes
-            else 3
-            if few or bumpy or "rotate" in space.axes
-            else 1
+        count = 3 if few or bumpy or "rotate" in space.axes else 1
+        starts = scout(
+            self.height, space.starts(), 6 if few and bumpy and "rotate" not in space.axes else count
         )
-        starts = scout(self.height, space.starts(), count)
         return explore(self.climb, starts, height=self.height, within=_RIVAL)
 
 
