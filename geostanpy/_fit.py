@@ -12,9 +12,8 @@ import pandas as pd
 from scipy import sparse, special
 
 from ._errors import check_between
-from ._saveable import REGISTER
 from ._seam import upward
-from ._types import Array
+from ._types import Array, Seed
 
 
 @dataclass
@@ -135,18 +134,15 @@ class Fit(ABC):
 
     def _outline(self) -> Outline | None:
         """Return the data and areas, if the fit holds them."""
-        if (regression := getattr(self, "_regression", None)) is None:
-            return None
-        Areas = REGISTER["areas"]
-        rows = regression.design.index
-        areas = Areas(rows, np.arange(len(rows)), None, self._geometry)
-        return Outline(
-            regression.design, areas, self.data, None, None, regression.censored, regression.trials
-        )
+        return None
 
     def _spatial_effect(self) -> pd.DataFrame | None:
         """Return the spatial term by area on the link scale, with columns as `Diagnosis.fitted`; or None."""
         return None
+
+    def _held_out(self, rows: Array, seed: Seed = None) -> Array:
+        """Refit without some rows' outcomes, and return the log predictive density of each of them."""
+        raise ValueError(f"A {type(self).__name__} cannot be refitted, so it cannot be cross-validated.")
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit to one file, which ``geostanpy.load`` opens.
@@ -233,7 +229,7 @@ class Fit(ABC):
 
 
 def outline(fit: Fit) -> Outline | None:
-    """Return a fit's data and areas. This and the next three are what other layers may ask of any fit."""
+    """Return a fit's data and areas. Other layers ask through this and the functions below."""
     return fit._outline()
 
 
@@ -245,6 +241,11 @@ def heading(fit: Fit) -> list[str]:
 def spatial_effect(fit: Fit) -> pd.DataFrame | None:
     """Return a fit's spatial term by area, if it has one."""
     return fit._spatial_effect()
+
+
+def held_out(fit: Fit, rows: Array, seed: Seed = None) -> Array:
+    """Return the log predictive density of some rows, from a refit without their outcomes."""
+    return fit._held_out(rows, seed)
 
 
 def exposure(fit: Any, about: Outline) -> Array:
