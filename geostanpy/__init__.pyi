@@ -25,7 +25,6 @@ from .bayes.results import StanFit as StanFit
 from .bayes.results import as_array as as_array
 from .bayes.results import as_data_frame as as_data_frame
 from .bayes.results import as_matrix as as_matrix
-from .bayes.results import compare as compare
 from .bayes.results import dic as dic
 from .bayes.results import fitted as fitted
 from .bayes.results import impacts as impacts
@@ -37,6 +36,8 @@ from .bayes.results import residuals as residuals
 from .bayes.results import spatial as spatial
 from .bayes.results import spill as spill
 from .bayes.results import waic as waic
+from .comparison import compare as compare
+from .comparison import kfold as kfold
 from .esda import aple as aple
 from .esda import expected_mc as expected_mc
 from .esda import gr as gr

@@ -6,10 +6,11 @@ import support
 from scipy import sparse
 
 from geostanpy.bayes.regression import build_regression
-from geostanpy.bayes.results import StanFit
 from geostanpy.families import FAMILIES
 from geostanpy.formula import build_design
+from geostanpy.graph.areas import find_areas
 from geostanpy.graph.core import row_standardize
+from geostanpy.io.format1 import stan_fit
 
 FORMULAS = {
     "poisson": "k ~ offset(log(E)) + x + z",
@@ -41,11 +42,12 @@ def made_up(model="glm", family="gaussian", type=None, *, W=None, formula=None, 
     rng, A = np.random.default_rng(1), support.archipelago()
     W = (A if model == "sglmm" else row_standardize(A)) if W is None else W
     n, shape, rho = W.shape[0], options.pop("shape", (2, 20)), options.pop("rho", (-0.3, 0.8))
+    geometry = options.pop("geometry", None)
     data = table(n) if data is None else data
     if options.pop("missing", False):
         data.loc[data.index[[1, 7]], ["y", "k"]] = np.nan
     design = build_design(formula or FORMULAS.get(family, "y ~ x + z + offset(v)"), data, FAMILIES[family])
-    regression = build_regression(design, data, FAMILIES[family], W, **options)
+    regression = build_regression(design, data, FAMILIES[family], W, find_areas(data), **options)
 
     def normal(*size):
         return rng.normal(0.1, 0.2, shape + size)
@@ -59,7 +61,7 @@ def made_up(model="glm", family="gaussian", type=None, *, W=None, formula=None, 
     if model == "sglmm":
         draws["tau_s"] = np.exp(normal())
         if "sigma" in draws:
-            draws["tau_h"] = draws.pop("sigma") ** -2
+            draws["tau_h"] = draws["sigma"] ** -2
     if model in ("car", "sar"):
         draws |= {f"{model}_rho": rng.uniform(*rho, shape), f"{model}_scale": np.exp(normal())}
     if model in ("car", "sar", "icar") and family != "auto_gaussian":
@@ -74,9 +76,12 @@ def made_up(model="glm", family="gaussian", type=None, *, W=None, formula=None, 
         draws |= {"x_true": regression.uncertain.to_numpy().T + normal(k, n), "mu_x_true": normal(k)}
     M_inv = np.maximum(np.diff(W.indptr), 1.0) if model == "car" else None
     stats = {"diverging": np.zeros(shape, bool), "tree_depth": np.full(shape, 3)}
-    state = {"_M_inv": M_inv, "_geometry": None, "_dropped": [], "_stats": stats, "_max_treedepth": 10}
-    return StanFit(
-        model, type, W, EV, {}, "embedded", "0", "nuts", 1, False, regression, _draws=draws, **state
+    state = {"M_inv": M_inv, "geometry": geometry, "dropped": [], "stats": stats, "max_treedepth": 10}
+    state |= {"engine": "embedded", "engine_version": "0", "method": "nuts", "seed": 1, "prior_only": False}
+    priors = {name: None for name in ["beta_ev"] * (model == "esf") + ["tau_s"] * (model == "sglmm")}
+    # The migration of format 1 gives the terms that a kind of model has.
+    return stan_fit(
+        model=model, type=type, C=W, EV=EV, priors=priors, regression=regression, draws=draws, **state
     )
 
 
@@ -104,6 +109,8 @@ def each_draw(fit):
 def joint_normal(fit, draw):
     """Return the mean and covariance of the outcome of a Gaussian CAR or SAR model."""
     inverse = np.linalg.inv(np.eye(fit.N) - draw[f"{fit.model}_rho"] * fit.C.toarray())
-    covariance = inverse / fit._M_inv if fit.model == "car" else inverse @ inverse.T
+    covariance = (
+        inverse / fit._specification.error.structure.M_inv if fit.model == "car" else inverse @ inverse.T
+    )
     mean = inverse @ draw["eta"] if fit.type in ("SLM", "SDLM") else draw["eta"]
     return mean, covariance * draw[f"{fit.model}_scale"] ** 2

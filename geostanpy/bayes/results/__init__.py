@@ -1,6 +1,5 @@
 """Everything that users do with a fitted Stan model."""
 
-from .criteria import compare
 from .fit import StanFit
 from .functions import (
     as_array,
@@ -25,7 +24,6 @@ __all__ = [
     "as_array",
     "as_data_frame",
     "as_matrix",
-    "compare",
     "dic",
     "fitted",
     "impacts",

@@ -1,19 +1,17 @@
 """Pointwise log likelihoods, information criteria, cross-validation and model comparison."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..._errors import listing, refuse_areas, warn
+from ..._errors import listing, warn
 from ..._types import Array
 from ...esda.inputs import rounded
-from ...graph.core import match_ids
 from ..posterior import Posterior
 from .blocks import slices
-from .density import informative, log_densities, log_density
+from .density import informative, log_densities, log_density, loo_densities
 from .mixing import relative_efficiency
 from .predictor import Predictor, shape_of
 
@@ -87,10 +85,11 @@ def dic(fit: Posterior, digits: int | None = None) -> pd.Series:
     Series
         ``DIC`` and ``penalty``.
     """
-    return rounded(_dic(fit, plug_in="tau_s" in fit.priors), digits)
+    return rounded(dic_of(fit, plug_in="tau_s" in fit.priors), digits)
 
 
-def _dic(fit: Posterior, plug_in: bool) -> pd.Series:
+def dic_of(fit: Posterior, plug_in: bool) -> pd.Series:
+    """Return the DIC with the penalty of ngspatial (`plug_in`) or of geostan."""
     parts = _judged(fit, "DIC")
     densities, used, deviance = log_densities(parts), informative(parts), np.zeros(parts.draws)
     for rows in slices(parts.n, parts.draws):
@@ -111,7 +110,8 @@ def loo(fit: Posterior, pointwise: bool = False) -> Any:
     """Estimate leave-one-out cross-validation by Pareto-smoothed importance sampling; higher is better.
 
     Each outcome is predicted from all the others, by exact conditional densities in Gaussian CAR and SAR
-    models. A warning names the areas whose Pareto k is too high for the estimate to be trusted.
+    models. Latent effects that one row alone informs are integrated out first. A fit by expectation
+    propagation needs no sampling, and has no Pareto k. A warning names the areas whose Pareto k is too high for the estimate to be trusted.
 
     Parameters
     ----------
@@ -130,29 +130,43 @@ def loo(fit: Posterior, pointwise: bool = False) -> Any:
     Vehtari, Gelman and Gabry (2017). Practical Bayesian model evaluation using leave-one-out
     cross-validation and WAIC. Statistics and Computing 27, 1413-1432.
     """
-    table, totals = _loo(fit, "")
+    table, totals, trouble = loo_tables(fit)
+    if trouble:
+        warn(unreliable_loo(f"here: {trouble}"))
     return table if pointwise else totals
 
 
-def _loo(fit: Posterior, whose: str) -> tuple[pd.DataFrame, pd.Series]:
-    parts = _judged(fit, "loo")
+def unreliable_loo(details: str) -> str:
+    """Return the warning that `loo` cannot be trusted."""
+    return f"loo is unreliable {details}. Outliers cause this, and it flatters the model. Use kfold(), which refits."
+
+
+def loo_tables(fit: Posterior) -> tuple[pd.DataFrame, pd.Series, str]:
+    """Return the pointwise and the total results of `loo`, and any reason to distrust them."""
+    parts, columns = _judged(fit, "loo"), ["elpd_loo", "p_loo", "pareto_k"]
     if parts.draws < _FEWEST_DRAWS:
         raise ValueError(f"loo needs at least {_FEWEST_DRAWS} draws, not {parts.draws}. Raise `iter`.")
-    table = log_densities(parts, conditional=True).reduce(
-        lambda block: _smoothed(block, shape_of(fit)), ["elpd_loo", "p_loo", "pareto_k"]
-    )
-    used, limit = table[informative(parts)], min(1 - 1 / np.log10(parts.draws), 0.7)
-    high = used.index[~(used["pareto_k"] <= limit)]
-    if len(high):
-        warn(
-            f"loo is unreliable{whose}: Pareto k is above {limit:.2g} in {len(high)} of {len(used)} areas "
-            f"({listing(high)}). Outliers, or a latent effect for each area, cause this, and it flatters "
-            "the model. Refit with such outcomes set to NaN to check how well they are predicted."
+    used, limit = informative(parts), min(1 - 1 / np.log10(parts.draws), 0.7)
+    if "elpd_loo" in fit._rows:  # expectation propagation has left each row out already
+        table = pd.DataFrame(np.nan, parts.regression.design.index, columns).assign(
+            elpd_loo=fit._rows["elpd_loo"]
         )
-    elpd = used["elpd_loo"].to_numpy()
-    totals = {"elpd_loo": elpd.sum(), "se": _error_of_sum(elpd), "p_loo": used["p_loo"].sum(skipna=False)}
-    checks = {"max_pareto_k": used["pareto_k"].max(), "high_k": len(high)}
-    return table, pd.Series(totals | {"looic": -2 * elpd.sum()} | checks)
+        high, sign = fit._rows["loo_ess"] < 0.1, "the hyperparameters depend too much on one outcome"
+    else:
+        table = loo_densities(parts).reduce(lambda block: _smoothed(block, shape_of(fit)), columns)
+        high, sign = ~(table["pareto_k"] <= limit).to_numpy(), f"Pareto k is above {limit:.2g}"
+    lpd = log_densities(parts, conditional=True).reduce(_log_mean, ["lpd"])["lpd"].to_numpy()
+    table["p_loo"] = lpd - table["elpd_loo"].to_numpy()
+    table.loc[~used] = np.nan
+    elpd, high = table["elpd_loo"].to_numpy()[used], table.index[high & used]
+    totals = {
+        "elpd_loo": elpd.sum(),
+        "se": _error_of_sum(elpd),
+        "p_loo": table["p_loo"].to_numpy()[used].sum(),
+    }
+    checks = {"max_pareto_k": table["pareto_k"].max(), "high_k": len(high)}
+    trouble = f"{sign} in {len(high)} of {len(elpd)} areas ({listing(high)})" * bool(len(high))
+    return table, pd.Series(totals | {"looic": -2 * elpd.sum()} | checks), trouble
 
 
 def _smoothed(block: Array, shape: tuple[int, int]) -> Array:
@@ -169,74 +183,6 @@ def _smoothed(block: Array, shape: tuple[int, int]) -> Array:
         elpd = np.logaddexp.reduce(block[i] + weights)
         result[i] = elpd, lpd[i] - elpd, k
     return result
-
-
-def compare(*fits: Any, **named: Any) -> pd.DataFrame:
-    """Rank Stan fits of one outcome by leave-one-out cross-validation.
-
-    Parameters
-    ----------
-    *fits, **named
-        Two or more fits: as arguments, as a list, as a dict, or as keywords that name them. Unnamed fits
-        are labelled by position and kind of model. Their areas are matched by index.
-
-    Returns
-    -------
-    DataFrame
-        One row a fit, the best first: ``elpd_loo``, ``se`` and ``p_loo`` as in `loo`; ``elpd_diff`` from
-        the best and its standard error ``se_diff``; ``high_k``; ``WAIC``; and ``DIC``, which has geostan's
-        penalty unless every fit is a sparse SGLMM.
-    """
-    models = _labelled(fits, named)
-    first, plug_in = next(iter(models)), all("tau_s" in fit.priors for fit in models.values())
-    orders = {name: _matched(fit, models[first], f"{name!r} and {first!r}") for name, fit in models.items()}
-    rows, elpd = {}, {}
-    for name, fit in models.items():
-        table, totals = _loo(fit, f" for {name!r}")
-        rows[name] = {**totals, "WAIC": waic(fit)["WAIC"], "DIC": _dic(fit, plug_in)["DIC"]}
-        elpd[name] = table["elpd_loo"].to_numpy()[orders[name]]
-    table = pd.DataFrame(rows.values(), index=pd.Index(list(rows), name="model", tupleize_cols=False))
-    table = table.sort_values("elpd_loo", ascending=False, kind="stable").astype({"high_k": int})
-    table["elpd_diff"] = table["elpd_loo"] - table["elpd_loo"].iloc[0]
-    table["se_diff"] = [_error_of_sum(elpd[name] - elpd[table.index[0]]) for name in table.index]
-    return table[["elpd_loo", "se", "p_loo", "elpd_diff", "se_diff", "high_k", "WAIC", "DIC"]]
-
-
-def _labelled(fits: tuple[Any, ...], named: dict[str, Any]) -> dict[Any, Posterior]:
-    if len(fits) == 1 and isinstance(fits[0], list | tuple):
-        fits = tuple(fits[0])
-    pairs = list(named.items())
-    if len(fits) == 1 and isinstance(fits[0], Mapping):
-        pairs = [*fits[0].items(), *pairs]
-        fits = ()
-    for fit in [*fits, *(fit for _, fit in pairs)]:
-        if not isinstance(fit, Posterior):
-            raise ValueError(
-                f"compare() takes Stan fits, not {type(fit).__name__}. Compare likelihood fits by `aic`."
-            )
-    pairs = [(f"{k}: {fit.type or fit.model}", fit) for k, fit in enumerate(fits)] + pairs
-    if len(pairs) < 2 or len(dict(pairs)) < len(pairs):
-        raise ValueError("compare() needs two or more fits, each with its own name.")
-    return dict(pairs)
-
-
-def _matched(fit: Posterior, first: Posterior, names: str) -> Array:
-    """Return the rows of `fit` for the informative areas of `first`, if the two have the same outcome."""
-    own, other = fit._regression, first._regression
-    index, order = other.design.index, np.arange(len(own.y))
-    problem = f"The fits {names} have different outcomes"
-    remedy = "Compare models of the same data, on the same scale and with the same censoring."
-    if not own.design.index.equals(index):
-        if len(own.y) != len(index) or not own.design.index.isin(index).all():
-            raise ValueError(f"{problem}: their areas differ. {remedy}")
-        order = match_ids(own.design.index, index, "compare")
-    differs = ~np.isclose(own.y[order], other.y, rtol=1e-12, atol=0, equal_nan=True)
-    differs |= own.censored[order] != other.censored
-    differs |= other.censored & (own.censor_range != other.censor_range)
-    refuse_areas(differs, index, problem, remedy)
-    if own.family.is_count != other.family.is_count:
-        raise ValueError(f"{problem}: one gives probabilities of counts, and the other densities. {remedy}")
-    return order[informative(Predictor(first))]
 
 
 def _judged(fit: Posterior, criterion: str) -> Predictor:

@@ -15,6 +15,7 @@ from ..._seam import upward
 from ..._types import Array, Seed
 from ...esda import moran_rows
 from ...families import Family
+from ...glm.intervals import hpd_intervals
 from ...graph.areas import Areas
 from ...graph.build import edges
 from ...latent.terms import incidence
@@ -76,7 +77,6 @@ class StanFit(Posterior, Fit):
     waic = criteria.waic
     dic = criteria.dic
     loo = criteria.loo
-    compare = criteria.compare
     impacts = spillover.impacts
     adjusted_coef = adjustment.adjusted_coef
 
@@ -102,6 +102,30 @@ class StanFit(Posterior, Fit):
             return self._summary.copy()
         variables = parameters.main_variables(self) if pars is None else parameters.select(self, pars)
         return parameters.tabulate(self, variables, probs)
+
+    def compare(*fits: Any, **named: Any) -> pd.DataFrame:
+        """Rank this fit and others, as `geostanpy.compare` does."""
+        return upward("comparison", "compare")(*fits, **named)
+
+    def hpd(self, pars: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """Return the shortest intervals that hold a share of the draws, as ngspatial reports them.
+
+        Parameters
+        ----------
+        pars : str or list of str, optional
+            As in `summary`.
+        level : float
+
+        Returns
+        -------
+        DataFrame
+            ``lower`` and ``upper``, one row per parameter.
+        """
+        variables = parameters.main_variables(self) if pars is None else parameters.select(self, pars)
+        ends = parameters.join(variables).reduce(
+            lambda block: np.transpose(hpd_intervals(block.T, level)), ["lower", "upper"]
+        )
+        return ends.set_axis(parameters.labels_of(variables))
 
     def print(self, probs: Sequence[float] = PROBS, digits: int = 3, pars: Any = None) -> None:
         """Print the model and its summary.
@@ -357,6 +381,11 @@ class StanFit(Posterior, Fit):
         """Each pair of neighbours, as `geostanpy.edges` lists them; None without a graph."""
         graph = getattr(getattr(self._specification.term("phi"), "structure", None), "A", self.C)
         return None if graph is None else edges(graph)
+
+    @property
+    def censor_range(self) -> tuple[int, int] | None:
+        """The lowest and the largest value of a censored count."""
+        return self._regression.censor_range
 
     @property
     def sar_type(self) -> str | None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from ..._errors import ConvergenceWarning, warn
 from ..._types import Array, Seed
 from ..options import Options
 from ..posterior import Posterior
@@ -25,6 +26,8 @@ def held_out(fit: Posterior, rows: Array, seed: Seed) -> Array:
     options = {"chains": chains, "seed": seed, "quiet": True} | ({} if draws >= 1000 else {"iter": 2 * draws})
     options |= {"engine": fit.engine} if fit.engine == "embedded" else {}
     drawn = draw(replace(model, regression=training), Options.read(options), fit.method)
+    for doubt in drawn.doubts:
+        warn(f"The draws may be unreliable: {doubt}.", ConvergenceWarning)
     refit = replace(
         fit, _draws=named_draws(model, drawn), _dropped=[], _specification=replace(model, regression=training)
     )
