@@ -2,6 +2,7 @@
 
 import functools
 
+import monte_carlo
 import numpy as np
 import pandas as pd
 import support
@@ -94,7 +95,10 @@ def written(name):
 
 
 def errors(name, fit, data):
-    """Tabulate, for the parameters and some risks, the error of the mean in sds and the ratio of the sds."""
+    """Tabulate, for the parameters and some risks, the error of the mean in sds and the ratio of the sds.
+
+    ``excess`` is the larger of the two errors beyond Monte Carlo error, of which the reference allows 0.1.
+    """
     (draws, weights), answer = as_written(name, fit), written(name)
     key = support.reference("spacetime")["cases"][name]["risk_key"].split("|")
     rows = pd.Index(data[key].astype(str).agg("|".join, axis=1)).get_indexer(list(answer["risk"]))
@@ -103,4 +107,12 @@ def errors(name, fit, data):
     theirs = pd.DataFrame(answer["posterior"] | answer["risk"])
     mean = weights @ ours / weights.sum()
     sd = np.sqrt(weights @ (ours - mean) ** 2 / weights.sum())
-    return pd.DataFrame({"mean": (mean - theirs.loc["mean"]) / theirs.loc["sd"], "sd": sd / theirs.loc["sd"]})
+    table = pd.DataFrame(
+        {"mean": (mean - theirs.loc["mean"]) / theirs.loc["sd"], "sd": sd / theirs.loc["sd"]}
+    )
+    noise = monte_carlo.SIGMAS * monte_carlo.summarise(ours, monte_carlo.chains_of(fit), ours.columns).div(
+        sd, axis=0
+    )
+    return table.assign(
+        excess=np.maximum(table["mean"].abs() - noise["mcse"], (table["sd"] - 1).abs() - noise["mcse_sd"])
+    )

@@ -8,17 +8,19 @@ import numpy as np
 import pandas as pd
 import pytest
 import support
+from monte_carlo import SIGMAS, assert_close, fitted, parameters
 from scipy import stats
 
 import geostanpy as gs
 from geostanpy.bayes import engines
-from geostanpy.bayes.programs import Dependence
+from geostanpy.bayes.programs.series import Window
 
 pytestmark = pytest.mark.filterwarnings("ignore::geostanpy.ConvergenceWarning")
 
 A = support.archipelago()
 IDS = [f"area{k:02}" for k in range(21)]
 SHORT = {"chains": 2, "iter": 1000, "seed": 1, "quiet": True, "cores": 1, "engine": "embedded"}
+LONG = {"iter": 2200, "warmup": 200}
 COUNTS = "y ~ x + offset(log(E))"
 
 
@@ -35,11 +37,6 @@ def areas(**changes):
     return table
 
 
-def assert_close(ours, theirs, mean=0.2, sd=0.15):
-    assert ((ours["mean"] - theirs["mean"]) / theirs["sd"]).abs().max() < mean
-    assert (ours["sd"] / theirs["sd"] - 1).abs().max() < sd
-
-
 @pytest.mark.parametrize(("kind", "peer"), [("SEM", "ML_Error"), ("SLM", "ML_Lag")])
 def test_sar_agrees_with_spreg_on_a_large_sample(kind, peer):
     import spreg
@@ -51,8 +48,9 @@ def test_sar_agrees_with_spreg_on_a_large_sample(kind, peer):
     y = gs.sim_sar(w=w.sparse, rho=0.6, mu=2 + x, type=kind, seed=1)
     with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
         theirs = getattr(spreg, peer)(y[:, None], x[:, None], w)
-    ours = gs.stan_sar("y ~ x", {"x": x, "y": y}, C=w, type=kind, **SHORT).summary().iloc[:3]
-    assert_close(ours, pd.DataFrame({"mean": theirs.betas.ravel(), "sd": theirs.std_err}, ours.index))
+    ours = gs.stan_sar("y ~ x", {"x": x, "y": y}, C=w, type=kind, **SHORT | LONG)
+    exact = pd.DataFrame({"mean": theirs.betas.ravel(), "sd": theirs.std_err})
+    assert_close(parameters(ours).iloc[:3], exact, 0.1, 0.06)  # a mean is not quite the maximum
 
 
 @pytest.mark.parametrize("model", [gs.stan_car, gs.stan_sar])
@@ -62,7 +60,7 @@ def test_missing_gaussian_outcomes_are_integrated_out(model):
     data.loc[["area09", "area17"], "z"] = np.nan
     W, seen, kind = gs.row_standardize(A), data.z.notna().to_numpy(), model.__name__[5:]
     prior = {"intercept": gs.normal(0, 2), "beta": gs.normal(0, 2), f"{kind}_rho": gs.uniform(-0.5, 0.9)}
-    fit = model("z ~ x", data, C=A if kind == "car" else W, prior=prior, **SHORT | {"iter": 4000})
+    fit = model("z ~ x", data, C=A if kind == "car" else W, prior=prior, **SHORT | LONG)
     X, grid = np.c_[np.ones(21), data.x], []
     for rho in np.linspace(-0.5, 0.9, 41)[1::2]:
         B = np.eye(21) - rho * W.toarray()
@@ -77,7 +75,7 @@ def test_missing_gaussian_outcomes_are_integrated_out(model):
         "sd": np.cov(values.T, aweights=weights, ddof=0).diagonal() ** 0.5,
     }
     rows = [f"{kind}_rho", f"{kind}_scale"]
-    assert_close(fit.summary().loc[rows], pd.DataFrame(exact, rows), mean=0.1, sd=0.08)
+    assert_close(parameters(fit, rows), pd.DataFrame(exact, rows), 0.01, 0.01)  # the grid is coarse
 
 
 @pytest.mark.parametrize(
@@ -98,20 +96,19 @@ def test_row_order_does_not_matter_under_a_labelled_graph(model, formula, option
     graph, data = pd.DataFrame(A.toarray(), IDS, IDS), areas()
     shuffled = data.sample(frac=1, random_state=1)
     first, second = (
-        model(formula, rows, C=graph, **options, **SHORT | {"iter": 4000}).fitted()
-        for rows in (data, shuffled)
+        fitted(model(formula, rows, C=graph, **options, **SHORT | LONG)) for rows in (data, shuffled)
     )
     assert list(second.index) == list(shuffled.index)
-    assert_close(second.loc[IDS], first, mean=0.15)
+    assert_close(second.loc[IDS], first)
 
 
 def test_zmp_does_not_change_the_posterior():
     fits = [
-        gs.stan_car(COUNTS, areas(), C=A, family="poisson", zmp=zmp, **SHORT | {"iter": 4000})
+        gs.stan_car(COUNTS, areas(), C=A, family="poisson", zmp=zmp, **SHORT | LONG)
         for zmp in (None, True, False)
     ]
     for other in fits[1:]:
-        assert_close(other.fitted(), fits[0].fitted(), mean=0.15)
+        assert_close(fitted(other), fitted(fits[0]))
 
 
 def test_the_icar_field_sums_to_zero_on_each_component():
@@ -125,9 +122,9 @@ def test_the_icar_field_sums_to_zero_on_each_component():
 
 def test_prior_only_draws_from_the_priors():
     prior = {"intercept": gs.normal(1, 2), "beta": gs.normal(-3, 0.5), "car_rho": gs.uniform(0, 0.6)}
-    fit = gs.stan_car("z ~ x", areas(), C=A, prior=prior, prior_only=True, **SHORT | {"iter": 4000})
+    fit = gs.stan_car("z ~ x", areas(), C=A, prior=prior, prior_only=True, **SHORT | LONG)
     exact = pd.DataFrame({"mean": [1, -3, 0.3], "sd": [2, 0.5, 0.6 / 12**0.5]}, ["intercept", "x", "car_rho"])
-    assert_close(fit.summary().loc[exact.index], exact, mean=0.1, sd=0.08)
+    assert_close(parameters(fit, exact.index), exact)
 
 
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial", "binomial"])
@@ -135,47 +132,77 @@ def test_prior_only_draws_from_the_priors():
 def test_laplace_is_close_to_nuts(model, family):
     data = areas(y=np.nan)
     formula = "cbind(y, n - y) ~ x" if family == "binomial" else COUNTS
-    options = {"C": A, "family": family, **SHORT, "iter": 4000}
+    options = {"C": A, "family": family, **SHORT, **LONG}
     options |= {"type": "bym2"} if model is gs.stan_icar else {}
     exact, approximate = model(formula, data, **options), model(formula, data, method="laplace", **options)
     assert (approximate.method, approximate.diagnostic["approximate"]) == ("laplace", True)
     seen = data.y.notna()  # a rate with no data has tails too heavy to compare by its sd
-    assert_close(approximate.fitted()[seen], exact.fitted()[seen])
-    assert_close(approximate.summary().loc[["x"]], exact.summary().loc[["x"]])
+    assert_close(fitted(approximate)[seen], fitted(exact)[seen], 0.1, 0.07)
+    assert_close(parameters(approximate, ["x"]), parameters(exact, ["x"]), 0.1, 0.07)
 
 
 def test_a_window_that_cuts_off_the_posterior_is_widened(monkeypatch):
-    exact = gs.stan_sar("z ~ x", areas(), C=gs.row_standardize(A), **SHORT).summary()
-    focus = Dependence.focus
-    monkeypatch.setattr(Dependence, "focus", lambda self, center, sd: focus(self, center, sd / 3.5))
-    assert_close(
-        gs.stan_sar("z ~ x", areas(), C=gs.row_standardize(A), **SHORT).summary().iloc[1:], exact.iloc[1:]
-    )
+    exact = parameters(gs.stan_sar("z ~ x", areas(), C=gs.row_standardize(A), **SHORT | LONG))
+    focus = Window.focus
+    monkeypatch.setattr(Window, "focus", lambda self, center, sd: focus(self, center, sd / 8))
+    fit = gs.stan_sar("z ~ x", areas(), C=gs.row_standardize(A), **SHORT | LONG)
+    assert_close(parameters(fit).iloc[1:], exact.iloc[1:])
 
 
 def test_units_do_not_matter():
     data = areas().assign(year=lambda d: 2000 + d.x / 100, big=lambda d: 1e7 + 1e5 * d.z)
     wide = {"intercept": gs.normal(0, 1e14), "beta": gs.normal(0, 1e11)}
     fit = gs.stan_sar("big ~ year", data, C=gs.row_standardize(A), type="SLM", prior=wide, **SHORT)
-    assert fit.converged
-    assert fit.diagnostic["divergences"] == 0
+    assert fit.diagnostic["divergences"] == 0 and fit.diagnostic["min_ess_bulk"] > 300
 
 
 def test_a_gaussian_offset_equals_subtracting_it():
     data = areas().assign(o=lambda d: 1000 + 50 * d.E, total=lambda d: d.z + d.o)
     plain, offset = (
-        gs.stan_glm(formula, data, **SHORT).summary() for formula in ("z ~ x", "total ~ x + offset(o)")
+        parameters(gs.stan_glm(formula, data, **SHORT | LONG))
+        for formula in ("z ~ x", "total ~ x + offset(o)")
     )
     assert_close(offset, plain)
 
 
-def test_a_covariate_far_from_zero_warns_unless_centred():
+def test_a_covariate_far_from_zero_warns_only_under_geostans_priors():
     data = areas().assign(year=lambda d: 2000 + d.x)
-    with pytest.warns(gs.GeostanpyWarning, match="'year'.*centerx"):
-        gs.stan_glm("z ~ year", data, **SHORT)
+    with pytest.warns(gs.GeostanpyWarning, match="'intercept' fights the data"):
+        gs.stan_glm("z ~ year", data, prior="geostan", **SHORT)
     with warnings.catch_warnings(action="error"):
-        fit = gs.stan_glm("z ~ year", data, centerx=True, **SHORT)
-    assert fit.coef["year"] == pytest.approx(np.polyfit(data.x, data.z, 1)[0], abs=0.03)
+        slope = gs.stan_glm("z ~ year", data, **SHORT | LONG).summary().loc["year"]
+    assert slope["mean"] == pytest.approx(np.polyfit(data.x, data.z, 1)[0], abs=SIGMAS * slope["mcse"])
+
+
+def test_warm_up_is_short_unless_iter_is_given(monkeypatch):
+    seen, sample = [], engines.sample
+    monkeypatch.setattr(
+        engines, "sample", lambda *given, **more: seen.append(given[3]) or sample(*given, **more)
+    )
+    for options in ({}, {"iter": 2000}, {"warmup": 1500}):
+        gs.stan_glm("z ~ x", areas(), chains=1, quiet=True, **options)
+    assert [(settings.warmup, settings.draws) for settings in seen] == [
+        (150, 1000),
+        (1000, 1000),
+        (1500, 500),
+    ]
+
+
+def test_intercepts_by_area_follow_their_rows_or_are_refused():
+    data = areas()
+    fit = gs.stan_car(COUNTS, data, C=A, family="poisson", **SHORT | {"iter": 200})
+    alpha, moved = fit.as_matrix("intercept") + fit.spatial(summary=False), data.sort_values("x")
+    right = fit.predict(data, alpha=alpha, summary=False)[:, data.index.get_indexer(moved.index)]
+    labelled = pd.DataFrame(alpha, columns=data.index)
+    for new, given in [
+        (moved, alpha),
+        (moved.reset_index(), alpha),
+        (moved, labelled),
+        (moved, labelled[moved.index].to_numpy()),
+    ]:
+        np.testing.assert_allclose(fit.predict(new, alpha=given, summary=False), right)
+    with pytest.raises(ValueError, match="could be in either"):
+        fit.predict(moved, alpha=np.random.default_rng(0).normal(size=alpha.shape))
 
 
 def test_seed_decides_the_draws_and_quiet_the_output(capsys):
@@ -233,7 +260,7 @@ BAD = [
     ({"data": areas(x=np.inf)}, "'x' is missing or infinite in area 'area04'"),
     ({"data": areas(y=-1)}, "negative in area 'area04'"),
     ({"data": areas(y=1.5)}, "not a whole number in area 'area04'"),
-    ({"data": areas(E=0)}, r"log\(E\).* in area 'area04'"),
+    ({"data": areas(E=0)}, "exposure is zero, in area 'area04'"),
     ({"data": areas().assign(y=np.nan)}, "Every outcome is missing"),
     (
         {"formula": "cbind(y, n - y) ~ x", "family": "binomial", "data": areas(n=1)},
@@ -265,7 +292,6 @@ BAD = [
     ({"ME": gs.prep_me_data({"x": np.ones(21)}), "formula": "y ~ x + I(x^2)"}, "take it as exact"),
     ({"ME": gs.prep_me_data({"E": np.ones(21)}, logit=True), "formula": "y ~ E"}, "not percentages"),
     ({"method": "laplace", "ME": gs.prep_me_data({"x": np.ones(21)})}, "cannot serve `ME`"),
-    ({"method": "laplace", "censor_point": 9, "data": areas(y=np.nan)}, "cannot serve `censor_point`"),
     ({"method": "laplace", "zmp": False}, "cannot serve `zmp`"),
     ({"method": "laplace", "family": "gaussian"}, "for counts"),
     ({"chain": 2}, "Did you mean 'chains'"),

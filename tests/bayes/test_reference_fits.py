@@ -45,7 +45,7 @@ def check_priors(priors, expected):
 @pytest.mark.parametrize("name", NAMES)
 def test_agrees_with_geostan(name, engine):
     expected = support.reference("geostan_fits")["cases"][name]
-    fit = geostan_cases.calls()[name](seed=1, quiet=True, engine=engine, cores=1)
+    fit = geostan_cases.calls()[name](seed=1, quiet=True, engine=engine, cores=1, prior="geostan")
     assert fit.engine == engine
     check_priors(fit.priors, expected["priors"])
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import geostanpy as gs
-from geostanpy.bayes.results import compare
+from geostanpy import compare
 
 
 def conjugate(data, formula="y ~ 1", sigma=1.0):
@@ -35,7 +35,7 @@ def test_waic_and_dic_skip_missing_outcomes():
     assert fit.dic().to_dict() == pytest.approx({"DIC": deviance.mean() + half, "penalty": half})
     assert fit.dic(digits=1)["penalty"] == round(half, 1)
     with pytest.raises(ValueError, match="without `prior_only`"):
-        replace(fit, prior_only=True).waic()
+        replace(fit, _specification=replace(fit._specification, prior_only=True)).waic()
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "binomial"])
@@ -95,7 +95,7 @@ def test_compare_refuses_different_outcomes():
         "in areas 'a1', 'a7'": made_up("glm", "poisson", missing=True),
         "areas differ": made_up("glm", "poisson", data=table(21).reset_index()),
         "probabilities of counts": made_up(formula="k ~ x"),
-        "takes Stan fits, not str": "fit",
+        "takes fitted models, not str": "fit",
     }
     for message, other in others.items():
         with pytest.raises(ValueError, match=message):

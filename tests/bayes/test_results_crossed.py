@@ -6,13 +6,13 @@ import pandas as pd
 import pytest
 import shapely
 import support
-from made_up_fits import each_draw, joint_normal, nearest, table
+from made_up_fits import nearest, table
 from matplotlib.figure import Figure
-from numpy.testing import assert_allclose
-from scipy import special, stats
+from monte_carlo import SIGMAS, summarise
+from scipy import stats
 
 import geostanpy as gs
-from geostanpy.bayes.results import compare
+from geostanpy import compare
 from geostanpy.plots.posterior import me_diag
 
 pytestmark = [
@@ -93,7 +93,7 @@ def test_every_result_is_given_or_explained(model, type, family, option, tmp_pat
         return isinstance(result, Figure) and any(ax.has_data() for ax in result.axes)
 
     slim, prior = (option == "slim", "`slim` or `drop`"), (option == "prior", "prior_only")
-    no_trend, no_chains = (model == "glm", "no spatial trend"), (option == "laplace", "Laplace")
+    no_trend, no_chains = (model == "glm", "no spatial trend"), (option == "laplace", "approximate|Laplace")
     no_error = (option not in ("all", "slim") or model == "sglmm", "measurement error")
     # The trend of a lag model is made of the outcomes alone.
     slim_trend = (slim[0] and type not in ("SLM", "SDLM"), slim[1])
@@ -145,15 +145,25 @@ def test_loo_of_a_gaussian_sar_agrees_with_refitting(type):
     W, data = nearest(N), table(N)
     data["y"] = np.linalg.solve(np.eye(N) - 0.6 * W.toarray(), data["x"] + data["y"])
     options = {"C": W, "type": type, "chains": 2, "cores": 1, "seed": 1, "quiet": True, "engine": "embedded"}
-    found = gs.stan_sar("y ~ x", data, iter=4000, **options).loo(pointwise=True)
-    rows, exact = range(0, N, 4), []
-    for i in rows:
-        refit = gs.stan_sar("y ~ x", data.assign(y=data["y"].mask(np.arange(N) == i)), iter=1500, **options)
-        densities = []
-        for draw in each_draw(refit):
-            mean, covariance = joint_normal(refit, draw)
-            row = np.linalg.inv(covariance)[i]
-            densities.append((row @ (data["y"].to_numpy() - mean) / row[i] ** 0.5, row[i] ** 0.5))
-        z, root = np.transpose(densities)
-        exact.append(special.logsumexp(stats.norm.logpdf(z) + np.log(root), b=1 / len(z)))
-    assert_allclose(found["elpd_loo"].iloc[list(rows)], exact, atol=0.06)
+    fit = gs.stan_sar("y ~ x", data, iter=20150, warmup=150, **options)
+    found, densities = fit.loo(pointwise=True), fit.log_lik(conditional=True)
+    for i in np.argsort(found["pareto_k"].to_numpy())[
+        :16:3
+    ]:  # where importance sampling has a finite variance
+        refit = gs.stan_sar(
+            "y ~ x",
+            data.assign(y=data["y"].mask(np.arange(N) == i)),
+            iter=3150,
+            warmup=150,
+            prior=fit.priors,
+            **options,
+        )
+        B = np.eye(N) - refit.as_matrix("sar_rho")[..., None] * W.toarray()
+        mean, y = refit.fitted(summary=False, trend=False)[..., None], data["y"].to_numpy()[:, None]
+        errors = (B @ y - mean if type == "SLM" else B @ (y - mean))[..., 0]
+        root, scale = np.linalg.norm(B[:, :, i], axis=1), refit.as_matrix("sar_scale")[:, 0]
+        exact = summarise(stats.norm.pdf(np.vecdot(B[:, :, i], errors) / root**2, 0, scale / root), 2).iloc[0]
+        weights = summarise(np.exp(-densities[:, i]), 2).iloc[0]
+        error = np.hypot(exact["mcse"] / exact["mean"], weights["mcse"] / weights["mean"])
+        assert SIGMAS * error < 0.06, "Too few draws to tell"
+        assert found["elpd_loo"].iloc[i] == pytest.approx(np.log(exact["mean"]), abs=SIGMAS * error)

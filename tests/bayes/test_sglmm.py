@@ -68,7 +68,7 @@ def test_gaussian_posterior_matches_quadrature(method, attractive, repulsive):
     sd = np.sqrt(weights @ (np.diagonal(covariance, axis1=1, axis2=2) + (means - mean) ** 2))
 
     sizes = {"method": method, "attractive": attractive, "repulsive": repulsive}
-    fit = gs.sparse_sglmm("gaussian ~ x + offset(base)", data, C=A, **sizes, **RUN)
+    fit = gs.sparse_sglmm("gaussian ~ x + offset(base)", data, C=A, prior="geostan", **sizes, **RUN)
     table = fit.summary().loc[["intercept", "x", "tau_h"]]
     assert_means(table, [*mean[:2], weights @ tau_h])
     # The mean of tau_s hangs on a sliver of mass near its prior's mean of 1,000, so its inverse is compared.
@@ -142,7 +142,7 @@ def test_labelled_graph_is_aligned_by_id():
         ({"repulsive": 1.5}, "repulsive"),
         ({"heterogeneity": True}, "for counts"),
         ({"prior": {"sigma": gs.student_t(10, 0, 1)}}, "sigma"),
-        ({"prior": {"tau_s": gs.normal(0, 1)}}, "tau_s"),
+        ({"prior": {"tau_s": gs.beta2(1, 1)}}, "tau_s"),
         ({"C": None}, "`C`"),
         ({"C": support.lattice(6)}, "36"),
         ({"C": sparse.triu(support.lattice(6, 7))}, "symmetric"),
@@ -181,7 +181,7 @@ def fit_case(name):
         formula = f"{'binary' if family == 'binomial' else family} ~ x + y + z"
     case = ngspatial(name)
     model = {"family": family, "method": method.upper(), "attractive": len(case["moran_eigenvalues"]) - 1}
-    return case, A, gs.sparse_sglmm(formula, data, C=A, **model, **RUN)
+    return case, A, gs.sparse_sglmm(formula, data, C=A, prior="geostan", **model, **RUN)
 
 
 @pytest.mark.parametrize(
