@@ -9,7 +9,7 @@ is matched, and the draws get the missing variance with their skewness, in `Norm
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -50,10 +50,10 @@ class Sites:
 
 
 def mode_sites(system: System, mode: Mode) -> Sites:
-    """Return the sites of the Laplace approximation."""
+    """Return the sites of the Laplace approximation, but for any negative precision."""
     own, (score, second) = system.coefficients, mode.likelihood.derivatives(mode.eta)[:2]
     at = own.back @ mode.coef[: len(own.back)]
-    pull, weight = np.r_[score, -own.precision * at], np.r_[-second, own.precision]
+    pull, weight = np.r_[score, -own.precision * at], np.r_[np.maximum(-second, 0), own.precision]
     return Sites(np.r_[mode.eta, at], pull, weight, mode.latent, mode.coef)
 
 
@@ -271,7 +271,7 @@ def propagate(system: System, values: Values, start: Sites | None = None, enough
     sites = mode_sites(
         system, system.mode(values, None if start is None else start.at[: len(system.offset)])[0]
     )
-    return _iterate(system, values, replace(sites, weight=np.maximum(sites.weight, 0)), enough, trusted=True)
+    return _iterate(system, values, sites, enough, trusted=True)
 
 
 def _iterate(system: System, values: Values, sites: Sites, enough: float, trusted: bool) -> Normal:

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from .search import Peak, find_peak
 from .structures import Values
 from .system import System
 
+_KEPT = 2 * 10**7  # numbers in the factors that are kept, rather than found again
 _NEAR = 4.0  # an error of the sites that their last correction mends
 _UNMENDED = 0.5  # the terms beyond `Normal.widening`, as a share of it
 
@@ -96,22 +97,26 @@ class Method(ABC):
 
 
 class Laplace(Method):
-    """A normal around the mode, with its mean corrected for skewness. The state is the mode's `Sites`."""
+    """A normal around the mode, with its mean corrected for skewness. The state is the `Mode` and its height."""
 
-    def _height(self, values: Values, state: Sites | None) -> tuple[float, Sites]:
-        mode, height = self.system.mode(
-            values, None if state is None else state.at[: len(self.system.offset)]
-        )
-        return height, replace(mode_sites(self.system, mode), level=height if mode.converged else np.nan)
+    def __init__(self, system: System, tick: Callable[[], Any]) -> None:
+        super().__init__(system, tick)
+        self._room = _KEPT
 
-    def local(self, values: Values, state: Sites) -> Local:
+    def _height(self, values: Values, state: Any) -> tuple[float, tuple[Mode, float]]:
+        mode, height = self.system.mode(values, None if state is None else state[0].eta)
+        self._room -= mode.hessian.size
+        return height, (mode if self._room > 0 else replace(mode, hessian=cast(Any, None)), height)
+
+    def local(self, values: Values, state: tuple[Mode, float]) -> Local:
         """Approximate the posterior at a point that has been evaluated."""
-        system, n = self.system, len(self.system.offset)
-        hessian = system.latent.hessian(
-            system.precision(values), state.weight[:n], system.dense_prior(values)[0]
-        )
-        mode = Mode(state.latent, state.coef, state.at[:n], 0.0, hessian, system.likelihood(values), True)
-        means = system.mean(mode)
+        system, n, mode = self.system, len(self.system.offset), state[0]
+        if mode.hessian is None:
+            weights = -mode.likelihood.derivatives(mode.eta)[1]
+            weights = weights if mode.converged else np.abs(weights)
+            precision = system.precision(values), weights, system.dense_prior(values)[0]
+            mode = replace(mode, hessian=system.latent.hessian(*precision))
+        hessian, means = mode.hessian, system.mean(mode)
 
         def sample(rng: np.random.Generator, size: int) -> tuple[Array, Array]:
             draws = hessian.sample(rng, size)
@@ -121,20 +126,22 @@ class Laplace(Method):
 
         mean = variables(system, *means)
         mean[:n] += system.offset
-        return Local(mean, variances(system, hessian), sample, bool(np.isfinite(state.level)))
+        return Local(mean, variances(system, hessian), sample, mode.converged)
 
     def discrepancy(self, design: Design) -> checks.Discrepancy:
         """Compare with expectation propagation."""
         chosen = checks.probes(design)[: 1 + design.points.shape[1] * (2 - (design.effective == np.inf))]
         values, state = self.point(design, chosen[0])
-        own = self.local(values, state)
-        better = propagate(self.system, values, replace(state, weight=np.maximum(state.weight, 0)))
+        own, better = (
+            self.local(values, state),
+            propagate(self.system, values, mode_sites(self.system, state[0])),
+        )
         if better.error > 1:
             raise np.linalg.LinAlgError("Expectation propagation did not settle.")
-        gaps, start = [better.height - state.level], better.refitted(better.tilted)
+        gaps, start = [better.height - state[1]], better.refitted(better.tilted)
         for k in chosen[1:]:
             values, state = self.point(design, k)
-            gaps.append(propagate(self.system, values, start).height - state.level)
+            gaps.append(propagate(self.system, values, start).height - state[1])
         variance = better.sd**2 * better.tilted.cumulants[1] - own.variance
         third, heights = checks.third_cumulants(better, 64), checks.plane(design, chosen, gaps)
         return checks.Discrepancy(better.corrected[2] - own.mean, variance, third, heights)

@@ -297,11 +297,6 @@ class Hessian:
         The log-determinant of the whole, in an orthonormal basis of the space the constraints leave.
     """
 
-    @property
-    def remainder(self) -> float:
-        """What `logdet` lacks, if it is only an estimate."""
-        return 0.0
-
     def __init__(self, model: Any, Q: Any, weights: Array, coef_precision: Array) -> None:
         self.model, self.Q, self.weights, self.coef_precision = model, Q, weights, coef_precision
         self.logdet = self._factor_latent()
@@ -313,6 +308,17 @@ class Hessian:
         self._coef_root = np.linalg.inv(root).T
         self.coef_covariance = self._coef_root @ self._coef_root.T
         self.logdet += 2 * np.log(root.diagonal()).sum()
+
+    @property
+    def remainder(self) -> float:
+        """What `logdet` lacks, if it is only an estimate."""
+        return 0.0
+
+    @property
+    def size(self) -> int:
+        """About how many numbers it holds."""
+        dense = self._barred, self._normals, self.shift, self._unexplained
+        return 10 * self.Q.nnz + sum(matrix.size for matrix in dense)
 
     def _factor_latent(self) -> float:
         model, A = self.model, self.model.constraints

@@ -48,7 +48,11 @@ class Censored:
     def log_density(self, eta: Array) -> Array:
         """Return the log density of each outcome."""
         values = self.outcome.log_density(eta)
-        values[..., self.rows] = special.logsumexp(self._terms(eta)[2], axis=0)
+        terms = self._terms(eta)[2]
+        top = terms.max(axis=0)
+        with np.errstate(invalid="ignore"):  # in place, as SciPy's logsumexp takes several times as long
+            terms -= top
+        values[..., self.rows] = top + np.log(np.fmax(np.exp(terms, out=terms).sum(axis=0), 1))
         return values
 
     def derivatives(self, eta: Array) -> tuple[Array, ...]:

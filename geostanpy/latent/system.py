@@ -169,7 +169,7 @@ class System(Approximation):
     def family(self) -> Family:
         """The distribution of the outcomes."""
         outcome: Any = self.likelihood(self.hyper.values(self.hyper.start))
-        return getattr(outcome, "outcome", outcome).family
+        return outcome.family
 
     @cached_property
     def unit(self) -> float:
