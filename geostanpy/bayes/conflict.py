@@ -1,6 +1,10 @@
-"""Warn of priors that fight the data."""
+"""Warn of priors that fight the data.
 
-from collections.abc import Collection
+A conflict can hide in the posterior: a field with rho near 1 takes up a wrong intercept, and then nothing looks
+amiss. So a prior is judged against the same model under weak priors, which a normal approximation finds quickly.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -8,55 +12,95 @@ from scipy import special
 from .._errors import warn
 from .._types import Array
 from ..latent.densities import Density, Parameter
+from ..latent.search import Peak, find_peak
 from ..latent.system import Approximation
 from .model import PRIOR_KEYS, Model
+from .request import Request
+from .sampling import Drawn, approximation_of
 
 
-def _remedy(key: str, given: Collection[str], geostan: bool) -> str:
-    if key in given:
-        return f"Widen it, or leave {key!r}{' and the defaults of geostan' * geostan} out of `prior`."
-    if geostan:
+def warn_of_conflicts(request: Request, model: Model, drawn: Drawn) -> None:
+    """Name each prior that is far from what the data says, and that moves the answer."""
+    middle = {name: np.median(values) for name, values in drawn.values.items()}
+    free, held = model.hyper.free, {}
+    fixed = {_key(model, name) for name in model.parameters if name not in free}
+    weak = {key: prior for key, prior in request.weak.items() if key not in fixed}
+    if weak and not drawn.is_large:
+        relaxed = replace(model, priors=model.priors | weak)
+        approximation = approximation_of(relaxed)
+        start = replace(relaxed.hyper, guesses=middle).start
+        peak = find_peak(lambda t: approximation.explore(t)[0], start)
+        _warn_of_coefficients(request, model, drawn, approximation, peak)
+        held = _held_back(model, approximation, peak, start, [n for n in free if _key(model, n) in weak])
+    for name in free:
+        key, draws = _key(model, name), drawn.values[name].ravel()
+        if name in held or (
+            len(draws) >= 100 and _is_pressed(model.hyper.densities[name], model.parameters[name], draws)
+        ):
+            alone = f", while the data points to about {held[name]:.4g}" if name in held else ""
+            warn(
+                f"The prior {key!r}, {model.priors[key]!r}, fights the data: it holds {name!r} back at "
+                f"{middle[name]:.4g}{alone}. {_remedy(request, key)}"
+            )
+
+
+def _key(model: Model, name: str) -> str:
+    return PRIOR_KEYS.get(name, name if name in model.priors else name.partition("[")[0])
+
+
+def _remedy(request: Request, key: str) -> str:
+    if key in {PRIOR_KEYS.get(name, name) for name in request.given}:
+        return f"Widen it, or leave {key!r}{' and the defaults of geostan' * request.geostan} out of `prior`."
+    if request.geostan:
         return "Leave out prior='geostan', for defaults that are weak."
     return f"Give a wider prior, as in prior={{{key!r}: ...}}."
 
 
-def warn_of_coefficients(
-    model: Model, approximation: Approximation, t: Array, given: Collection[str], geostan: bool
+def _warn_of_coefficients(
+    request: Request, model: Model, drawn: Drawn, relaxed: Approximation, peak: Peak
 ) -> None:
-    """Warn where a normal prior and the data are far apart, and the prior moves the answer."""
-    own, found = approximation.coefficients, approximation.explore(t)[1]
-    if found is None or not len(own.center):
+    own, back = model.coefficients(), relaxed.coefficients.back
+    points = peak.center + np.vstack([0 * peak.center, peak.root.T])
+    found = [(t, at) for t in points if (at := relaxed.explore(t)[1]) is not None]
+    if len(found) < len(points) or not len(back):
         return
-    unit = np.eye(len(found.coef))[:, : len(own.center)] @ own.back.T
-    variance = (unit * found.solve(np.zeros((len(found.effects), unit.shape[1])), unit)[1]).sum(axis=0)
-    mean = approximation.natural(found.coef, approximation.hyper.values(t))
-    # The data alone would give these shares of the precision, and lie this many predictive sds from the prior.
-    share = np.clip(1 - variance / own.scale**2, 1e-9, 1)
-    surprise = np.abs(mean - own.location) / own.scale / np.sqrt(share)
-    pull = surprise * np.sqrt((1 - share) / share)
+    means, first = (
+        np.array([relaxed.natural(at.coef, relaxed.hyper.values(t)) for t, at in found]),
+        found[0][1],
+    )
+    unit = np.eye(len(first.coef))[:, : len(back)] @ back.T
+    within = (unit * first.solve(np.zeros((len(first.effects), len(back))), unit)[1]).sum(axis=0)
+    alone, variance = means[0], within + ((means - means[0]) ** 2).sum(axis=0)
+    surprise = np.abs(alone - own.location) / np.sqrt(own.scale**2 + variance)
+    pull = surprise * np.sqrt(variance / (own.scale**2 + variance))  # in sds, if the prior is normal
     for j, name in enumerate(model.regression.names):
         key = "intercept" if name == "intercept" else "beta"
-        decides = geostan and key not in given and share[j] < 0.75
-        if np.isinf(own.df[j]) and share[j] > 1e-6 and (decides or (surprise[j] > 3 and pull[j] > 0.2)):
-            alone = own.location[j] + (mean[j] - own.location[j]) / share[j]
+        decides = request.geostan and key not in request.given and 3 * within[j] > own.scale[j] ** 2
+        # A prior with heavy tails may have given way.
+        yields = np.isfinite(own.df[j]) and (drawn.draws["coef"][..., j].mean() - alone[j]) ** 2 < variance[j]
+        if key in request.weak and (decides or (surprise[j] > 3 and pull[j] > 0.2 and not yields)):
             warn(
                 f"The prior {key!r} fights the data: it holds {name!r} near {own.location[j]:.4g} (scale "
-                f"{own.scale[j]:.4g}), while the data points to about {alone:.4g}. {_remedy(key, given, geostan)}"
+                f"{own.scale[j]:.4g}), while the data points to about {alone[j]:.4g}. {_remedy(request, key)}"
             )
 
 
-def warn_of_hyperparameters(
-    model: Model, values: dict[str, Array], given: Collection[str], geostan: bool
-) -> None:
-    """Warn where the draws of a hyperparameter are pressed against its prior."""
-    for name in model.hyper.free:
-        key = PRIOR_KEYS.get(name, name if name in model.priors else name.partition("[")[0])
-        draws = values[name].ravel()
-        if len(draws) >= 100 and _is_pressed(model.hyper.densities[name], model.parameters[name], draws):
-            warn(
-                f"The prior {key!r}, {model.priors[key]!r}, fights the data: it holds {name!r} back at "
-                f"{np.median(draws):.4g}. {_remedy(key, given, geostan)}"
-            )
+def _held_back(
+    model: Model, relaxed: Approximation, peak: Peak, fitted: Array, names: list[str]
+) -> dict[str, float]:
+    """Return the data's own values of those hyperparameters whose priors keep them where the likelihood is low."""
+    if not names:
+        return {}
+    best, own = (relaxed.explore(t)[0] - relaxed.hyper.log_prior(t) for t in (peak.center, fitted))
+    if not best - own > special.chdtri(len(names), 0.003) / 2:
+        return {}
+    alone, held = (relaxed.hyper.values(t) for t in (peak.center, fitted))
+    with np.errstate(all="ignore"):
+        gains = {
+            name: model.hyper.densities[name](held[name]) - model.hyper.densities[name](alone[name])
+            for name in names
+        }
+    return {name: float(alone[name]) for name, gain in gains.items() if gain > (best - own) / 4}
 
 
 def _is_pressed(density: Density, parameter: Parameter, draws: Array) -> bool:

@@ -1,7 +1,7 @@
 """The one path from a model to a fit."""
 
 from .._errors import ConvergenceWarning, warn
-from .conflict import warn_of_coefficients, warn_of_hyperparameters
+from .conflict import warn_of_conflicts
 from .model import Model
 from .options import Options
 from .request import Request
@@ -22,9 +22,7 @@ def fit_model(
     drawn = draw(model, options, method)
     fit = build_fit(model, drawn, options, kind, type, dropped)
     if not model.prior_only:
-        if drawn.search is not None:
-            warn_of_coefficients(model, *drawn.search, request.given, request.geostan)
-        warn_of_hyperparameters(model, drawn.values, request.given, request.geostan)
+        warn_of_conflicts(request, model, drawn)
     if text := warning_text(fit, fit.summary()):
         warn(text, ConvergenceWarning)
     return fit

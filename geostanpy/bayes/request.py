@@ -21,7 +21,7 @@ from ..latent.terms import Term
 from .defaults import Pilot, default_priors, read_priors, resolve_priors, run_pilot, warn_of_separation
 from .further import BUILDERS, Context, build_term, check_terms
 from .measurement import MeasurementError, match_uncertainty, true_value_priors
-from .model import Model, between_rows
+from .model import PRIOR_KEYS, Model, between_rows
 from .options import Options
 from .regression import Regression, build_regression
 
@@ -40,6 +40,8 @@ class Request:
         The user's priors.
     geostan : bool
         Whether the other priors are to be exactly geostan's.
+    weak : dict
+        The weak defaults of those priors that are not such, once `with_priors` has run.
     """
 
     formula: str
@@ -61,6 +63,7 @@ class Request:
     weights: Any = None
     areas: Areas = field(init=False)
     pilot: Pilot | None = field(init=False, default=None)
+    weak: dict[str, Prior] = field(init=False, default_factory=dict)
 
     @classmethod
     def read(cls, function: str, families: Iterable[str], arguments: Mapping[str, Any]) -> "Request":
@@ -161,7 +164,18 @@ class Request:
             and "scale" in own.parameters
         ):
             priors["alpha_phi"] = Prior("normal", {"location": 0.0, "scale": float(np.ravel(own.scale)[0])})
+        weak = priors | (
+            default_priors(model, run_pilot(model)) if self.geostan and not self.prior_only else {}
+        )
         priors = resolve_priors(self.given, priors, labels)
+        self.weak = {
+            key: prior
+            for key, prior in weak.items()
+            if key not in ("beta_ev", "cor")
+            and (
+                repr(prior) != repr(priors[key]) or key in {PRIOR_KEYS.get(name, name) for name in self.given}
+            )
+        }
         if self.ME is not None:
             priors |= true_value_priors(self.ME, model.regression.uncertain, self.geostan)
         model = replace(model, priors=priors)

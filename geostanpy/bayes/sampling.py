@@ -38,8 +38,8 @@ class Drawn:
         Reasons, beyond the sampler's own statistics, to distrust them.
     rows : dict
         What an approximate method knows of each row.
-    search : pair or None
-        The approximation, and the coordinates of its peak.
+    is_large : bool
+        Whether the model is too large for a search of its peaks.
     """
 
     method: str
@@ -47,7 +47,7 @@ class Drawn:
     values: dict[str, Array]
     draws: dict[str, Array]
     doubts: list[str]
-    search: tuple[Approximation, Array] | None
+    is_large: bool = False
     version: str = ""
     stats: dict[str, Array] = field(default_factory=dict)
     rows: dict[str, Array] = field(default_factory=dict)
@@ -125,7 +125,7 @@ def draw(model: Model, options: Options, method: str) -> Drawn:
         found = None
     if found is not None and (method != "auto" or not found.doubts):
         return found
-    if found is not None and found.search is None:
+    if found is not None and found.is_large:
         warn(
             'The approximation failed its check, but NUTS could take hours at this size. Ask for method="nuts".'
         )
@@ -175,10 +175,15 @@ def _approximate(model: Model, options: Options, method: str) -> Drawn:
             for name, x in arrays.items()
         }
 
-    search = None if peak is None else (system, peak.center)
     rows = dict(found.rows or {})
     return Drawn(
-        method, method, by_chain(found.values), by_chain(draws), doubts + found.doubts, search, rows=rows
+        method,
+        method,
+        by_chain(found.values),
+        by_chain(draws),
+        doubts + found.doubts,
+        peak is None,
+        rows=rows,
     )
 
 
@@ -188,7 +193,6 @@ def _sample(model: Model, options: Options) -> Drawn:
     _check_room(model, settings.chains * settings.kept)
     approximation = approximation_of(model)
     peak, doubts = locate(model, approximation)
-    center = approximation.hyper.values(peak.center)
     program = Program(model, approximation, peak)
     if not program.shapes:
         raise ValueError("The model has nothing to estimate. Add an intercept or a covariate.")
@@ -221,6 +225,5 @@ def _sample(model: Model, options: Options) -> Drawn:
         samples, values, draws = run()
     if raw:
         draws |= {name: own for name, own in program.read_raw(samples.draws).items() if name in raw}
-    search = approximation, approximation.hyper.coordinates(center)
     more = {"version": samples.version, "stats": samples.stats, "max_treedepth": settings.max_treedepth}
-    return Drawn("nuts", engine, values, draws, doubts, search, **more)
+    return Drawn("nuts", engine, values, draws, doubts, **more)

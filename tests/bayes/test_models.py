@@ -299,7 +299,7 @@ BAD = [
     ({"drop": "ph"}, "Did you mean 'phi'"),
     ({"pars": "nothing"}, "`pars`"),
     ({"iter": 100, "warmup": 100}, "counts the warm-up"),
-    ({"iter": 10**12}, r"would need .* GB.*`thin`"),
+    ({"iter": 10**9}, r"would need .* GB.*`thin`"),
 ]
 
 
