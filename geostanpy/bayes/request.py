@@ -171,7 +171,7 @@ class Request:
         self.weak = {
             key: prior
             for key, prior in weak.items()
-            if key not in ("beta_ev", "cor")
+            if key in priors.keys() - {"beta_ev", "cor"}
             and (
                 repr(prior) != repr(priors[key]) or key in {PRIOR_KEYS.get(name, name) for name in self.given}
             )
