@@ -48,8 +48,11 @@ def run(options: argparse.Namespace) -> None:
     for name in set(existing) - {_FIT}:  # no result of the old fit may outlive it
         (folder / name).unlink()
     write_csv(all_estimates(fit).rename_axis("parameter").reset_index(), folder / _SUMMARY)
-    rows = inputs.areas if "area" in given else inputs.data
+    shared = getattr(outline_of(fit).areas, "column", None) is not None  # rows share areas
+    rows = inputs.areas if shared else inputs.data
     shapes = rows.geometry if "map" in files else None
+    if shared:
+        write_csv(_flat(area_table(fit, "row", options.threshold)[0]), folder / _ROWS)
     _write_areas(fit, shapes, options.threshold, folder)
     if options.report:
         names = None if options.names is None else rows[options.names]
@@ -90,10 +93,6 @@ def _settings(assignments: list[str]) -> dict[str, Any]:
 
 
 def _write_areas(fit: Fit, shapes: Any, threshold: float | None, folder: Path) -> None:
-    """Write the results by area, and by row too where rows share areas."""
-    about = outline_of(fit)
-    if about.areas is not None and about.areas.column is not None:
-        write_csv(_flat(area_table(fit, "row", threshold)[0]), folder / _ROWS)
     if shapes is None:
         write_csv(_flat(area_table(fit, "area", threshold)[0]), folder / _TABLE)
         return

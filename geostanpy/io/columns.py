@@ -162,7 +162,8 @@ class Decimals(Part):
     def __init__(self, values: Array, example: str, spell: Callable[[], Array]) -> None:
         self.values, self.example, self._spell = values, example, spell
         self.codes, blank = np.arange(len(values), dtype=np.min_scalar_type(len(values))), np.isnan(values)
-        self.kinds = blank.view(np.uint8), [example, ""][: 1 + int(blank.any())]
+        kinds: list[Cell] = [example, ""] if blank.any() else [example]
+        self.kinds = blank.view(np.uint8), kinds
 
     @cached_property
     def words(self) -> Array:  # type: ignore[override]

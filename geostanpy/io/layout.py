@@ -208,13 +208,12 @@ def unlabelled_totals(frame: pd.DataFrame) -> Array:
     for values in (frame[name].to_numpy(float) for name in numeric):
         parts = values[~suspect]
         sums, gaps = (np.bincount(groups, x, len(sizes)) for x in (np.nan_to_num(parts), np.isnan(parts)))
-        for k, pick in enumerate((np.sum, lambda x: x[:-1], lambda x: x[1:])):
-            excess, total = values[at] - pick(sums), np.abs(pick(sums))
+        runs = np.stack([sums, gaps, sizes])
+        for k, (total, unknown, size) in enumerate((runs.sum(axis=1), runs[:, :-1], runs[:, 1:])):
+            excess, total = values[at] - total, np.abs(total)
             # Rounded parts miss their total a little, and suppressed ones leave room under it.
-            room = np.minimum(10 * pick(gaps), total / 2)
-            proofs[k] += (
-                (pick(sizes) > 1) & (total > 0) & (np.abs(excess - room / 2) <= room / 2 + 1e-4 * total)
-            )
+            room = np.minimum(10 * unknown, total / 2)
+            proofs[k] += (size > 1) & (total > 0) & (np.abs(excess - room / 2) <= room / 2 + 1e-4 * total)
     bare = frame[labels].iloc[at].isna().all(axis=1).to_numpy()
     found[at] = proofs.max(axis=0) >= np.where(bare, 1, 2)
     return found

@@ -9,10 +9,9 @@ from .columns import Cell, Row, Sheet, as_text
 from .layout import Table, body_under, repeats, tabulate
 from .numbers import HIDDEN, is_value
 
-_CENSUS_IDS = {"GEO_ID", "GEO.id"}
 _CENSUS_NONE = {"**", "***", "N", "(X)"}
 _CENSUS_NUMBER = re.compile(r"(?:\u00b1|\+/-)? ?(-?[\d,.]+%?) ?([-+]|\(r\d+\))?")
-_EUROSTAT_KEY = re.compile(r"(\w+(?:[,;]\w+)*)\\\w+")
+_EUROSTAT_KEY = re.compile(r"(?:\w+[,;])+\w+\\\w+|geo\\time\w*")
 _EUROSTAT_VALUE = re.compile(r"(:|[-+]?[\d.]+(?:[eE][-+]?\d+)?) *([a-zA-Z@]*)")
 _SHORTHAND = re.compile(r"([-+\d.,%]*) ?\[(b|c|e|er|f|p|r|u|w|x|z|low)\]")
 
@@ -26,18 +25,22 @@ def published_table(sheet: Sheet, header: int | None, text: list[str]) -> Table 
     for names, below in pairwise(rows):
         if header not in (None, names.line):
             continue
-        if names.line == rows[0].line and _CENSUS_IDS & set(names.cells) and _is_census(names, below):
+        if any(map(_is_census_id, names.cells)) and _is_census(names, below):
             return _census(sheet, names, below, text)
-        if _EUROSTAT_KEY.fullmatch(as_text(names.cells[0])) and names.line == rows[0].line:
+        if _EUROSTAT_KEY.fullmatch(as_text(names.cells[0])):
             return _eurostat_download(tabulate(names, body_under(names, sheet)), text)
         if names.cells[0] == "TIME" and as_text(below.cells[0]).startswith("GEO ("):
             return _eurostat_spreadsheet(sheet, names, below)
     return None
 
 
+def _is_census_id(name: Cell) -> bool:
+    return bool(re.fullmatch(r"geo[_. ]id", as_text(name), re.IGNORECASE))
+
+
 def _census_id(names: Row, row: Row) -> str:
     return next(
-        (as_text(x) for name, x in zip(names.cells, row.cells, strict=False) if name in _CENSUS_IDS), ""
+        (as_text(x) for name, x in zip(names.cells, row.cells, strict=False) if _is_census_id(name)), ""
     )
 
 
@@ -54,7 +57,9 @@ def _census(sheet: Sheet, names: Row, below: Row, text: list[str]) -> Table:
     if labelled:
         pairs = zip(map(as_text, names.cells), map(as_text, below.cells), strict=False)
         table.labels = {name: label for name, label in pairs if name}
-    table.text = [name for name in table.columns if re.fullmatch(r"GEO[_.].*|NAME|\w+_\d+P?[EMN]A", name)]
+    table.text = [
+        name for name in table.columns if re.fullmatch(r"(?i)GEO[_. ].*|NAME|\w+_\d+P?[EMN]A", name)
+    ]
     flagged = _split_marks(table, _census_marks, text)
     bounded = [name for name in flagged if table.columns[f"{name}_flag"].among("+", "-").any()]
     if bounded:

@@ -47,11 +47,12 @@ def zipped(files):
         "\ufeff" + CODES + LABELS + COUNTIES,
         CODES + LABELS.replace('"Geography"', "id") + COUNTIES,
         CODES + COUNTIES,
+        "Income by county\n\n" + CODES + LABELS + COUNTIES,
         zipped(
             {"T-Data.csv": CODES + LABELS + COUNTIES, "T-Column-Metadata.csv": "", "T-Table-Notes.txt": ""}
         ),
     ],
-    ids=["download", "older", "no labels", "zip"],
+    ids=["download", "older", "no labels", "title", "zip"],
 )
 def test_a_census_download(read, content):
     with pytest.warns(gs.GeostanpyWarning, match="'B19013_001E' has values known only to lie beyond a limit"):
@@ -72,6 +73,10 @@ def test_a_eurostat_download(read, key):
     assert_array_equal(table[["2014", "2013"]], [[38.5, 381], [NAN, NAN], [-4, NAN]])
     assert table["2013_flag"].tolist() == ["ep", "c", "z"]
     assert is_suppressed(table["2013"]).tolist() == [False, True, False]
+
+
+def test_another_corner_cell_keeps_its_name(read):
+    assert read("country\\year,2014\nAT,1\n").columns[0] == "country\\year"
 
 
 def test_a_eurostat_spreadsheet(read):
