@@ -135,7 +135,7 @@ def sp_diag(
         centre = 0 if seen or values.min() < 0 < values.max() else None
         drawings["map"] = lambda ax: draw_map(ax, atlas, values, centre=centre, label=name, factor=factor)
     if seen is not None and seen.cells.times is not None:
-        data |= residual_correlations(seen.by_cell, seen.cells, graph)
+        data |= residual_correlations(seen.by_cell, seen.cells, graph, seen.sizes)
         drawings["periods"] = lambda ax: draw_correlations(ax, data["mc_by_time"], "Residual MC")
         drawings["lags"] = lambda ax: draw_correlations(ax, data["acf"], "Residual autocorrelation")
     aspect = 1.0 if atlas is None else atlas.aspect
@@ -171,6 +171,10 @@ class _Residuals:
             weights = weights if plain else used / np.sqrt(np.maximum(groups.total(used), 1))[groups.codes]
             return replace(pool(other, groups, weights), observed=found.observed, fitted=found.fitted)
 
+        weighted = plain and rows.exposure is not None
+        self.sizes = (
+            self.cells.total(np.where(used, rows.exposure, 0)) if weighted else np.ones(len(self.cells.index))
+        )
         self.by_cell, self.by_area = pooled(self.cells), pooled(Groups(areas.ids, areas.codes))
 
 

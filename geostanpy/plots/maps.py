@@ -1,6 +1,7 @@
 """Draw values on a map, or on many small ones."""
 
 import textwrap
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -147,7 +148,7 @@ def map_figure(
     """Draw `grid` on one scale: a map for each outcome and time, given as all levels and those chosen."""
     grid = grid[np.ix_(outcomes[1], times[1])]
     down, across = grid.shape[:2]
-    count = down * across
+    count, width = down * across, np.inf
     if count == 1:
         width, height = atlas.size(22, 6.4, 6.0)
         figure, only = panel(ax, size=(width + COLOUR_BAR, max(height, 2.0) + 0.3))
@@ -155,29 +156,37 @@ def map_figure(
     elif ax is not None:
         raise ValueError(f"This needs {count} maps, and `ax` holds one. Choose one `time` and `outcome`.")
     else:
-        columns = across if min(down, across) > 1 and across <= 8 else _columns(count, atlas.aspect)
+        # Outcomes and times each keep to their own rows or columns, where that leaves the maps large enough.
+        crossed = [n for n in (across, down) if min(down, across) > 1 and max(down, across) <= 8]
+        columns = _columns(count, atlas.aspect, crossed or range(1, count + 1))
         rows = -(-count // columns)
-        width, height = atlas.size(9, (6.4 if count <= 12 else 8.5) / columns, 9 / rows)
-        size = width + COLOUR_BAR / columns, max(height + 0.3, 2.2 / rows)
+        width, height = atlas.size(9, max(6.4 / columns, 1.3), 9 / rows)
+        size = (
+            width + COLOUR_BAR / columns,
+            max(height + (0.4 if crossed and width <= 2 else 0.25), 2.2 / rows),
+        )
         figure, axes = panel_grid(count, columns, size=size)
+        if crossed and columns != across:
+            axes = [axes[t * down + k] for k in range(down) for t in range(across)]
     if ax is None:
         figure.set_layout_engine("compressed")
     for k, each in enumerate(axes):
         places = zip((outcomes, times), divmod(k, across), strict=True)
         if labels := [levels[chosen[at]] for (levels, chosen), at in places if levels is not None]:
-            each.set_title(literal(", ".join(map(caption, labels))), fontsize="medium", pad=2)
+            text = (", " if width > 2 else "\n").join(map(caption, labels))
+            each.set_title(literal(text), fontsize="medium" if width > 2 else "small", pad=2)
     _draw(axes, atlas, grid.reshape(count, -1), label, colour_scale(grid, **scale))
     return figure
 
 
-def _columns(count: int, aspect: float) -> int:
+def _columns(count: int, aspect: float, options: Iterable[int]) -> int:
     """Return the number of columns that gives a figure of nearly square shape, with few empty places."""
 
     def fault(columns: int) -> float:
         rows = -(-count // columns)
         return float(abs(np.log(columns * aspect / rows / 1.3)) + 2.5 * (1 - count / (rows * columns)))
 
-    return min(range(1, count + 1), key=fault)
+    return min(options, key=fault)
 
 
 def _draw(axes: list[Axes], atlas: Atlas, values: Array, label: str, scale: Scale) -> Collection:

@@ -15,22 +15,26 @@ _MOST_LAGS, _MOST_NUMBERS = 10, 10**7
 
 
 def residual_correlations(
-    pooled: Diagnosis, cells: Cells, graph: sparse.csr_array
+    pooled: Diagnosis, cells: Cells, graph: sparse.csr_array, sizes: Array
 ) -> dict[str, pd.DataFrame]:
-    """Tabulate the Moran coefficient at each time, and the correlation at each lag, for each outcome."""
+    """Tabulate the Moran coefficient at each time, and the correlation at each lag, for each outcome.
+
+    The correlation weights each cell by its size, or else the noise of a few small areas would decide it.
+    """
     assert cells.times is not None
     draws = (
         pooled.residuals["mean"].to_numpy()[None] if pooled.residual_draws is None else pooled.residual_draws
     )
     grid = cells.grid(draws[:: max(1, len(draws) * int(np.prod(cells.shape)) // _MOST_NUMBERS)])
-    steps = _steps(cells.times)
+    steps, weights = _steps(cells.times), np.where(np.isfinite(grid[0]), cells.grid(sizes), 0)
     lags = pd.RangeIndex(1, min(_MOST_LAGS, max(steps[-1] // 2, 1)) + 1, name="lag")
     found: dict[str, dict[object, pd.DataFrame]] = {"mc_by_time": {}, "acf": {}}
     for k, name in enumerate([None] if cells.outcomes is None else cells.outcomes):
         if np.isfinite(own := grid[:, k]).any():
             by_time = [moran_rows(own[:, t], graph) for t in range(len(steps))]
             found["mc_by_time"][name] = _tabulate(by_time, cells.times)
-            own = own - np.nanmean(own, axis=(1, 2), keepdims=True)
+            level = np.nansum(own * weights[k], axis=(1, 2), keepdims=True) / weights[k].sum()
+            own = (own - level) * np.sqrt(weights[k])
             found["acf"][name] = _tabulate([_lagged(own, steps, lag) for lag in lags], lags)
     if cells.outcomes is None:
         return {key: tables[None] for key, tables in found.items()}

@@ -1,5 +1,6 @@
 """Colour scales: sequential, diverging about a centre, or in classes."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -147,7 +148,9 @@ def _breaks(values: Array, scheme: Any, k: int) -> Array:
             ordered = ordered[np.linspace(0, len(ordered) - 1, _MOST_CLASSIFIED).astype(int)]
         k = min(check_integer(k, "k", 2), len(np.unique(ordered)))
         try:
-            inner = np.asarray(mapclassify.classify(ordered, scheme, k=k).bins, dtype=float)
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Numba not installed")
+                inner = np.asarray(mapclassify.classify(ordered, scheme, k=k).bins, dtype=float)
         except ValueError as error:
             raise ValueError(
                 f"`scheme` must name a scheme of mapclassify, such as 'quantiles'. {error}"
