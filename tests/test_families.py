@@ -11,6 +11,13 @@ import geostanpy as gs
 from geostanpy.families import FAMILIES, as_family
 
 TRIALS = 17.0
+
+
+def inflated(peer, zero):
+    counts = np.arange(800)
+    return stats.rv_discrete(values=(counts, (1 - zero) * peer.pmf(counts) + zero * (counts == 0)))
+
+
 PEERS = {
     "gaussian": lambda eta, f: stats.norm(eta, f),
     "auto_gaussian": lambda eta, f: stats.norm(eta, f),
@@ -18,6 +25,8 @@ PEERS = {
     "poisson": lambda eta, f: stats.poisson(np.exp(eta)),
     "binomial": lambda eta, f: stats.binom(int(TRIALS), expit(eta)),
     "negative_binomial": lambda eta, f: stats.nbinom(f, f / (f + np.exp(eta))),
+    "zero_inflated_poisson": lambda eta, f: inflated(PEERS["poisson"](eta, None), f),
+    "zero_inflated_negative_binomial": lambda eta, f: inflated(PEERS["negative_binomial"](eta, f[0]), f[1]),
     "Gamma": lambda eta, f: stats.gamma(f, scale=np.exp(eta) / f),
     "inverse_gaussian": lambda eta, f: stats.invgauss(1 / f, scale=f * np.exp(eta)),
     "beta": lambda eta, f: stats.beta(f * expit(eta), f * expit(-eta)),
@@ -25,7 +34,7 @@ PEERS = {
 
 
 def setting(name, eta, f):
-    f = (f, 4.5) if name == "student_t" else f
+    f = {"student_t": (f, 4.5), "zero_inflated_poisson": 1 / f, "zero_inflated_negative_binomial": (f, 0.3)}.get(name, f)
     return FAMILIES[name], PEERS[name](eta, f), f
 
 
@@ -36,10 +45,8 @@ def test_density_variance_and_derivatives(name, eta, f):
     y, eta = peer.ppf([0.05, 0.5, 0.95]), np.full(3, eta)
     expected = peer.logpmf(y) if family.is_count else peer.logpdf(y)
     assert_allclose(family.log_density(y, eta, TRIALS, f), expected, rtol=1e-9, atol=1e-11)
-    assert_allclose(family.inverse_link(eta) * (TRIALS if family.has_trials else 1), peer.mean(), atol=1e-12)
+    assert_allclose(family.mean(eta, f) * (TRIALS if family.has_trials else 1), peer.mean(), atol=1e-12)
     assert_allclose(family.apply_link(family.inverse_link(eta)), eta, atol=1e-12)
-    if name == "student_t":  # only Stan fits it
-        return
     assert_allclose(family.variance(eta, TRIALS, f), peer.var())
 
     def orders(at):

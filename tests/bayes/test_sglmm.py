@@ -163,7 +163,10 @@ def ngspatial(name):
 def assert_coefficients(fit, case):
     """Compare with ngspatial's chain less its first tenth, as it drops no burn-in itself."""
     theirs, table = case["after_dropping_first_tenth"], fit.summary().loc[fit.coef.index]
-    assert_means(table, column(theirs, "coef"), column(theirs, "mcse"))
+    # Its tau_s mixes too slowly for batch means to see what that adds to the error of the coefficients.
+    shared = np.cov(fit.as_matrix(list(table.index)).T, np.log(fit.as_matrix("tau_s")).T)[-1]
+    slow = shared[:-1] / np.sqrt(shared[-1] * theirs["tau_s_ess"])
+    assert_means(table, column(theirs, "coef"), np.hypot(column(theirs, "mcse"), slow))
     np.testing.assert_allclose(table["sd"], column(theirs, "sd"), rtol=0.12)
 
 

@@ -47,8 +47,9 @@ def known_covariance(kind):
     else:
         root = np.linalg.inv(np.eye(N) - 0.7 * np.linalg.solve(D, dense))
         known, call, own = {"sar_scale": 0.7, "sar_rho": 0.7}, (gs.stan_sar, {}), 0.49 * root @ root.T
+    C = gs.row_standardize(A) if kind == "sar" else A
     prior = WIDE | {name: gs.fixed(value) for name, value in known.items()}
-    return call[0]("y ~ x", data, prior=prior, **call[1], **RUN), own + 4 * X @ X.T
+    return call[0]("y ~ x", data, C=C, prior=prior, **call[1], **RUN), own + 4 * X @ X.T
 
 
 def exact_scores(K, folds):
