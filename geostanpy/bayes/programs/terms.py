@@ -19,7 +19,8 @@ def _graph(structure: Structure) -> tuple[Array, dict[str, Any]]:
     """Return the diagonal and the edges that Stan's ``quadratic`` takes."""
     links = structure.parts[-1][0]
     diagonal = structure.M_inv if isinstance(structure, Car) else links.diagonal()
-    return diagonal, edge_data(sparse.csr_array(-links))
+    # Two terms share one list of edges, so their weights must come in one order.
+    return diagonal, edge_data(sparse.csr_array(-links).sorted_indices())
 
 
 def field_data(model: Model, transform: Transform) -> tuple[str, dict[str, Any]]:
