@@ -33,7 +33,8 @@ parameters {
   vector[n_missing] missing_raw;
 }
 transformed parameters {
-  vector[n_hyper] hyper = hyperparameters_lp(affine(hyper_center, hyper_root, hyper_raw), hyper_kind, hyper_limits);
+  vector[n_hyper] hyper
+    = hyperparameters_lp(affine(hyper_center, hyper_root, hyper_raw), hyper_kind, hyper_limits);
   real scale = hyper[1];
   real rho = hyper[2];
   vector[n_missing] y_missing;
@@ -64,25 +65,31 @@ transformed parameters {
     if (has_intercept) intercept = coef[1];
     if (p > 0) beta = segment(coef, has_intercept + 1, p);
     if (n_effect > 0) effect = latent[further];
-    if (n_missing > 0) y_missing = y[missing] + missing_shift * driver + missing_sd .* widened_lp(missing_raw, scale);
+    if (n_missing > 0) {
+      y_missing = y[missing] + missing_shift * driver + missing_sd .* widened_lp(missing_raw, scale);
+    }
     for (j in 1 : n_me) {
-      vector[n_area + 1] both = true_values_lp(me_raw[j], hyper, me[j], me_survey[j], me_guide[j], me_constants[j]);
+      vector[n_area + 1] both
+        = true_values_lp(me_raw[j], hyper, me[j], me_survey[j], me_guide[j], me_constants[j]);
       x_true[j] = head(both, n_area);
       mu_x_true[j] = both[n_area + 1];
     }
   }
 }
 model {
+  // Priors. To change one, write it in place of `prior(...)`.
   if (has_intercept) intercept ~ prior(intercept_prior);
   if (p > 0) beta ~ coefficient_prior(beta_prior);
   scale ~ prior(hyper_prior[1]);
   rho ~ prior(hyper_prior[2]);
   for (k in 3 : n_hyper) hyper[k] ~ prior(hyper_prior[k]);
 
+  // The linear predictor, with any further terms and covariates measured with error.
   vector[n] eta = eta_offset + intercept;
   if (p > 0) eta += X * beta;
   if (n_term > 0) {
-    effect ~ further_terms(hyper, term, term_constants, term_logdet, term_edge, term_diagonal, term_edge_weight);
+    effect ~ further_terms(hyper, term, term_constants, term_logdet, term_edge, term_diagonal,
+                           term_edge_weight);
     eta += by_row(effect, term, term_level, term_slope);
   }
   if (n_me > 0) {
@@ -91,6 +98,7 @@ model {
     eta += true_less_estimated(x_true, beta, area, me, me_survey, lag_w, lag_v, lag_u);
   }
 
+  // The likelihood.
   vector[n] complete = y;
   if (n_missing > 0) complete[missing] = y_missing;
   if (use_outcome) {
@@ -99,7 +107,8 @@ model {
     } else if (model_type == 2) {
       complete ~ sar_normal(eta, scale, rho, series_at(rho, logdet), W_w, W_v, W_u);
     } else {
-      target += series_at(rho, logdet) + noise_lpdf(complete - rho * sparse_times(W_w, W_v, W_u, complete) - eta | scale);
+      vector[n] residual = complete - rho * sparse_times(W_w, W_v, W_u, complete) - eta;
+      target += series_at(rho, logdet) + noise_lpdf(residual | scale);
     }
   }
 }

@@ -24,7 +24,8 @@ parameters {
   vector[n_coef] coef_raw;
 }
 transformed parameters {
-  vector[n_hyper] hyper = hyperparameters_lp(affine(hyper_center, hyper_root, hyper_raw), hyper_kind, hyper_limits);
+  vector[n_hyper] hyper
+    = hyperparameters_lp(affine(hyper_center, hyper_root, hyper_raw), hyper_kind, hyper_limits);
   real scale = hyper[1];
   real rho = hyper[2];
   real intercept = 0;
@@ -41,11 +42,13 @@ transformed parameters {
   }
 }
 model {
+  // Priors. To change one, write it in place of `prior(...)`.
   if (has_intercept) intercept ~ prior(intercept_prior);
   if (p > 0) beta ~ coefficient_prior(beta_prior);
   scale ~ prior(hyper_prior[1]);
   rho ~ prior(hyper_prior[2]);
 
+  // The likelihood.
   vector[n_coef + 1] v = rep_vector(1, n_coef + 1);
   if (n_coef > 0) v = append_row(to_basis * (coef - least_squares - rho * coef_per_rho), 1);
   real form = dot_product(v, G0 * v + rho * (G1 * v + rho * (G2 * v)));

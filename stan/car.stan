@@ -22,7 +22,8 @@ parameters {
   array[n_me] vector[n_area + 1] me_raw;
 }
 transformed parameters {
-  vector[n_hyper] hyper = hyperparameters_lp(affine(hyper_center, hyper_root, hyper_raw), hyper_kind, hyper_limits);
+  vector[n_hyper] hyper
+    = hyperparameters_lp(affine(hyper_center, hyper_root, hyper_raw), hyper_kind, hyper_limits);
   real car_scale = hyper[1];
   real car_rho = hyper[2];
   vector[n_area] phi;
@@ -55,29 +56,34 @@ transformed parameters {
     if (n_effect > 0) effect = latent[further];
     phi = head(latent, n_area);
     for (j in 1 : n_me) {
-      vector[n_area + 1] both = true_values_lp(me_raw[j], hyper, me[j], me_survey[j], me_guide[j], me_constants[j]);
+      vector[n_area + 1] both
+        = true_values_lp(me_raw[j], hyper, me[j], me_survey[j], me_guide[j], me_constants[j]);
       x_true[j] = head(both, n_area);
       mu_x_true[j] = both[n_area + 1];
     }
   }
 }
 model {
+  // Priors. To change one, write it in place of `prior(...)`.
   if (has_intercept) intercept ~ prior(intercept_prior);
   if (p > 0) beta ~ coefficient_prior(beta_prior);
   car_scale ~ prior(hyper_prior[1]);
   car_rho ~ prior(hyper_prior[2]);
   for (k in 3 : n_hyper) hyper[k] ~ prior(hyper_prior[k]);
 
+  // The field.
   if (leroux) {
     phi ~ leroux_field(car_scale, car_rho, logdet, field_diagonal, node1, node2, edge_weight);
   } else {
     phi ~ car_field(car_scale, car_rho, logdet, field_diagonal, node1, node2, edge_weight);
   }
 
+  // The linear predictor, with any further terms and covariates measured with error.
   vector[n] eta = eta_offset + intercept + phi[area];
   if (p > 0) eta += X * beta;
   if (n_term > 0) {
-    effect ~ further_terms(hyper, term, term_constants, term_logdet, term_edge, term_diagonal, term_edge_weight);
+    effect ~ further_terms(hyper, term, term_constants, term_logdet, term_edge, term_diagonal,
+                           term_edge_weight);
     eta += by_row(effect, term, term_level, term_slope);
   }
   if (n_me > 0) {
@@ -86,6 +92,7 @@ model {
     eta += true_less_estimated(x_true, beta, area, me, me_survey, lag_w, lag_v, lag_u);
   }
 
+  // The likelihood.
   if (n_observed > 0) y ~ outcome(family, eta[observed], trials, shape);
   if (n_censored > 0) target += within_range(censor_range, family, eta[censored], censored_trials, shape);
 }

@@ -28,7 +28,8 @@ parameters {
   real slab_raw;
 }
 transformed parameters {
-  vector[n_hyper] hyper = hyperparameters_lp(affine(hyper_center, hyper_root, hyper_raw), hyper_kind, hyper_limits);
+  vector[n_hyper] hyper
+    = hyperparameters_lp(affine(hyper_center, hyper_root, hyper_raw), hyper_kind, hyper_limits);
   vector[n_ev] local_scale = exp(local_raw);
   real global_unit = family <= 2 ? global_scale * hyper[n_hyper - n_shape + 1] : global_scale;  // times sigma
   real global_shrinkage = global_unit * exp(global_raw);
@@ -58,33 +59,39 @@ transformed parameters {
       u = rotate(x[spread_order], n_structured, layouts, rotations);
       if (n_given > 0) u -= effect_given * move[given];
     }
-    vector[n_latent] latent = independent_lp(u, effect_raw, append_row(coef, beta_ev), driver, weight, independent, local_variance,
-                                             local_shift, local_pull, local_w, local_v, local_u);
+    vector[n_latent] latent = independent_lp(u, effect_raw, append_row(coef, beta_ev), driver, weight,
+                                             independent, local_variance, local_shift, local_pull, local_w,
+                                             local_v, local_u);
     if (has_intercept) intercept = coef[1];
     if (p > 0) beta = segment(coef, has_intercept + 1, p);
     if (n_effect > 0) effect = latent[further];
     for (j in 1 : n_me) {
-      vector[n_area + 1] both = true_values_lp(me_raw[j], hyper, me[j], me_survey[j], me_guide[j], me_constants[j]);
+      vector[n_area + 1] both
+        = true_values_lp(me_raw[j], hyper, me[j], me_survey[j], me_guide[j], me_constants[j]);
       x_true[j] = head(both, n_area);
       mu_x_true[j] = both[n_area + 1];
     }
   }
 }
 model {
+  // Priors. To change one, write it in place of `prior(...)`.
   if (has_intercept) intercept ~ prior(intercept_prior);
   if (p > 0) beta ~ coefficient_prior(beta_prior);
   for (k in 1 : n_hyper) hyper[k] ~ prior(hyper_prior[k]);
 
+  // The horseshoe.
   local_scale ~ cauchy(0, 1);
   global_shrinkage ~ cauchy(0, global_unit);
   slab_variance ~ inv_gamma(slab_df / 2, slab_df / 2 * square(slab_scale));
   target += sum(local_raw) + log(global_shrinkage) + log(slab_variance);  // the Jacobians of those three
   beta_ev ~ shrunk(shrinkage);
 
+  // The linear predictor, with any further terms and covariates measured with error.
   vector[n] eta = eta_offset + intercept + (EV * beta_ev)[area];
   if (p > 0) eta += X * beta;
   if (n_term > 0) {
-    effect ~ further_terms(hyper, term, term_constants, term_logdet, term_edge, term_diagonal, term_edge_weight);
+    effect ~ further_terms(hyper, term, term_constants, term_logdet, term_edge, term_diagonal,
+                           term_edge_weight);
     eta += by_row(effect, term, term_level, term_slope);
   }
   if (n_me > 0) {
@@ -93,6 +100,7 @@ model {
     eta += true_less_estimated(x_true, beta, area, me, me_survey, lag_w, lag_v, lag_u);
   }
 
+  // The likelihood.
   if (n_observed > 0) y ~ outcome(family, eta[observed], trials, shape);
   if (n_censored > 0) target += within_range(censor_range, family, eta[censored], censored_trials, shape);
 }

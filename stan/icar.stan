@@ -1,7 +1,8 @@
 // An intrinsic autoregression phi, and in the BYM and BYM2 models independent noise theta.
 //
-// phi sums to exactly zero on the largest connected component. Its mean on each further component of two or more
-// areas is alpha_phi, and an island is independent. The graph's weights include the components' scale factors.
+// phi sums to exactly zero on the largest connected component. Its mean on each further component of two or
+// more areas is alpha_phi, and an island is independent. The graph's weights include the components' scale
+// factors.
 functions {
   #include functions/all.stan
 }
@@ -28,7 +29,9 @@ parameters {
   array[n_me] vector[n_area + 1] me_raw;
 }
 transformed parameters {
-  vector[n_hyper] hyper = hyperparameters_lp(blend_lp(affine(hyper_center, hyper_root, hyper_raw), blend, shear), hyper_kind, hyper_limits);
+  vector[n_hyper] hyper
+    = hyperparameters_lp(blend_lp(affine(hyper_center, hyper_root, hyper_raw), blend, shear),
+                         hyper_kind, hyper_limits);
   real spatial_scale = hyper[1];
   real rho = model_type == 3 ? hyper[2] : 1;  // phi's share of the variance, in BYM2
   real theta_scale = model_type == 1 ? 0 : model_type == 2 ? hyper[2] : spatial_scale * sqrt(1 - rho);
@@ -69,13 +72,15 @@ transformed parameters {
       phi += member * alpha_phi;
     }
     for (j in 1 : n_me) {
-      vector[n_area + 1] both = true_values_lp(me_raw[j], hyper, me[j], me_survey[j], me_guide[j], me_constants[j]);
+      vector[n_area + 1] both
+        = true_values_lp(me_raw[j], hyper, me[j], me_survey[j], me_guide[j], me_constants[j]);
       x_true[j] = head(both, n_area);
       mu_x_true[j] = both[n_area + 1];
     }
   }
 }
 model {
+  // Priors. To change one, write it in place of `prior(...)`.
   if (has_intercept) intercept ~ prior(intercept_prior);
   if (p > 0) beta ~ coefficient_prior(beta_prior);
   if (n_component > 0) alpha_phi ~ coefficient_prior(alpha_phi_prior);
@@ -84,16 +89,20 @@ model {
   if (model_type == 3) rho ~ prior(hyper_prior[2]);
   for (k in min(model_type, 2) + 1 : n_hyper) hyper[k] ~ prior(hyper_prior[k]);
 
+  // The field, less the intercepts of its components, and the noise.
   vector[n_area] centred = phi;
   if (n_component > 0) centred -= member * alpha_phi;
-  centred ~ icar_field(spatial_scale * sqrt(rho), n_area - 1 - n_component, field_diagonal, node1, node2, edge_weight);
+  centred ~ icar_field(spatial_scale * sqrt(rho), n_area - 1 - n_component, field_diagonal, node1, node2,
+                       edge_weight);
   if (model_type > 1) theta ~ noise(theta_scale);
 
+  // The linear predictor, with any further terms and covariates measured with error.
   vector[n] eta = eta_offset + intercept + phi[area];
   if (p > 0) eta += X * beta;
   if (model_type > 1) eta += theta[area];
   if (n_term > 0) {
-    effect ~ further_terms(hyper, term, term_constants, term_logdet, term_edge, term_diagonal, term_edge_weight);
+    effect ~ further_terms(hyper, term, term_constants, term_logdet, term_edge, term_diagonal,
+                           term_edge_weight);
     eta += by_row(effect, term, term_level, term_slope);
   }
   if (n_me > 0) {
@@ -102,6 +111,7 @@ model {
     eta += true_less_estimated(x_true, beta, area, me, me_survey, lag_w, lag_v, lag_u);
   }
 
+  // The likelihood.
   if (n_observed > 0) y ~ outcome(family, eta[observed], trials, shape);
   if (n_censored > 0) target += within_range(censor_range, family, eta[censored], censored_trials, shape);
 }

@@ -1,5 +1,6 @@
-// Several outcomes with correlated CAR or Leroux fields. The columns of phi, one an outcome, have the covariance
-// Sigma (x) inv(Q), where Q is the precision of car.stan at unit scale, and Sigma has sds car_scale and correlations cor.
+// Several outcomes with correlated CAR or Leroux fields. The columns of phi, one an outcome, have the
+// covariance Sigma (x) inv(Q), where Q is the precision of car.stan at unit scale, and Sigma has the standard
+// deviations car_scale and the correlations cor.
 functions {
   #include functions/all.stan
 
@@ -42,7 +43,8 @@ parameters {
   array[n_me] vector[n_area + 1] me_raw;
 }
 transformed parameters {
-  vector[n_hyper] hyper = hyperparameters_lp(affine(hyper_center, hyper_root, hyper_raw), hyper_kind, hyper_limits);
+  vector[n_hyper] hyper
+    = hyperparameters_lp(affine(hyper_center, hyper_root, hyper_raw), hyper_kind, hyper_limits);
   real car_rho = hyper[1];
   vector[n_outcome] car_scale = segment(hyper, 2, n_outcome);
   matrix[n_outcome, n_outcome] cor_root = correlation_root(segment(hyper, n_outcome + 2, n_pair), n_outcome);
@@ -70,8 +72,10 @@ transformed parameters {
       vector[n_spread] x = spread(z, n_spread, heads, head_roots, stages, parents, parent_weights);
       u = rotate(x[spread_order], n_structured, layouts, rotations);
       // The fields were built for the correlations at the peak. A shear, of Jacobian 1, gives them their own.
-      matrix[n_outcome, n_outcome] mix = diag_post_multiply(diag_pre_multiply(car_scale, cor_root), inv(car_scale .* diagonal(cor_root)));
-      u[1 : n_area * n_outcome] = to_vector(to_matrix(head(u, n_area * n_outcome), n_area, n_outcome) * (mix * unmix)');
+      matrix[n_outcome, n_outcome] mix
+        = diag_post_multiply(diag_pre_multiply(car_scale, cor_root), inv(car_scale .* diagonal(cor_root)));
+      u[1 : n_area * n_outcome]
+        = to_vector(to_matrix(head(u, n_area * n_outcome), n_area, n_outcome) * (mix * unmix)');
       if (n_given > 0) u -= effect_given * move[given];
     }
     vector[n_latent] latent = independent_lp(u, effect_raw, coef, driver, weight, independent, local_variance,
@@ -81,13 +85,15 @@ transformed parameters {
     if (n_effect > 0) effect = latent[further];
     phi = to_matrix(head(latent, n_area * n_outcome), n_area, n_outcome);
     for (j in 1 : n_me) {
-      vector[n_area + 1] both = true_values_lp(me_raw[j], hyper, me[j], me_survey[j], me_guide[j], me_constants[j]);
+      vector[n_area + 1] both
+        = true_values_lp(me_raw[j], hyper, me[j], me_survey[j], me_guide[j], me_constants[j]);
       x_true[j] = head(both, n_area);
       mu_x_true[j] = both[n_area + 1];
     }
   }
 }
 model {
+  // Priors. To change one, write it in place of `prior(...)`.
   if (has_intercept) intercept ~ prior(intercept_prior);
   if (p > 0) beta ~ coefficient_prior(beta_prior);
   car_rho ~ prior(hyper_prior[1]);
@@ -95,20 +101,24 @@ model {
   // Next come the partial correlations, whose beta priors make up the LKJ prior of cor.
   for (k in n_outcome + 2 : n_hyper) hyper[k] ~ prior(hyper_prior[k]);
 
+  // The fields.
   matrix[n_area, n_outcome] fields = phi * whiten';  // independent, and of unit scale
   for (j in 1 : n_outcome) {
-    target += n_area * log(whiten[j, j]);
+    vector[n_area] field = col(fields, j);
+    target += n_area * log(whiten[j, j]);  // the Jacobian of `whiten`
     if (leroux) {
-      target += leroux_field_lpdf(col(fields, j) | 1, car_rho, logdet, field_diagonal, node1, node2, edge_weight);
+      target += leroux_field_lpdf(field | 1, car_rho, logdet, field_diagonal, node1, node2, edge_weight);
     } else {
-      target += car_field_lpdf(col(fields, j) | 1, car_rho, logdet, field_diagonal, node1, node2, edge_weight);
+      target += car_field_lpdf(field | 1, car_rho, logdet, field_diagonal, node1, node2, edge_weight);
     }
   }
 
+  // The linear predictor, with any further terms and covariates measured with error.
   vector[n] eta = eta_offset + intercept + to_vector(phi)[cell];
   if (p > 0) eta += X * beta;
   if (n_term > 0) {
-    effect ~ further_terms(hyper, term, term_constants, term_logdet, term_edge, term_diagonal, term_edge_weight);
+    effect ~ further_terms(hyper, term, term_constants, term_logdet, term_edge, term_diagonal,
+                           term_edge_weight);
     eta += by_row(effect, term, term_level, term_slope);
   }
   if (n_me > 0) {
@@ -117,6 +127,7 @@ model {
     eta += true_less_estimated(x_true, beta, area, me, me_survey, lag_w, lag_v, lag_u);
   }
 
+  // The likelihood.
   if (n_observed > 0) y ~ outcome(family, eta[observed], trials, shape);
   if (n_censored > 0) target += within_range(censor_range, family, eta[censored], censored_trials, shape);
 }

@@ -1,7 +1,7 @@
 // The sparse SGLMM of Hughes and Haran (2013): beta_ev is normal with precision tau_s EV' (D - A) EV.
 //
-// tau_h is the error precision of Gaussian data, and otherwise that of optional heterogeneity effects, which share
-// the basis and so add to its variances.
+// tau_h is the error precision of Gaussian data, and otherwise that of optional heterogeneity effects, which
+// share the basis and so add to its variances.
 functions {
   #include functions/all.stan
 }
@@ -29,12 +29,13 @@ parameters {
   vector[n_ev] ev_raw;
 }
 transformed parameters {
-  vector[n_hyper] hyper = hyperparameters_lp(affine(hyper_center, hyper_root, hyper_raw), hyper_kind, hyper_limits);
+  vector[n_hyper] hyper
+    = hyperparameters_lp(affine(hyper_center, hyper_root, hyper_raw), hyper_kind, hyper_limits);
   real tau_s = hyper[1];
   real tau_h = family == 1 || heterogeneity ? hyper[2] : 0;
   vector[n_ev] shrinkage = heterogeneity ? inv(inv(tau_s * roughness) + inv(tau_h)) : tau_s * roughness;
   vector[n_ev] beta_ev;
-  vector[n_shape] shape = rep_vector(inv_sqrt(tau_h), n_shape);  // the family's parameters, such as sigma
+  vector[n_shape] shape = rep_vector(inv_sqrt(tau_h), n_shape);  // sigma, for Gaussian data
   real intercept = 0;
   vector[p] beta;
   vector[n_effect] effect;  // of further terms
@@ -48,7 +49,8 @@ transformed parameters {
     vector[n_move] move = levels_lp(coef_raw, weight, share_precision, share_owner, level_constants);
     vector[n_coef] coef;
     if (n_coef > 0) coef = coef_shift * driver + coef_move * move;
-    vector[n_ev] on_axes = ev_axes * patterns_lp(ev_raw, ev_precision + square(ev_axes') * shrinkage, ev_pull * driver);
+    vector[n_ev] on_axes
+      = ev_axes * patterns_lp(ev_raw, ev_precision + square(ev_axes') * shrinkage, ev_pull * driver);
     beta_ev = axes * on_axes;
     vector[n_structured] u;
     if (n_scaled > 0) {
@@ -58,31 +60,37 @@ transformed parameters {
       u = rotate(x[spread_order], n_structured, layouts, rotations);
       if (n_given > 0) u -= effect_given * move[given];
     }
-    vector[n_latent] latent = independent_lp(u, effect_raw, append_row(coef, on_axes), driver, weight, independent, local_variance,
-                                             local_shift, local_pull, local_w, local_v, local_u);
+    vector[n_latent] latent = independent_lp(u, effect_raw, append_row(coef, on_axes), driver, weight,
+                                             independent, local_variance, local_shift, local_pull, local_w,
+                                             local_v, local_u);
     if (has_intercept) intercept = coef[1];
     if (p > 0) beta = segment(coef, has_intercept + 1, p);
     if (n_effect > 0) effect = latent[further];
     for (j in 1 : n_me) {
-      vector[n_area + 1] both = true_values_lp(me_raw[j], hyper, me[j], me_survey[j], me_guide[j], me_constants[j]);
+      vector[n_area + 1] both
+        = true_values_lp(me_raw[j], hyper, me[j], me_survey[j], me_guide[j], me_constants[j]);
       x_true[j] = head(both, n_area);
       mu_x_true[j] = both[n_area + 1];
     }
   }
 }
 model {
+  // Priors. To change one, write it in place of `prior(...)`.
   if (has_intercept) intercept ~ prior(intercept_prior);
   if (p > 0) beta ~ coefficient_prior(beta_prior);
   tau_s ~ prior(hyper_prior[1]);
   if (family == 1 || heterogeneity) tau_h ~ prior(hyper_prior[2]);
   for (k in 2 + (family == 1 || heterogeneity) : n_hyper) hyper[k] ~ prior(hyper_prior[k]);
 
+  // The patterns' coefficients, which are independent on the axes.
   target += shrunk_lpdf(axes' * beta_ev | shrinkage);
 
+  // The linear predictor, with any further terms and covariates measured with error.
   vector[n] eta = eta_offset + intercept + (EV * beta_ev)[area];
   if (p > 0) eta += X * beta;
   if (n_term > 0) {
-    effect ~ further_terms(hyper, term, term_constants, term_logdet, term_edge, term_diagonal, term_edge_weight);
+    effect ~ further_terms(hyper, term, term_constants, term_logdet, term_edge, term_diagonal,
+                           term_edge_weight);
     eta += by_row(effect, term, term_level, term_slope);
   }
   if (n_me > 0) {
@@ -91,6 +99,7 @@ model {
     eta += true_less_estimated(x_true, beta, area, me, me_survey, lag_w, lag_v, lag_u);
   }
 
+  // The likelihood.
   if (n_observed > 0) y ~ outcome(family, eta[observed], trials, shape);
   if (n_censored > 0) target += within_range(censor_range, family, eta[censored], censored_trials, shape);
 }

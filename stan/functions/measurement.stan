@@ -51,10 +51,10 @@ vector true_less_estimated(array[] vector x_true, vector beta, array[] int area,
  * Each value is shrunk from its estimate as far as its standard error allows. An exact one stays put, and its
  * idle raw parameter is standard normal.
  *
- * @param guide     on the scale of the prior: the standard error, the estimate less the mean of all, and the mean
- *                  of that over its neighbours; then the unconstrained estimate, its slope, and M_inv
- * @param constants the mean estimate, its variance from the errors, and the precision of its prior; the sum of
- *                  M_inv; the share of it that rho takes away; and the origin and reach of the bounds
+ * @param guide     on the scale of the prior: the standard error, the estimate less the mean of all, and the
+ *                  mean of that over its neighbours; then the unconstrained estimate, its slope, and M_inv
+ * @param constants the mean estimate, its variance from the errors, and the precision of its prior; the sum
+ *                  of M_inv; the share of it that rho takes away; and the origin and reach of the bounds
  */
 vector true_values_lp(vector raw, vector hyper, array[] int me, data matrix survey, data matrix guide,
                       data vector constants) {

@@ -39,7 +39,8 @@ real outcome_lpdf(data vector y, int family, vector eta, data vector trials, vec
 }
 
 /**
- * The log of 1 + r[low + 1] (1 + r[low + 2] (...)) up to high, where r[k] = p(k) / p(k - 1), for families 3 to 5.
+ * The log of 1 + r[low + 1] (1 + r[low + 2] (...)) up to high, where r[k] = p(k) / p(k - 1), for
+ * families 3 to 5.
  *
  * Moving the running sum to the log scale after every ten terms keeps it finite, however large the mean.
  */

@@ -4,7 +4,8 @@
  * The prior of one parameter.
  *
  * @param spec the code of the distribution; the power of x that it describes (2 for a prior on a variance,
- *             -2 on a precision); then its own parameters. `KERNELS` in geostanpy/latent/densities.py has the same.
+ *             -2 on a precision); then its own parameters. `KERNELS` in geostanpy/latent/densities.py has
+ *             the same.
  */
 real prior_lpdf(real x, data vector spec) {
   real v = x;
@@ -36,7 +37,7 @@ real prior_lpdf(real x, data vector spec) {
   return stretch;  // uniform, or fixed
 }
 
-/** The priors of coefficients. A row of `spec` is a location, a scale, and degrees of freedom (0 if normal). */
+/** Priors of coefficients. A row of `spec` is a location, a scale and degrees of freedom (0 if normal). */
 real coefficient_prior_lpdf(vector beta, data matrix spec) {
   vector[rows(beta)] z = (beta - col(spec, 1)) ./ col(spec, 2);
   if (spec[1, 3] == 0) {

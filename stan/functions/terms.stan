@@ -22,7 +22,7 @@ vector innovations(vector u, int levels, int in_time, real rho) {
   return append_row(head(u, levels), tail(u, rest) - rho * head(u, rest));
 }
 
-/** The log density of all further terms' effects, up to a constant. The transforms impose their constraints. */
+/** The log density of all further terms, up to a constant. The transforms impose their constraints. */
 real further_terms_lpdf(vector effect, vector hyper, array[,] int term, data array[] vector constants,
                         data array[] vector logdet, array[,] int edge, data array[] vector diagonal,
                         data array[] vector weight) {

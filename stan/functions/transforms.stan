@@ -29,7 +29,7 @@ vector affine(data vector center, data matrix root, vector raw) {
 
 /**
  * Turn the log of a total scale and the probit of a field's share into the coordinates of BYM2 (blend 1) or
- * of BYM's two scales (blend 2). The total is sheared, so that the data sees one roughness whatever the share.
+ * of BYM's two scales (blend 2). The total is sheared, so that the data sees one roughness at any share.
  */
 vector blend_lp(vector t, int blend, data real shear) {
   vector[rows(t)] own = t;
@@ -48,8 +48,9 @@ vector blend_lp(vector t, int blend, data real shear) {
   return own;
 }
 
-/** Return what the means of later parameters are linear in: monomials of `hyper_raw`, and earlier raw values. */
-vector drivers(vector hyper_raw, vector coef_raw, vector effect_raw, array[,] int features, array[] int lead) {
+/** Return what later parameters' means are linear in: monomials of `hyper_raw`, and earlier raw values. */
+vector drivers(vector hyper_raw, vector coef_raw, vector effect_raw, array[,] int features,
+               array[] int lead) {
   int known = size(features[1]) + rows(coef_raw);
   vector[known + size(lead)] driver = rep_vector(1, known + size(lead));
   if (size(features[1]) > 1) {
@@ -80,7 +81,7 @@ vector products(vector hyper, array[,] int factors, int count) {
 }
 
 /**
- * Return 1; the steps of the coefficients that a term's overall level can mimic; and what each term gives back.
+ * Return 1; the steps of the coefficients that a term's overall level can mimic; and what each gives back.
  *
  * An intercept is as uncertain as those levels, which is without limit as rho nears 1. When it moves, each
  * term moves the other way by its share of the variance, which leaves the fit to the data in place.
@@ -109,7 +110,8 @@ vector levels_lp(vector coef_raw, vector weight, data matrix precision, data mat
  * so any proper density serves for them.
  */
 vector scaled_lp(vector raw, vector driver, vector weight, data matrix shift, data vector pull,
-                 data matrix data_variance, data matrix prior_precision, data matrix sums, data matrix correction) {
+                 data matrix data_variance, data matrix prior_precision, data matrix sums,
+                 data matrix correction) {
   int n = rows(shift);
   vector[n] precision = prior_precision * tail(weight, cols(prior_precision));
   vector[n] z = head(raw, n) + shift * driver;
@@ -200,8 +202,8 @@ vector rotate(vector x, int count, array[,] int layouts, data vector rotations) 
 }
 
 /**
- * Add the terms with independent levels to the structured ones, `u`. Each level takes up its share of what the
- * coefficients and the earlier terms leave of its data.
+ * Add the terms with independent levels to the structured ones, `u`. Each level takes up its share of what
+ * the coefficients and the earlier terms leave of its data.
  *
  * @param terms    for each: its size, the position of its precision among the weights, and its entries of w
  * @param pull     gives each level's mean outcome less its covariates, from 1 and the coefficients

@@ -97,7 +97,7 @@ class UncertainCovariates:
         }
 
     def _add_hyperparameters(self, j: int, z: Array, se: Array) -> Density:
-        """Add the priors of the true values' scale and shape, with a guess at each; return that of the shape."""
+        """Add the priors of the true values' scale and shape, with guesses; return that of the shape."""
         priors, n, shape, variance = self.model.priors, len(z), 8.0, z.var()
         if self.structure is None:
             shape_prior = density(element(priors["ME_df"], j), Parameter("df"))
@@ -122,7 +122,7 @@ class UncertainCovariates:
 
 
 def _unconstrain(z: Array, low: float, high: float, free: Array) -> tuple[int, float, float, Array, Array]:
-    """Return the number of bounds, their origin and reach, the unconstrained `z`, and its slope against `z`."""
+    """Return the number of bounds, their origin and reach, the unconstrained `z`, and its slope."""
     finite = [bound for bound in (low, high) if np.isfinite(bound)]
     if not finite:
         return 0, 0.0, 1.0, z, np.ones(len(z))

@@ -1,8 +1,8 @@
 """Correlated outcomes, as independent fields that a shear then mixes.
 
-With ``Sigma = B D B'`` for a unit lower triangular B, the fields ``inv(B) phi`` are independent under the prior,
-whatever the correlations. So the transform builds them as if B stayed at the peak, and ``mcar.stan`` shears the
-result by ``B inv(B at the peak)``.
+With ``Sigma = B D B'`` for a unit lower triangular B, the fields ``inv(B) phi`` are independent under the
+prior, whatever the correlations. So the transform builds them as if B stayed at the peak, and ``mcar.stan``
+shears the result by ``B inv(B at the peak)``.
 """
 
 import itertools

@@ -168,7 +168,7 @@ def fit_variances(variances: Array, heads: Array, importance: Array) -> Array:
 def structured_data(
     parts: list[Structured], weights: Weights, values: Values, drivers: int
 ) -> tuple[dict, Array]:
-    """Return the data of ``scaled_lp``, ``spread`` and ``rotate``, and the position of each raw value there."""
+    """Return the data of ``scaled_lp``, ``spread`` and ``rotate``, and each raw value's position there."""
     blocks = [block for part in parts for block in part.blocks]
     # Stan takes every head, then every first stage, and so on.
     raw_stage, level_stage = ([np.empty(0, dtype=int)] for _ in range(2))

@@ -113,7 +113,7 @@ class Transform:
     # The survey
 
     def _columns(self, found: Conditional) -> tuple[Array, Array]:
-        """Return the covariance of everything with the coefficients and the small terms, and that of those."""
+        """Return the covariance of everything with the coefficients and small terms, and their own."""
         count, places = len(found.effects), spans([self.p, *(free.shape[1] for free in self._free)])
         select = np.zeros((count + len(found.coef), places[-1].stop))
         select[count : count + self.p, : self.p] = np.eye(self.p)
