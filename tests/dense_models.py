@@ -4,19 +4,13 @@ Nothing here follows the Stan programs: `DenseModel` reads a user's arguments an
 """
 
 import numpy as np
+import pandas as pd
+from dense_priors import correlation_matrix, log_pc_correlation, log_pc_share, log_prior
+from dense_terms import dense_term, laplacian, leroux
 from scipy import linalg, special, stats
 from scipy.sparse.csgraph import connected_components
 
-
-def log_prior(prior, x):
-    """Truncation to positive values changes only the constant."""
-    family, arguments = {
-        "normal": lambda p: (stats.norm, (p.location, p.scale)),
-        "student_t": lambda p: (stats.t, (p.df, p.location, p.scale)),
-        "gamma2": lambda p: (stats.gamma, (p.alpha, 0, 1 / p.beta)),
-        "uniform": lambda p: (stats.uniform, (p.lower, p.upper - p.lower)),
-    }[prior.dist](prior)
-    return family.logpdf(x, *arguments).sum()
+ME_NAMES = {"location": "mu_x_true", "scale": "sigma_x_true", "df": "nu_x_true", "car_rho": "car_rho_x_true"}
 
 
 def log_normal(x, covariance):
@@ -53,63 +47,86 @@ def sar_covariance(W, rho, scale):
 class DenseModel:
     """A model of the table `data`, whose outcome is y, with n trials, the offset o and groups g.
 
-    `me` holds the arguments of prep_me_data, with the adjacency `A` in place of car_parts. `car` holds those
-    of prep_car_data. `EV` is the basis of a spatial filter or sparse SGLMM.
+    Its column "area" holds the `ids` of the graph `A`. `case` gives the formula, and in `car` the arguments
+    of prep_car_data. `me` holds those of prep_me_data, with the adjacency `A` in place of car_parts. `EV` is
+    the basis of a spatial filter or sparse SGLMM.
     """
 
-    def __init__(self, model, data, A, covariates, intercept, options, priors, *, me, car, EV):
-        self.model, self.data, self.A, self.covariates, self.intercept = model, data, A, covariates, intercept
+    def __init__(self, case, data, A, ids, options, priors, *, me, EV):
+        self.model, self.covariates, self.intercept = case.model, case.covariates, case.intercept
+        self.data, self.A, self.ids, self.area = data, A, ids, ids.get_indexer(data["area"])
         self.options, self.priors, self.me, self.EV = options, priors, me, EV
         self.family, self.type = options["family"], options.get("type")
-        self.auto_normal = model in ("car", "sar") and self.family == "gaussian"
-        self.W = standardized(A) if model == "icar" else A
-        if model == "car":
-            self.W, self.M = car_matrices(A, **car)
+        latent = self.type == "leroux" or "area" in options or "weights" in options
+        latent |= any("|" not in text for text in case.terms)
+        self.auto_normal = self.model in ("car", "sar") and self.family == "gaussian" and not latent
+        self.W = standardized(A) if self.model == "icar" else A
+        if self.model == "car":
+            self.W, self.M = car_matrices(A, **case.car)
         self.lagged = options["slx"].strip("~ ").split(" + ") if "slx" in options else []
         if self.type in ("SDEM", "SDLM"):
-            self.lagged = covariates
-        if model == "icar":
+            self.lagged = self.covariates
+        if self.model == "icar":
             self._set_components()
+        # Row-standardised weights stand for the adjacency that they came from.
+        self.links = 1.0 * (A > 0) if np.allclose(A, standardized(1.0 * (A > 0))) else A
+        self.terms = [dense_term(text, data, self.links, ids) for text in case.terms]
+        #: The labels of each vector of effects, in the order that this model takes them.
+        self.levels = dict.fromkeys(["phi", "theta", "x_true"], ids) | {t.name: t.levels for t in self.terms}
+        self.levels["alpha_re"], self.cell = pd.Index(data["g"].unique()), self.area
+        if "outcome" in options:
+            names, codes = np.unique(data[options["outcome"]], return_inverse=True)
+            self.levels["phi"] = pd.MultiIndex.from_product([names, ids]).swaplevel()
+            self.cell = codes * len(ids) + self.area
+
+    def _by_area(self, name):
+        return self.data[name].to_numpy()[np.unique(self.area, return_index=True)[1]]
 
     def _set_components(self):
         labels = connected_components(self.A)[1]
         parts = sorted((np.flatnonzero(labels == k) for k in set(labels)), key=lambda a: (-len(a), a[0]))
-        laplacian, self.components = np.diag(self.A.sum(axis=1)) - self.A, []
+        self.components = []
         given = np.broadcast_to(self.options.get("scale_factor", 1), len(parts))
         for areas, factor in zip(parts, given, strict=True):
             basis = covariance = np.eye(1)
             if len(areas) > 1:
                 basis = linalg.null_space(np.ones((1, len(areas))))
-                covariance = linalg.pinvh(laplacian[np.ix_(areas, areas)], rtol=1e-10)
+                covariance = linalg.pinvh(laplacian(self.A)[np.ix_(areas, areas)], rtol=1e-10)
             if self.type == "bym2" and "scale_factor" not in self.options:
                 factor = stats.gmean(covariance.diagonal())
             self.components.append((areas, basis, basis.T @ covariance @ basis / factor))
 
     def coordinates(self, values):
         """Return the parameters that are free to vary, for a stack of points, after checking the rest."""
-        free = dict(values)
+        fixed = {name for name, prior in self.priors.items() if prior.dist == "fixed"}
+        fixed |= {ME_NAMES[name] for name, prior in self.me.get("prior", {}).items() if prior.dist == "fixed"}
+        free = {name: value for name, value in values.items() if name not in fixed}
+        for term in self.terms:
+            free[term.name] = values[term.name] @ term.free
+            np.testing.assert_allclose(free[term.name] @ term.free.T, values[term.name], atol=1e-9)
         if self.model == "sglmm" and self.family == "gaussian":
             np.testing.assert_allclose(free.pop("sigma"), free["tau_h"] ** -0.5)
         if self.options.get("prior_only"):
             free.pop("y_missing", None)
         if self.me:
             exact = (self.me["se"] == 0).to_numpy().T
-            assert (free["x_true"][:, exact] == self.data[list(self.me["se"])].to_numpy().T[exact]).all()
+            estimates = np.array([self._by_area(name) for name in self.me["se"]])
+            assert (free["x_true"][:, exact] == estimates[exact]).all()
             free["x_true"] = free["x_true"][:, ~exact]
         if self.model == "icar":
             phi = free.pop("phi")
             means = [phi[:, areas].mean(axis=1) for areas, _, _ in self.components if len(areas) > 1]
             wanted = np.column_stack([np.zeros(len(phi)), free.get("alpha_phi", phi[:, :0])])
-            np.testing.assert_allclose(np.column_stack(means), wanted, atol=1e-12)
+            np.testing.assert_allclose(np.column_stack(means), wanted, atol=1e-10)
             free["phi"] = np.hstack([phi[:, areas] @ basis for areas, basis, _ in self.components])
         return np.hstack([value.reshape(len(value), -1) for value in free.values()])
 
     def log_density(self, v):
         """Return the joint log density at one point, up to a constant."""
-        head, total = int(self.intercept), 0.0
+        head = int(self.intercept)
         covered = {"intercept": v["coef"][:head], "beta": v["coef"][head:], "tau": v.get("alpha_tau")} | v
-        for name, prior in self.priors.items():
-            total += self._horseshoe(v, prior) if prior.dist == "hs" else log_prior(prior, covered[name])
+        total = sum(self._prior(name, prior, covered) for name, prior in self.priors.items())
+        total += sum(term.log_density(v) for term in self.terms)
         if "re" in self.options:
             total += stats.norm.logpdf(v["alpha_re"], 0, v["alpha_tau"]).sum()
         if self.me:
@@ -119,39 +136,73 @@ class DenseModel:
         elif self.model == "sglmm":
             total += self._sglmm(v)
         elif self.model in ("car", "sar") and not self.auto_normal:
-            total += log_normal(v["phi"], self._auto_covariance(v))
+            total += log_normal(v["phi"], self._field_covariance(v))
         if self.options.get("prior_only"):
             return total
         return total + (self._auto_outcome if self.auto_normal else self._outcome)(v, self._predictor(v))
 
+    def _prior(self, name, prior, v):
+        if prior.dist == "hs":
+            return self._horseshoe(v, prior)
+        if prior.dist == "lkj":
+            return (prior.eta - 1) * np.linalg.slogdet(correlation_matrix(v[name]))[1]
+        if prior.dist != "pc" or "rho" not in name:
+            return log_prior(prior, v[name])
+        if name in ("ar1_t_rho", "st_rho_time"):
+            return log_pc_correlation(prior, v[name], -1 if name == "ar1_t_rho" else 0)
+        if name != "rho":
+            roughness = np.linalg.eigvalsh(laplacian(self.links))
+            return log_pc_share(prior, v[name], lambda rho: 1 / (rho * roughness + 1 - rho))
+        variances = np.concatenate([np.linalg.eigvalsh(covariance) for *_, covariance in self.components])
+        variances = np.pad(variances, (0, len(self.A) - len(variances)))
+        return log_pc_share(prior, v[name], lambda rho: rho * variances + 1 - rho)
+
     def _predictor(self, v):
-        columns = {name: self.data[name].to_numpy() for name in {*self.covariates, *self.lagged}}
-        if self.me:
-            columns |= dict(zip(self.me["se"], v["x_true"], strict=True))
-        X = [*(self.W @ columns[name] for name in self.lagged), *(columns[name] for name in self.covariates)]
+        true = dict(zip(self.me["se"], v["x_true"], strict=True)) if self.me else {}
+        X = [(self.W @ true.get(name, self._by_area(name)))[self.area] for name in self.lagged]
+        X += [
+            true[name][self.area] if name in true else self.data[name].to_numpy() for name in self.covariates
+        ]
         if self.options.get("centerx"):
             X = [x - x.mean() for x in X]
-        X = np.reshape([np.ones(len(self.A))] * self.intercept + X, (-1, len(self.A))).T
-        eta = self.data["o"].to_numpy() + X @ v["coef"] + v.get("phi", 0) + v.get("theta", 0)
+        X = np.reshape([np.ones(len(self.data))] * self.intercept + X, (-1, len(self.data))).T
+        eta = self.data["o"].to_numpy() + X @ v["coef"] + sum(term.by_row(v) for term in self.terms)
+        eta += sum(v[name][self.cell] for name in ("phi", "theta") if name in v)
         if "re" in self.options:
-            eta += v["alpha_re"][np.unique(self.data["g"], return_inverse=True)[1]]
-        return eta if self.EV is None else eta + self.EV @ v["beta_ev"]
+            eta += v["alpha_re"][self.levels["alpha_re"].get_indexer(self.data["g"])]
+        return eta if self.EV is None else eta + (self.EV @ v["beta_ev"])[self.area]
 
     def _outcome(self, v, eta):
         y, size = self.data["y"].to_numpy(), v.get("dispersion")
-        density = {
-            "gaussian": lambda y: stats.norm.logpdf(y, eta, v["sigma"]),
-            "student_t": lambda y: stats.t.logpdf(y, v["nu"], eta, v["sigma"]),
+        spread = self.data[self.options["weights"]].to_numpy() ** -0.5 if "weights" in self.options else 1
+        plain = {
+            "gaussian": lambda y: stats.norm.logpdf(y, eta, v["sigma"] * spread),
+            "student_t": lambda y: stats.t.logpdf(y, v["nu"], eta, v["sigma"] * spread),
             "poisson": lambda y: stats.poisson.logpmf(y, np.exp(eta)),
             "binomial": lambda y: stats.binom.logpmf(y, self.data["n"].to_numpy(), special.expit(eta)),
             "negative_binomial": lambda y: stats.nbinom.logpmf(y, size, size / (size + np.exp(eta))),
-        }[self.family]
+        }[self.family.removeprefix("zero_inflated_")]
+
+        def inflated(y):
+            structural = np.where(y == 0, np.log(v["zero_prob"]), -np.inf)
+            return np.logaddexp(structural, np.log1p(-v["zero_prob"]) + plain(np.nan_to_num(y)))
+
+        density = inflated if self.family.startswith("zero_inflated") else plain
         total = density(y)[~np.isnan(y)].sum()
         if "censor_point" in self.options:
             low, high = np.r_[0, self.options["censor_point"]][-2:]
             rows = self.data[self.options["censored"]] if "censored" in self.options else np.isnan(y)
             total += special.logsumexp(density(np.arange(low, high + 1)[:, None])[:, rows], axis=0).sum()
         return total
+
+    def _field_covariance(self, v):
+        if self.model == "sar":
+            return self._auto_covariance(v)
+        scales, rho = np.atleast_1d(v["car_scale"]), v["car_rho"]
+        between = np.outer(scales, scales) * correlation_matrix(v.get("cor", []))
+        if self.type == "leroux":
+            return np.kron(between, np.linalg.inv(leroux(self.A, rho)))
+        return np.kron(between, car_covariance(self.W, self.M, rho, 1))
 
     def _auto_covariance(self, v):
         if self.model == "car":
@@ -174,12 +225,11 @@ class DenseModel:
             scale = scale * np.sqrt(v["rho"])
         for areas, basis, covariance in self.components:
             total += log_normal(v["phi"][areas] @ basis, scale**2 * covariance)
-        level_sd = self.priors["intercept"].scale if self.intercept else 5
-        return total + stats.norm.logpdf(v.get("alpha_phi", []), 0, level_sd).sum()
+        return total
 
     def _sglmm(self, v):
         M = self.EV
-        covariance = np.linalg.inv(v["tau_s"] * M.T @ (np.diag(self.A.sum(axis=1)) - self.A) @ M)
+        covariance = np.linalg.inv(v["tau_s"] * M.T @ laplacian(self.A) @ M)
         if self.options.get("heterogeneity"):
             covariance += np.eye(M.shape[1]) / v["tau_h"]
         return log_normal(v["beta_ev"], covariance)
@@ -195,13 +245,13 @@ class DenseModel:
         )
 
     def _measurement(self, v):
-        me, names = self.me, {"location": "mu", "scale": "sigma", "df": "nu", "car_rho": "car_rho"}
-        total = sum(log_prior(prior, v[f"{names[name]}_x_true"]) for name, prior in me["prior"].items())
+        me = self.me
+        total = sum(log_prior(prior, v[ME_NAMES[name]]) for name, prior in me["prior"].items())
         low, high = me.get("bounds", (-np.inf, np.inf))
         for j, (name, se) in enumerate(me["se"].items()):
             z, mean, scale, noisy = v["x_true"][j], v["mu_x_true"][j], v["sigma_x_true"][j], se > 0
             assert ((low <= z) & (z <= high)).all()
-            total += stats.norm.logpdf(self.data[name][noisy], z[noisy], se[noisy]).sum()
+            total += stats.norm.logpdf(self._by_area(name)[noisy], z[noisy], se[noisy]).sum()
             if np.broadcast_to(me.get("logit", False), len(v["x_true"]))[j]:
                 total -= np.log(z * (1 - z)).sum()
                 z = special.logit(z)

@@ -1,29 +1,63 @@
 """Each program's log density and gradient, against the dense models and a numerical Jacobian."""
 
+import contextlib
+from unittest import mock
+
 import numpy as np
 import pytest
 from density_cases import CASES, COUNTS
 from stan_engines import ENGINES
 
-from geostanpy.bayes import engines
+from geostanpy.bayes import engines, sampling
+from geostanpy.bayes.engines import embedded, programs
+from geostanpy.bayes.programs import Program
+from geostanpy.bayes.transforms import blocks, features, structured, transform
+from geostanpy.latent.search import Peak
 
 POINTS = 3
-#: The order in which the programs declare their parameters, and so that of the gradient.
-DECLARED = [
-    *("hyper", "coef", "group", "me_hyper", "me", "missing"),
-    *("field", "noise", "ev", "local", "global", "slab"),
-]
+SERIES = ("logdet", "term_logdet", "me_logdet")
+HORSESHOE = {"local": "local_scale", "global": "global_shrinkage", "slab_variance": "slab_variance"}
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(no rows?|no intercept of its own)")
+
+
+@contextlib.contextmanager
+def staged_bases():
+    """Give fields of 21 areas the basis that otherwise takes hundreds."""
+    with mock.patch.multiple(blocks, DENSE=8, _HEAD=5), mock.patch.object(structured, "_MOST_DENSE", 0):
+        yield
+
+
+def rough_program(model):
+    """Fit the transforms to three points around an arbitrary peak: that is quick, and must be as right."""
+
+    def few_points(*arguments):
+        made = features.Features(*arguments)
+        made.points = made.points[:3]
+        return made
+
+    approximation = sampling.approximation_of(model)
+    start = approximation.hyper.start
+    approximation.settle(start)
+    peak = Peak(start, 0.25 * np.eye(len(start)) + 0.05 * np.tri(len(start)))
+    with mock.patch.object(transform, "Features", few_points):
+        return Program(model, approximation, peak)
 
 
 class Comparison:
-    """A prepared program and its dense model, as functions of flat vectors of raw parameters."""
+    """A program and its dense model, as functions of flat vectors of raw parameters."""
 
-    def __init__(self, name, engine):
-        (self.program, self.dense), self.engine = CASES[name].build(), engine
-        self.program.prepare()
-        shapes = self.program.shapes
-        order = sorted(shapes, key=lambda name: DECLARED.index(name.removesuffix("_raw")))
-        self.shapes = {name: shapes[name] for name in order if 0 not in shapes[name]}
+    def __init__(self, name, engine, build=rough_program):
+        (self.model, self.dense), self.engine = CASES[name].build(), engine
+        with staged_bases() if CASES[name].staged else contextlib.nullcontext():
+            self.program = build(self.model)
+        assert not CASES[name].staged or self.program.data["n_stage"]
+        # The embedded engine takes longer to read a program's data than to evaluate it, so it does so once.
+        built = embedded._build(programs.load_program(self.program.name), self.program.data, seed=1)
+        self.once = mock.patch.object(embedded, "_build", lambda *_, **__: built)
+        with self.once:
+            self.evaluate = engines.evaluator(self.program.name, self.program.data)
+        self.shapes = self.program.shapes
         self.ends = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes.values()])
 
     def split(self, points):
@@ -32,34 +66,37 @@ class Comparison:
 
     def stan(self, points):
         values = rows(self.split(points))
-        return engines.log_density(self.program.name, self.program.data, values, self.engine)
+        with self.once:
+            return engines.log_density(self.program.name, self.program.data, values, self.engine)
 
     def natural(self, points):
-        raw = self.split(points)
-        mapped = self.program.natural({name: value[None] for name, value in raw.items()})
-        values = {name: value[0] for name, value in mapped.items()}
-        if prior := self.program.priors.get("beta_ev"):
-            values["local"] = np.exp(raw["local_raw"])
-            values["global"] = np.exp(raw["global_raw"]) * prior.global_scale * values.get("sigma", 1)
-            values["slab_variance"] = prior.slab_scale**2 * np.exp(
-                raw["slab_raw"] * np.sqrt(2 / prior.slab_df)
-            )
-        return values
+        """Return the parameters as a fit would name them, with effects in the dense model's order."""
+        variables = self.evaluate(points)
+        drawn = sampling.Drawn("nuts", self.engine, *self.program.read(variables), [], None)
+        values = {name: x for name, x in sampling.named_draws(self.model, drawn).items() if x.size}
+        labels = {"x_true": self.model.areas.ids} | {term.name: term.levels for term in self.model.terms}
+        for name in labels.keys() & values.keys():
+            assert len(labels[name]) == len(self.dense.levels[name])
+            values[name] = values[name][..., labels[name].get_indexer(self.dense.levels[name])]
+        if self.program.name == "esf":
+            values |= {name: variables[own] for name, own in HORSESHOE.items()}
+        return {"coef": points[:, :0]} | values
 
     def coordinates(self, points):
         return self.dense.coordinates(self.natural(points))
 
-    def jacobian(self, point, step=1e-4):
-        """Return the log of the volume that the map gives, and the raw directions that it ignores."""
-        shifts = step * np.eye(len(point))
-        up, down = np.split(self.coordinates(np.vstack([point + shifts, point - shifts])), 2)
+    def jacobians(self, points, step=1e-4):
+        """Return the log of the volume that the transform gives, and the raw directions that it ignores."""
+        size = points.shape[1]
+        moved = points[:, None] + step * np.array([1, -1])[:, None, None, None] * np.eye(size)
+        up, down = self.coordinates(moved.reshape(-1, size)).reshape(*moved.shape[:3], -1)
         Q, R = np.linalg.qr((up - down) / (2 * step), mode="complete")
-        return np.log(np.abs(R.diagonal())).sum(), Q[:, R.shape[1] :].T
+        return np.log(np.abs(R.diagonal(0, 1, 2))).sum(axis=1), Q[..., R.shape[2] :].swapaxes(1, 2)
 
     def spare(self, points, directions):
-        """Return the normalised log density along the directions that the map ignores.
+        """Return the normalised log density along the directions that the transform ignores.
 
-        These are the means of the ICAR field and the raw values of exact covariates. Any normal density
+        These are the sums of constrained fields and the raw values of exact covariates. Any normal density
         serves for them, so its centre and precision are read from Stan's gradient. The comparison then holds
         only if that density is indeed normal, and integrates to the same constant everywhere.
         """
@@ -75,7 +112,7 @@ class Comparison:
         return np.log(np.linalg.eigvalsh(precision)).sum(axis=1) / 2 - distance.ravel() / 2
 
     def expected(self, points):
-        volumes, directions = map(np.array, zip(*map(self.jacobian, points), strict=True))
+        volumes, directions = self.jacobians(points)
         densities = [self.dense.log_density(values) for values in rows(self.natural(points))]
         return densities + volumes + self.spare(points, directions)
 
@@ -86,20 +123,20 @@ def rows(stack):
 
 
 def discrepancies(comparison, step=3e-4):
-    """Return the errors of the log density and of its slope in random directions, over their tolerances."""
-    points, directions = np.random.default_rng(0).normal(size=(2, POINTS, comparison.ends[-1]))
-    lp, gradient = comparison.stan(points)
-    stencil = np.vstack([points, points + step * directions, points - step * directions])
-    wanted, up, down = np.split(comparison.expected(stencil), 3)
-    slopes = (up - down) / (2 * step)
+    """Return the errors of the log density and of its slope in a random direction, over their tolerances."""
+    direction, *points = np.random.default_rng(0).normal(size=(1 + POINTS, comparison.ends[-1]))
+    lp, gradient = comparison.stan(np.array(points))
+    stencil = np.vstack([points, points[0] + step * direction, points[0] - step * direction])
+    *wanted, up, down = comparison.expected(stencil)
+    slope = (up - down) / (2 * step)
     # The series of a log-determinant is good to 1e-4; all else is exact, up to the finite differences.
-    series = comparison.program.dependence is not None or "A" in comparison.dense.me
+    series = any(np.size(comparison.program.data.get(name, ())) for name in SERIES)
     tolerance = 2e-4 if series else 1e-5
-    return (
-        np.ptp(lp - wanted) / tolerance,
-        (
-            np.abs((gradient * directions).sum(axis=1) - slopes) / (10 * tolerance + 1e-5 * np.abs(slopes))
-        ).max(),
+    return np.array(
+        [
+            np.ptp(lp - wanted) / tolerance,
+            abs(gradient[0] @ direction - slope) / (10 * tolerance + 1e-5 * abs(slope)),
+        ]
     )
 
 
@@ -111,14 +148,10 @@ def test_density_and_gradient_match_the_dense_model(name, engine):
     assert slope < 1
 
 
+@pytest.mark.parametrize("name", ["SLM-gaussian-everything", "bym2-staged", "st-knorr_held", "outcomes-two"])
 @pytest.mark.parametrize("engine", ENGINES)
-def test_an_anchor_leaves_the_icar_density_right(engine, monkeypatch):
-    """Only large maps with large counts get one by themselves."""
-    anchor = property(lambda self: self._centre(np.sin(np.arange(self.n)) / 5))
-    monkeypatch.setattr("geostanpy.bayes.programs.IcarProgram._anchor", anchor)
-    comparison = Comparison("bym2-poisson-groups", engine)
-    assert comparison.program.data["anchored"]
-    assert max(discrepancies(comparison)) < 1
+def test_the_transforms_that_a_fit_uses_are_as_right(name, engine):
+    assert discrepancies(Comparison(name, engine, sampling.build_program)).max() < 1
 
 
 @pytest.mark.parametrize("family", COUNTS)
@@ -137,11 +170,28 @@ def test_censoring_cannot_overflow_far_from_the_posterior(family, engine):
     assert (np.diff(lp) < 0).all()
 
 
+@pytest.mark.parametrize(
+    ("name", "parameter", "ends"),
+    [
+        ("priors-on_precision-more", "rw1_t_scale", (5**-0.5, 0.2**-0.5)),
+        ("priors-on_variance-fast", "car_scale", (0, 3)),
+        ("priors-bym2-normal", "rho", (0, 1)),
+        ("priors-ar1-one", "ar1_t_rho", (-1, 1)),
+        ("priors-st-one", "st_rho_time", (0, 1)),
+        ("priors-car-beta", "car_rho", (0, 1)),
+    ],
+)
+def test_a_bounded_parameter_has_all_of_its_range(name, parameter, ends):
+    """A range that was cut short would leave the density right wherever it is evaluated."""
+    program = rough_program(CASES[name].build()[0])
+    np.testing.assert_allclose(program.data["hyper_limits"][program.names.index(parameter)], ends, atol=1e-6)
+
+
 def test_the_cases_cover_every_program():
-    programs = {
-        case.build()[0].name for name, case in CASES.items() if name.endswith(("gaussian", "everything"))
-    }
-    assert programs == {file.stem for file in engines.stan_directory().glob("*.stan")}
+    names = ["car-gaussian", "car-gaussian-groups", "outcomes-two"]
+    names += [f"{kind}-poisson" for kind in ("glm", "car", "SEM", "icar", "esf", "sglmm")]
+    found = {Comparison(name, "embedded").program.name for name in names}
+    assert found == {file.stem for file in engines.stan_directory().glob("*.stan")}
 
 
 @pytest.mark.parametrize("name", ["SEM-gaussian", "bym2-poisson-everything"])
