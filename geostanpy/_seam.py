@@ -1,13 +1,13 @@
-"""The one way in which a fit's methods reach the layers above it, to save or to draw."""
+"""The one way in which a fit's methods reach the layers above it, to save, draw or compare."""
 
 import importlib
 from typing import Any
 
-_ABOVE = ("io", "plots", "report")
+_ABOVE = ("io", "comparison", "plots", "report")
 
 
 def upward(module: str, name: str) -> Any:
-    """Return a function of `io`, `plots` or `report`, as in ``upward("plots.posterior", "plot_map")``.
+    """Return a function of one of those layers, as in ``upward("plots.posterior", "plot_map")``.
 
     Those layers import the fits, so the fits cannot import them. Nothing is loaded before the first call.
     """

@@ -141,6 +141,11 @@ class _StudentT(Family):
         scale, df = dispersion
         return eta + scale * rng.standard_t(np.broadcast_to(df, eta.shape))
 
+    def variance(self, eta: Any, trials: Any = None, dispersion: Any = None) -> Array:
+        scale, df = dispersion
+        with np.errstate(divide="ignore"):
+            return scale**2 * df / np.maximum(df - 2, 0.0) + 0 * eta
+
     def derivatives(self, y: Any, eta: Any, trials: Any = None, dispersion: Any = None) -> tuple[Array, ...]:
         (scale, df), gap = dispersion, y - eta
         width = df * scale**2

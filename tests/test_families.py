@@ -34,7 +34,11 @@ PEERS = {
 
 
 def setting(name, eta, f):
-    f = {"student_t": (f, 4.5), "zero_inflated_poisson": 1 / f, "zero_inflated_negative_binomial": (f, 0.3)}.get(name, f)
+    f = {
+        "student_t": (f, 4.5),
+        "zero_inflated_poisson": 1 / f,
+        "zero_inflated_negative_binomial": (f, 0.3),
+    }.get(name, f)
     return FAMILIES[name], PEERS[name](eta, f), f
 
 

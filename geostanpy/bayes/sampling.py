@@ -207,6 +207,8 @@ def _sample(model: Model, options: Options) -> Drawn:
     ]
     known += [f"{name}_x_true" for name in ("sigma", "nu", "car_rho")] + ["sigma"]
     raw = options.kept_raw(program.raw_names, known)
+    if options.init is not None:  # a chain may start anywhere
+        program.widen()
     inits = initial_values(program, options.init, settings.chains, np.random.default_rng(settings.seed))
     engine = engines.choose_engine(options.engine, program=program.name, output_dir=options.output_dir)
     unwanted = dropped + ["effect"] * all(term.name in dropped for term in model.further)
@@ -220,8 +222,7 @@ def _sample(model: Model, options: Options) -> Drawn:
     samples, values, draws = run()
     if (window := program.window) is not None and window.is_crowded(values[window.structure.rho]):
         del samples, draws
-        window.widen()
-        program.data |= program.series_data()
+        program.widen()
         samples, values, draws = run()
     if raw:
         draws |= {name: own for name, own in program.read_raw(samples.draws).items() if name in raw}

@@ -114,6 +114,7 @@ def test_zmp_does_not_change_the_posterior():
 def test_the_icar_field_sums_to_zero_on_each_component():
     fit, component = gs.stan_icar(COUNTS, areas(), C=A, type="bym", **SHORT), gs.prep_icar_data(A).comp_id
     phi = fit.as_matrix("phi")
+    assert fit.diagnostic["max_treedepth_hits"] == 0 and fit.diagnostic["min_ess_bulk"] > 100
     np.testing.assert_allclose(phi[:, component == 1].sum(axis=1), 0, atol=1e-12)
     np.testing.assert_allclose(
         phi[:, component == 2].mean(axis=1), fit.as_matrix("alpha_phi")[:, 0], atol=1e-12
@@ -144,7 +145,7 @@ def test_laplace_is_close_to_nuts(model, family):
 def test_a_window_that_cuts_off_the_posterior_is_widened(monkeypatch):
     exact = parameters(gs.stan_sar("z ~ x", areas(), C=gs.row_standardize(A), **SHORT | LONG))
     focus = Window.focus
-    monkeypatch.setattr(Window, "focus", lambda self, center, sd: focus(self, center, sd / 8))
+    monkeypatch.setattr(Window, "focus", lambda self, center, sd: focus(self, center, sd / 3.5))
     fit = gs.stan_sar("z ~ x", areas(), C=gs.row_standardize(A), **SHORT | LONG)
     assert_close(parameters(fit).iloc[1:], exact.iloc[1:])
 

@@ -1,6 +1,7 @@
 """The summary, the convergence warning, and draws by name."""
 
 import pickle
+import re
 import warnings
 from dataclasses import replace
 
@@ -16,6 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 import geostanpy as gs
+from geostanpy.bayes.results.convergence import warning_text
 from geostanpy.bayes.results.mixing import mixing_table
 
 
@@ -67,8 +69,7 @@ def test_covariates_named_like_parameters():
 
 def test_one_warning_names_each_problem():
     good = made_up(shape=(4, 1000))
-    with warnings.catch_warnings(action="error"):
-        good._warn_if_unconverged()
+    assert not warning_text(good, good.summary())
     assert good.converged and "checks passed" in repr(good)
     stats = {"diverging": np.eye(4, 1000, dtype=bool), "tree_depth": np.full((4, 1000), 10)}
     bad = replace(
@@ -77,9 +78,8 @@ def test_one_warning_names_each_problem():
     pattern = (
         "R-hat of 'sigma'.*sample size of 'sigma'.*4 of 4000 draws diverged.*tree depth.*`iter`.*adapt_delta"
     )
-    with pytest.warns(gs.ConvergenceWarning, match=pattern) as caught:
-        bad._warn_if_unconverged()
-    assert len(caught) == 1 and not bad.converged and "NOT CONVERGED" in repr(bad)
+    assert re.search(pattern, warning_text(bad, bad.summary()))
+    assert not bad.converged and "NOT CONVERGED" in repr(bad)
     assert (bad.diagnostic["divergences"], bad.diagnostic["max_treedepth_hits"]) == (4, 4000)
     assert not made_up(shape=(1, 3)).converged
 

@@ -83,6 +83,12 @@ class Program:
             return {}
         return {"n_logdet": len(series := self.window.series()), "logdet": series}
 
+    def widen(self) -> None:
+        """Let the series cover the whole range of rho."""
+        if self.window is not None:
+            self.window.widen()
+            self.data |= self.series_data()
+
     def _noise(self) -> Term | None:
         """Return the independent errors of a continuous outcome."""
         regression = self.model.regression

@@ -156,12 +156,15 @@ def small_term(
 
 
 def fit_variances(variances: Array, heads: Array, importance: Array) -> Array:
-    """Fit each column of variances, one row a point, as a sum with no negative part of the `heads` there."""
+    """Fit each column of variances, one row a point, as a sum with no negative part of the `heads` there.
+
+    Each variance has its own `importance`.
+    """
     rows = []
-    for own in variances.T:
-        design = (importance / own)[:, None] * heads
+    for own, weights in zip(variances.T, importance.T, strict=True):
+        design = (weights / own)[:, None] * heads
         sizes = np.linalg.norm(design, axis=0)
-        rows.append(optimize.nnls(design / sizes, importance, maxiter=1000)[0] / sizes)
+        rows.append(optimize.nnls(design / sizes, weights, maxiter=1000)[0] / sizes)
     return np.array(rows)
 
 

@@ -185,9 +185,10 @@ class Transform:
             # A term's own variance cannot be part of what it sees in the data.
             others = np.array([name != term.name for name in self.weights.variances] + [True])
             part.variance[:, ~others] = 0
-            part.variance[:, others] = fit_variances(
-                1 / np.maximum(data, 1e-6 * total), heads[:, others], self._importance
-            )
+            # Where the prior swamps the data, what is left of the difference is rounding.
+            data = np.maximum(data, 1e-6 * total)
+            importance = self._importance[:, None] * data / total
+            part.variance[:, others] = fit_variances(1 / data, heads[:, others], importance)
         for term in self.large:
             free = self.model.hyper.free
             scales = [
