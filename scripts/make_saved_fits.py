@@ -44,11 +44,21 @@ def table() -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.Index([f"{area:03d}" for area in k], name="area"))
 
 
+def panel() -> pd.DataFrame:
+    """Return three rows an area, which serve as years or as outcomes."""
+    data = table().reset_index()
+    rows = [data.assign(year=k, count=data["count"] + (data["size"] + k) % (3 + k)) for k in range(3)]
+    return pd.concat(rows, ignore_index=True)
+
+
 def kinds() -> dict[str, Callable[[], Any]]:
     data, C = table(), gs.adjacency_matrix(SIDE, SIDE)
     points = {"xcoord": "east", "ycoord": "north", "spcov_type": "exponential", "quiet": True}
     poisson = {"family": "poisson", "C": C}
     suppressed = data.assign(count=data["count"].where(data["count"] > 7))
+    ids = pd.DataFrame(C.toarray(), data.index, data.index)
+    long = {"C": ids, "area": "area", "family": "poisson", **STAN}
+    known = {"car_scale": gs.inv_gamma(1, 0.01, on="variance"), "car_rho": gs.fixed(0.5)}
     return {
         "stan_glm": lambda: gs.stan_glm(SCORES, data, C=C, slx="~ east", re="~ north", **STAN),
         "stan_glm_me": lambda: gs.stan_glm(
@@ -63,6 +73,22 @@ def kinds() -> dict[str, Callable[[], Any]]:
             "cbind(count, size - count) ~ x", data, C=C, family="binomial", **STAN
         ),
         "sparse_sglmm": lambda: gs.sparse_sglmm(COUNTS, data, attractive=3, **poisson, **STAN),
+        "stan_spacetime": lambda: gs.stan_icar(
+            f"{COUNTS} + rw1(year) + st(year, type=4) + svc(x)", panel(), type="bym2", **long
+        ),
+        "stan_spacetime_ep": lambda: gs.stan_car(
+            f"{COUNTS} + st(year, type='ar1') + (1 | region)",
+            panel(),
+            type="leroux",
+            prior=known,
+            method="ep",
+            **long,
+        ),
+        "stan_outcomes": lambda: gs.stan_car(f"{COUNTS} + factor(year)", panel(), outcome="year", **long),
+        "stan_zero_inflated": lambda: gs.stan_glm(
+            f"{COUNTS} + (0 + x | region)", data, family="zero_inflated_poisson", **STAN
+        ),
+        "splm_local": lambda: gs.splm(SCORES, data, local={"neighbors": 5}, **points),
         "splm": lambda: gs.splm(SCORES, data, **points),
         "spglm": lambda: gs.spglm(COUNTS, data, family="poisson", **points),
         "spautor": lambda: gs.spautor(
@@ -89,7 +115,9 @@ def results(fit: Any, kind: str) -> dict[str, dict[str, Any]]:
     }
     if kind in ("spautor", "spgautor"):  # these predict the areas with no outcome
         tables["predict"] = fit.predict()
-    elif hasattr(fit, "predict"):
+    elif kind.startswith(("stan_spacetime", "stan_outcomes")):
+        tables["predict"] = fit.predict(panel().assign(x=lambda new: new["x"] / 2), seed=1)
+    else:
         tables["predict"] = fit.predict(table().assign(x=lambda new: new["x"] / 2))
     frames = {name: pd.DataFrame(values).select_dtypes("number") for name, values in tables.items()}
     return {

@@ -1,9 +1,11 @@
 """What the benchmarks of the Stan models share: the cases, and how a fit is measured."""
 
 import functools
+import json
 import multiprocessing
 import os
 import resource
+import subprocess
 import sys
 import warnings
 from collections.abc import Callable
@@ -48,6 +50,23 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
+def apart(function: str, *arguments: Any, folder: Path | None = None) -> Any:
+    """Call "script.function" in a new process, which imports the package from any `folder`.
+
+    The result comes back as JSON. It is None if a signal ended the process.
+    """
+    code = f"import json, {function.partition('.')[0]}; print(json.dumps({function}(*{arguments!r})))"
+    path = [*([str(folder.resolve())] if folder else []), str(Path(__file__).resolve().parent)]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([*path, os.environ.get("PYTHONPATH", "")])}
+    run = subprocess.run(
+        [sys.executable, "-P", "-c", code], env=environment, stdout=subprocess.PIPE, text=True
+    )
+    if run.returncode < 0:
+        return None
+    run.check_returncode()
+    return json.loads(run.stdout.splitlines()[-1])
+
+
 def model_call(model: str, case: Any) -> Callable[..., Any]:
     """Return our counterpart of a baseline model, or another Gaussian model, on a baseline case."""
     covariates, table, A = " + ".join(case.covariates), case.table, case.adjacency
@@ -67,7 +86,7 @@ def measure(call: Callable[..., Any], **options: Any) -> tuple[dict[str, float],
         cached.cache_clear()
     start = cpu_seconds()
     with warnings.catch_warnings(action="ignore", category=gs.ConvergenceWarning):
-        fit = call(quiet=True, **{"engine": os.environ.get("GEOSTANPY_ENGINE", "embedded"), **options})
+        fit = call(**{"quiet": True, "engine": os.environ.get("GEOSTANPY_ENGINE", "embedded"), **options})
     seconds, summary = cpu_seconds() - start, fit.summary()
     ess = summary["ess_bulk"].min()
     figures = {"seconds": seconds, "ess": ess, "ess/s": ess / seconds, "r_hat": summary["r_hat"].max()}

@@ -1,8 +1,8 @@
 """The Poisson CAR and BYM2 against PyMC with nutpie (``pip install ".[benchmark]"``).
 
-The PyMC models follow its examples on these two models: ``pm.CAR`` with a positive rho, and ``pm.ICAR`` with
-a scale factor. They get centred, orthogonal covariates, and their compilation is timed apart. Name a map or
-a model as arguments to run only those; nutpie takes very long over the counties' CAR.
+PyMC gets centred, orthogonal covariates, sparse pairwise differences in place of its dense ``pm.CAR`` and
+``pm.ICAR``, a hard sum-to-zero constraint, and both parameterisations: the better one counts. Its compilation
+is timed apart. Name a map or a model as arguments to run only those.
 """
 
 import importlib.util
@@ -17,32 +17,43 @@ from scipy import sparse
 from geostanpy.graph.spectrum import icar_scale
 
 
-def pymc_model(model: str, case: Any) -> Any:
+def pymc_model(model: str, case: Any, centred: bool) -> Any:
     import pymc as pm
+    import pytensor.tensor as pt
 
     table, A, n = case.table, case.adjacency, len(case.table)
-    x = table[case.covariates].to_numpy(float)
+    x, degree, (first, second) = (
+        table[case.covariates].to_numpy(float),
+        A.sum(axis=1),
+        sparse.triu(A).nonzero(),
+    )
     X = np.linalg.qr(x - x.mean(axis=0))[0] * np.sqrt(n)
+    crude = np.log(table.y.sum() / table.exposure.sum())
     with pm.Model() as built:
-        mean = pm.Normal("intercept", 0, 10) + X @ pm.Normal("beta", 0, 5, shape=X.shape[1])
-        sigma = pm.HalfNormal("sigma", 1)
+        mean = pm.Normal("intercept", crude, 5) + X @ pm.Normal("beta", 0, 5, shape=X.shape[1])
+        sigma, rho = pm.HalfNormal("sigma", 1), pm.Beta("rho", 1, 1)
         if model == "car":
-            rho = pm.Beta("rho", 1, 1)
-            W = sparse.csr_matrix(A) if n > 1000 else A.toarray()
-            effect = pm.CAR("phi", mu=np.zeros(n), W=W, alpha=rho, tau=sigma**-2)
+            free = pm.Flat("free", shape=n)
+            rate, z = (
+                (crude + free, (crude + free - mean) / sigma) if centred else (mean + sigma * free, free)
+            )
+            spectrum = np.linalg.eigvalsh(A.toarray() / np.sqrt(np.outer(degree, degree)))
+            form = pt.sum(degree * z**2) - 2 * rho * pt.sum(z[first] * z[second])
+            pm.Potential("car", (pt.log1p(-rho * spectrum).sum() - form) / 2 - centred * n * pt.log(sigma))
         else:
-            rho, phi = pm.Beta("rho", 0.5, 0.5), pm.ICAR("phi", W=A.toarray().astype(int))
-            noise = pm.Normal("theta", 0, 1, shape=n)
-            effect = sigma * (pm.math.sqrt(1 - rho) * noise + pm.math.sqrt(rho / icar_scale(A)[0]) * phi)
-        pm.Poisson("y", pm.math.exp(np.log(table.exposure.to_numpy()) + mean + effect), observed=table.y)
+            phi = pm.ZeroSumNormal("phi", 1000, shape=n, initval=np.zeros(n))
+            pm.Potential("icar", -pt.sum((phi[first] - phi[second]) ** 2) / 2)
+            mean, noise = mean + sigma * pt.sqrt(rho / icar_scale(A)[0]) * phi, sigma * pt.sqrt(1 - rho)
+            rate = pm.Normal("rate", mean, noise) if centred else mean + noise * pm.Normal("theta", shape=n)
+        pm.Poisson("y", pt.exp(np.log(table.exposure.to_numpy()) + rate), observed=table.y)
     return built
 
 
-def nutpie_figures(model: str, case: Any, chains: int) -> dict[str, float]:
+def nutpie_figures(model: str, case: Any, chains: int, centred: bool) -> dict[str, float]:
     import nutpie
 
     start = cpu_seconds()
-    compiled = nutpie.compile_pymc_model(pymc_model(model, case))
+    compiled = nutpie.compile_pymc_model(pymc_model(model, case, centred))
     ready = cpu_seconds()
     draws = nutpie.sample(compiled, chains=chains, seed=1, cores=1, progress_bar=False).posterior
     seconds = cpu_seconds() - ready
@@ -66,8 +77,10 @@ def main(quick: bool = False, only: tuple[str, ...] = ()) -> None:
             measure(model_call(model, baselines().case("florida")), iter=100)  # imports, and stanc
             ours = measure(model_call(model, case), seed=1, chains=chains)[0]
             show(f"{model}, {place}: ours", ours)
-            theirs = nutpie_figures(model, case, chains)
-            show(f"{model}, {place}: nutpie", theirs | {"ratio": ours["ess/s"] / theirs["ess/s"]})
+            for centred in (True, False):
+                theirs = nutpie_figures(model, case, chains, centred)
+                label = f"{model}, {place}: nutpie{', centred' * centred}"
+                show(label, theirs | {"ratio": ours["ess/s"] / theirs["ess/s"]})
 
 
 if __name__ == "__main__":
