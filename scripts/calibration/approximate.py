@@ -155,7 +155,7 @@ def run(call: Callable[..., Any], method: str, draws: int) -> dict[str, Any]:
     """Fit, and describe the coefficients, the fitted values and the hyperparameters."""
     start = time.process_time()
     with warnings.catch_warnings(action="ignore"):
-        fit = call(method=method, iter=250 + draws // 4, warmup=250)
+        fit = call(method=method, iter=150 + draws // 4, warmup=150)
     seconds, table = time.process_time() - start, fit.as_data_frame()
     names = list(fit.coef.index)
     hyper = [name for name in fit.summary().index if name not in names]
@@ -193,7 +193,7 @@ def reference(scenario: Scenario, cache: Path | None) -> dict[str, Any]:
 
 def draws_for(scenario: Scenario) -> int:
     """Return the length of a scenario's runs."""
-    return 10_000 if scenario.areas * scenario.years <= 120 else 6000 if scenario.areas < 1000 else 3000
+    return 6000 if scenario.areas < 1000 else 2000
 
 
 def space_time() -> None:
@@ -216,7 +216,7 @@ def main(cache: Path | None, only: str) -> None:
     for scenario in (scenario for scenario in SCENARIOS if only in str(scenario)):
         exact, line = reference(scenario, cache), ""
         for method in ("ep", "laplace"):
-            found = run(simulate(scenario), method, draws_for(scenario))
+            found = run(simulate(scenario), method, 2 * draws_for(scenario))
             own = errors(found, exact)
             rows.append(own | {"method": method, "warned": not found["converged"]})
             line += f"{method} {' '.join(f'{x:.2f}' for x in own.values())} {'warns' * rows[-1]['warned']:7}"
