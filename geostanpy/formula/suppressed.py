@@ -18,6 +18,7 @@ from .._types import Array
 # A quiet NaN. The payload is in the high bits, which float32 keeps too.
 _BITS, _SIGN = np.uint64(0x7FFD_5A5A_0000_0000), np.uint64(1 << 63)
 SUPPRESSED = _BITS.view(np.float64)
+_LOST = "suppressed counts are treated as missing"
 _FLAG = re.compile(r"(?:.*[\W_])?suppressed(?:[\W_].*)?", re.IGNORECASE)  # merges add suffixes
 
 
@@ -54,7 +55,17 @@ def warn_of_suppressed(data: pd.DataFrame, outcome: Iterable[Any], censored: Any
     lost = suppressed_rows(data, outcome) & ~np.asarray(censored, dtype=bool)
     if lost.any():
         warn(
-            f"{lost.sum():,} suppressed counts are treated as missing ({listing(data.index[lost], 3)}), "
+            f"{lost.sum():,} {_LOST} ({listing(data.index[lost], 3)}), "
             "which biases rates upwards. Use a Stan model with censored='suppressed' and "
             "censor_point=(1, 9), or the range that your source hides."
+        )
+
+
+def warn_of_suppressed_jobs(jobs: pd.DataFrame) -> None:
+    """Repeat the warning for a batch, whose table has a row for each ``job`` with its ``warnings``."""
+    lost = jobs["job"][jobs["warnings"].astype(str).str.contains(_LOST, na=False)]
+    if len(lost):
+        warn(
+            f"In {len(lost)} of {len(jobs)} fits, {_LOST}, which biases rates upwards: {listing(lost, 3)}. "
+            "The column 'warnings' says what to do."
         )

@@ -124,6 +124,15 @@ def test_a_job_file_joins_recodes_and_reports(folder, counties, succeeds, fails)
     assert "no saved fit or folder 'absent'" in fails("report", "absent")
 
 
+def test_a_batch_announces_suppressed_counts(tmp_path, monkeypatch, succeeds):
+    monkeypatch.chdir(gs.datasets.nc_downloads(tmp_path))
+    Path("jobs.toml").write_text(
+        'data = "made_up_deaths.txt"\nmodel = "stan_glm"\nformula = "Deaths ~ offset(log(Population))"\n'
+        'family = "poisson"\niter = 40\nchains = 1\ncores = 1'
+    )
+    assert "1 of 1 fits, suppressed counts are treated as missing" in succeeds("batch", "jobs.toml", "-q").err
+
+
 def test_declared_text_may_be_a_covariate(folder, counties, succeeds):
     counties.assign(size=["1", "2", "3+"] * 12).to_csv("table.csv", index=False)
     succeeds("fit", "spatial_filter", "score ~ size", *FILES, "--id", "FIPS", "--text", "size")
