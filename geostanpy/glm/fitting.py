@@ -149,7 +149,7 @@ class _Coefficients:
 
     def step(self, hessian: Array, x: Array, score: Array) -> Array:
         slope = score @ self.X - self.ridge * (self.start + x)
-        return linalg.cho_solve((hessian, True), slope, check_finite=False)
+        return linalg.lapack.dpotrs(hessian, slope, lower=True)[0] if self.size else slope
 
 
 def maximise(

@@ -20,6 +20,7 @@ FITS = [
     ("binomial", "CML", "sandwich"),
     ("poisson", "CML", "sandwich"),
     ("negative_binomial", "CML", "sandwich"),
+    ("negative_binomial", "CML", "adjusted"),
     ("poisson", "DT", "sandwich"),
     ("negative_binomial", "DT", "sandwich"),
     ("poisson", "CE", "asymptotic"),
@@ -36,7 +37,7 @@ def simulate(family: str, linear: np.ndarray, root: np.ndarray, rng: np.random.G
     return stats.nbinom.ppf(u, DISPERSION, DISPERSION / (DISPERSION + mu))
 
 
-def coverage(datasets: int, seed: int) -> pd.DataFrame:
+def coverage(datasets: int, seed: int, only: str = "") -> pd.DataFrame:
     rng, A = np.random.default_rng(seed), gs.adjacency_matrix(SIDE, SIDE)
     root = np.linalg.cholesky(np.linalg.inv(np.diag(A.sum(axis=1)) - RHO * A.toarray()))
     root /= np.linalg.norm(root, axis=1, keepdims=True)
@@ -44,6 +45,8 @@ def coverage(datasets: int, seed: int) -> pd.DataFrame:
     data = pd.DataFrame({"intercept": 1.0, "x": x, "w": rng.normal(size=len(x))})
     results = []
     for family, method, confint in FITS:
+        if only not in (model := f"copcar {family} {method} {confint}"):
+            continue
         linear = (data @ pd.Series(COEFFICIENTS[family])).to_numpy()
         truth = pd.Series({**COEFFICIENTS[family], "rho": RHO, "dispersion": DISPERSION})
         options = {"family": family, "method": method, "confint": confint, "bootit": 119, "m": 200}
@@ -52,7 +55,7 @@ def coverage(datasets: int, seed: int) -> pd.DataFrame:
             with warnings.catch_warnings(action="ignore", category=gs.GeostanpyWarning):
                 table = gs.copcar("z ~ x + w", data_set, C=A, seed=rng, quiet=True, **options).summary()
             covered = truth[table.index].between(table["lower"], table["upper"])
-            results += [(f"copcar {family} {method} {confint}", *item) for item in covered.items()]
+            results += [(model, *item) for item in covered.items()]
     groups = pd.DataFrame(results, columns=["model", "parameter", "covered"]).groupby(
         ["model", "parameter"], sort=False, as_index=False
     )
@@ -63,5 +66,6 @@ if __name__ == "__main__":
     cli = argparse.ArgumentParser(description=__doc__)
     cli.add_argument("--datasets", type=int, default=200, help="data sets for each model")
     cli.add_argument("--seed", type=int, default=1)
+    cli.add_argument("--only", default="", help="run the models whose names hold this text")
     arguments = cli.parse_args()
-    print(coverage(arguments.datasets, arguments.seed).to_string(index=False))
+    print(coverage(arguments.datasets, arguments.seed, arguments.only).to_string(index=False))

@@ -38,12 +38,14 @@ def simulate(
     return pd.DataFrame({"y": y, "x": x, "area": area, "group": group}), field
 
 
-def coverage(datasets: int, seed: int) -> pd.DataFrame:
+def coverage(datasets: int, seed: int, only: str = "") -> pd.DataFrame:
     """Return the share of intervals that hold the truth. A missing interval counts as a miss."""
     line = np.eye(SIDE, k=1) + np.eye(SIDE, k=-1)
     graph = np.kron(line, np.eye(SIDE)) + np.kron(np.eye(SIDE), line)
     inverse, records = np.linalg.inv(np.eye(AREAS) - TRUTH["rho"] * graph), []
     for model, (family, kind, method, rows, extra) in MODELS.items():
+        if only not in model:
+            continue
         rng, truth, hits = np.random.default_rng(seed), TRUTH | extra, []
         root = np.sqrt(truth["tau"]) * (np.linalg.cholesky(inverse) if kind == "CAR" else inverse)
         random = [getattr(gs, kind)(graph, "area"), *[IID("group", "gamma")] * ("lambda.group" in truth)]
@@ -53,11 +55,17 @@ def coverage(datasets: int, seed: int) -> pd.DataFrame:
             data, field = simulate(rng, root, family, rows, truth)
             with warnings.catch_warnings(action="ignore", category=gs.ConvergenceWarning):
                 fit = gs.hglm(formula, data, random=random, quiet=True, **options)
-            table, effects = fit.summary(), fit.ranef()
-            inside = {name: table.lower[name] <= value <= table.upper[name] for name, value in truth.items()}
-            hits.append(
-                inside | {"area effects": np.mean((effects.lower <= field) & (field <= effects.upper))}
-            )
+            effects = fit.ranef()
+            inside = {"area effects": np.mean((effects.lower <= field) & (field <= effects.upper))}
+            for suffix, uncertainty, names in (
+                ("", "plugin", truth),
+                (", satterthwaite", "satterthwaite", fit.coef.index),
+            ):
+                table = fit.confint(uncertainty=uncertainty)
+                inside |= {
+                    name + suffix: table.lower[name] <= truth[name] <= table.upper[name] for name in names
+                }
+            hits.append(inside)
         records += [(model, name, datasets, share) for name, share in pd.DataFrame(hits).mean().items()]
     return pd.DataFrame(records, columns=["model", "parameter", "datasets", "coverage"])
 
@@ -66,4 +74,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--datasets", type=int, default=200)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--only", default="", help="run the models whose names hold this text")
     print(coverage(**vars(parser.parse_args())).round(3).to_string(index=False))

@@ -103,6 +103,8 @@ def copcar_gap(case: str, rng: np.random.Generator, n: int = 36) -> float:
     truth = np.array([0 if family == "binomial" else 2, 0.4, 0, 1.5])[: 3 + (family == "negative_binomial")]
     u = stats.norm.cdf(np.linalg.cholesky(correlation(rng.choice([0, 0.6, 0.9, 0.99]))) @ rng.normal(size=n))
     z = (cdf(np.arange(300)[:, None], truth) < u).sum(axis=0)
+    if np.ptp(z) == 0:  # copcar refuses a constant outcome
+        return copcar_gap(case, rng, n)
     U = np.random.default_rng(seed).uniform(1e-15, 1, (40, n)) if method == "CE" else np.full((1, n), 0.5)
 
     def objective(t: np.ndarray) -> float:

@@ -208,3 +208,13 @@ def test_conditional_probabilities_match_rejection_sampling(family):
     objective = Pairwise(X, np.zeros(6), FAMILIES[family], copula_curve(A), known)
     found = np.exp(log_conditional(objective, np.array([0, 2 * np.arctanh(0.9)]), y, known)[~known])
     assert_allclose(found, share, atol=4 * 0.5 / np.sqrt(len(matching)))
+
+
+def test_adjusted_intervals_undo_the_downward_bias_of_rho():
+    options = {"family": "negative_binomial", "bootit": 40, "seed": 1}
+    data, A = example("negative_binomial", side=10, rho=0.8, seed=support.fixed_rng(1))
+    plain, adjusted = (gs.copcar(FORMULA, data, C=A, confint=c, **options) for c in ("sandwich", "adjusted"))
+    assert adjusted._estimate.equals(plain._estimate) and adjusted.interval_type == "adjusted"
+    ratio = adjusted.summary().se / plain.summary().se
+    assert np.tanh(adjusted._centre[0] / 2) > plain.params["rho"] and 1 < ratio["intercept"] < 1.5
+    assert ratio["x"] == pytest.approx(1, abs=0.1) and (adjusted.df < plain.df + 1)["x"]

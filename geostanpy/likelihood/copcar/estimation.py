@@ -18,7 +18,7 @@ _LIMITS = np.array([(0, MAX_STRENGTH), np.log([1e-3, 1e5])])
 #: The strengths to start from: rho is 0.76, 0.15 and 0.995.
 _STRENGTHS = (2.0, 0.3, 6.0)
 #: With more numbers than this in an evaluation, further starts are tried only from an estimate on a bound.
-_MUCH_WORK = 100_000
+_MUCH_WORK = 500
 
 
 @dataclass(frozen=True)

@@ -82,8 +82,13 @@ class Estimation:
                 "add the term `IID()` if they are overdispersed."
             )
 
-    def solve(self, start: Any = None, quiet: bool = True, without: tuple[int, ...] = ()) -> Solution:
-        """Find the best solution, from any named `start`, with the variances of some terms held at zero."""
+    def solve(
+        self, start: Any = None, quiet: bool = True, without: tuple[int, ...] = (), settled: bool = False
+    ) -> Solution:
+        """Find the best solution, from any named `start`, with the variances of some terms held at zero.
+
+        With `settled` there is one search only: `start` is the best solution, or no term is left.
+        """
         model = self.model
         first, lower, upper = self._start(start), model.joined("lower"), model.joined("upper")
         if len(self.plain.coef) and not self.plain.rank:
@@ -97,7 +102,10 @@ class Estimation:
             lower[own] = upper[own] = component.start - 20 * component.up
         try:
             with progress_bar("hglm", quiet, unit=" steps") as bar:
-                return Search(model, lower, upper, self.maxit, bar.update).best(first, self.conv)
+                search = Search(model, lower, upper, self.maxit, bar.update)
+                return (
+                    search.solve(first, self.conv, self.maxit) if settled else search.best(first, self.conv)
+                )
         except np.linalg.LinAlgError as error:
             cause = "the outcome and offset" if start is None else "`start`, the outcome and the offset"
             raise ValueError(f"The model cannot be fitted. Check {cause} for extreme values.") from error

@@ -67,7 +67,7 @@ def adjustments(model: Model, state: State, covariance: Array, basis: Array) -> 
     slopes, moved = np.zeros((len(state.psi), len(basis))), (normal.reduced @ spread) ** 2
     for k, rows in model.rows.items():
         at = model.row_places[k]
-        slopes[model.parameters[k]] = (rows.X.T * normal.w[at]) @ moved[at]
+        slopes[model.parameters[k]] = (rows.X.T * normal.weights[at]) @ moved[at]
     for k, field in model.fields.items():
         shift = normal.shift[model.columns[k]] @ spread
         squares = [np.sum(shift * (M @ shift), axis=0) for M in field.basis]

@@ -121,14 +121,15 @@ def _is_clear(model: Model, solution: Solution) -> bool:
     when they are faint, or when two sources can explain the same variation.
     """
     state = solution.state
-    if solution.edge.any():
+    if solution.edge.any() or np.linalg.eigvalsh(state.information)[0] < 1e-6:
         return False
-    sizes = np.array([place.stop - place.start for place in model.columns.values()])
-    replicated = not len(model.rows[0].start) or len(model.rows[0].y) >= 2 * sizes.sum()
-    if len(sizes) == 1 and replicated and state.freedom[1] > sizes[0] / 2:
-        return True
-    values, axes = np.linalg.eigh(state.information)
-    return bool(values[0] > 0 and (axes**2 @ (1 / values)).max() < 0.15**2)
+    covariance = np.linalg.inv(state.information)
+    se, sizes = np.sqrt(np.diag(covariance)), [own.stop - own.start for own in model.parameters]
+    counts = np.array([len(model.rows[0].y), *(at.stop - at.start for at in model.columns.values())])
+    seen = state.freedom > np.clip(40, counts / 4, counts / 2)
+    owner = np.repeat(np.arange(len(sizes)), sizes)
+    competing = (np.abs(covariance) > 0.4 * np.outer(se, se))[owner[:, None] != owner]
+    return bool(se.max() < 0.15 or (seen[owner].all() and not competing.any()))
 
 
 def _starts(model: Model) -> Iterator[Array]:

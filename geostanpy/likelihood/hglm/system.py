@@ -14,6 +14,7 @@ from scipy import sparse
 from ..._types import Array
 from ...glm.fit import quadratic_forms
 from ...latent.mode import Hessian, LatentModel, find_mode
+from ...latent.terms import incidence
 from .components import Field, Precision, Rows
 from .terms import consecutive
 
@@ -49,8 +50,6 @@ class Model:
     ) -> None:
         self.components, self.corrected = components, corrected
         self.parameters = consecutive([len(component.start) for component in components])
-        identity = sparse.eye_array(Z.shape[1], format="csr")
-        designs = [Z, *(identity[place] for place in places)]
         # Each of these is keyed by the component's position.
         self.rows = {k: c for k, c in enumerate(components) if isinstance(c, Rows)}
         self.fields = {k: c for k, c in enumerate(components) if isinstance(c, Field)}
@@ -59,10 +58,17 @@ class Model:
         )
         self.columns = dict(enumerate(places, 1))
 
-        Z = sparse.vstack([rows.unit * designs[k] for k, rows in self.rows.items()], format="csr")
+        size = Z.shape[1]
+        own = [
+            incidence(np.arange(size)[at], size) * self.rows[k].unit
+            for k, at in self.columns.items()
+            if k in self.rows
+        ]
+        Z = sparse.vstack([Z, *own], format="csr") if own else Z
         padding = Z.shape[0] - len(X)
-        bases = {k: [designs[k].T @ M @ designs[k] for M in f.basis] for k, f in self.fields.items()}
-        pattern = sum((abs(M) for basis in bases.values() for M in basis), identity)
+        bases = {k: [_placed(M, self.columns[k], size) for M in f.basis] for k, f in self.fields.items()}
+        blocks = [_placed(abs(f.analysis.pattern), self.columns[k], size) for k, f in self.fields.items()]
+        pattern = sum(blocks[1:], blocks[0] if blocks else sparse.eye_array(size, format="csr"))
         self.latent = LatentModel(Z, pattern, np.pad(X, ((0, padding), (0, 0))), np.pad(offset, (0, padding)))
         self.analysis = self.latent.cholesky
         self.bases = {k: np.array([self.analysis.values(M) for M in basis]) for k, basis in bases.items()}
@@ -73,11 +79,18 @@ class Model:
 
     def by_row(self, method: str, eta: Array) -> Array:
         """Apply a method of `Rows` to every augmented row."""
-        return np.hstack([getattr(rows, method)(eta[self.row_places[k]]) for k, rows in self.rows.items()])
+        parts = [getattr(rows, method)(eta[self.row_places[k]]) for k, rows in self.rows.items()]
+        return np.asarray(parts[0]) if len(parts) == 1 else np.hstack(parts)
 
     def predictor(self, beta: Array, v: Array) -> Array:
         """Return the linear predictor of every augmented row, less the offset."""
         return self.latent.X @ beta + self.latent.Z @ v
+
+
+def _placed(M: sparse.csr_array, at: slice, size: int) -> sparse.csr_array:
+    """Return a square matrix of the given `size` that holds `M` on its diagonal."""
+    indptr = np.r_[np.zeros(at.start, int), M.indptr, np.full(size - at.stop, M.nnz)]
+    return sparse.csr_array((M.data, M.indices + at.start, indptr), shape=(size, size))
 
 
 class Normal(Hessian):
@@ -88,12 +101,11 @@ class Normal(Hessian):
 
     def __init__(self, model: LatentModel, Q: sparse.csr_array, w: Array) -> None:
         super().__init__(model, Q, w, np.zeros((model.X.shape[1],) * 2))
-        self.Q, self.w = Q, w
 
     @property
     def A(self) -> sparse.csr_array:
         """The precision of the effects, given the coefficients."""
-        return self.model.cholesky.matrix(self.Q.data + self.w @ self.model.products)
+        return self.model.cholesky.matrix(self.Q.data + self.weights @ self.model.products)
 
     @cached_property
     def reduced(self) -> Array:
@@ -113,7 +125,9 @@ class Normal(Hessian):
     @cached_property
     def leverage(self) -> Array:
         """The hat value of each augmented row."""
-        return self.w * (self.conditional_variance + quadratic_forms(self.reduced, self.coef_covariance))
+        return self.weights * (
+            self.conditional_variance + quadratic_forms(self.reduced, self.coef_covariance)
+        )
 
     def correction(self, third: Array) -> Array:
         """Return the gradient of ``log|A| / 2`` by the coefficients, given the rows' third derivatives."""
@@ -166,7 +180,7 @@ class _Augmented:
             normal = self.hessian(self.scale)
             x = self.step(normal, np.zeros(self.size), self.derivatives(self.eta)[0])
             return x, self.eta + self.predictor(x), normal
-        x, eta, normal, converged = find_mode(self, self, self.eta, self.eta)
+        x, eta, normal, converged = find_mode(self, self, self.eta, self.eta, 1e-8)
         if not converged:
             raise np.linalg.LinAlgError("The effects did not converge.")
         if "Gamma" in families:
@@ -203,6 +217,7 @@ class State:
     information: Array
     freedom: Array
     traces: dict[int, Array]
+    drift: tuple[Array, Array]  # minus the derivatives of `v` and `beta` by `psi`
 
 
 def evaluate(model: Model, psi: Array, near: State | None = None) -> State:
@@ -214,6 +229,8 @@ def evaluate(model: Model, psi: Array, near: State | None = None) -> State:
         (p.weights @ model.bases[k] for k, p in precisions.items()), np.zeros(latent.products.shape[1])
     )
     beta, v = (near.beta, near.v) if near else (np.zeros(latent.X.shape[1]), np.zeros(latent.Z.shape[1]))
+    if near and np.abs(move := psi - near.psi).max(initial=0) < 1:
+        v, beta = v - near.drift[0] @ move, beta - near.drift[1] @ move
     problem = _Augmented(model, scale, model.analysis.matrix(prior), beta, v)
     with np.errstate(all="ignore"):
         x, eta, normal = problem.mode()
@@ -231,7 +248,7 @@ def evaluate(model: Model, psi: Array, near: State | None = None) -> State:
         spare = 1 - normal.leverage[at]
         freedom[k], score[own] = spare.sum(), rows.X.T @ (deviance[at] - spare) / 2
         moved = for_rows[at, own] = rows.X * first[at, None]
-        information[own, own] = moved.T @ (moved / np.maximum(normal.w[at], 1e-300)[:, None])
+        information[own, own] = moved.T @ (moved / np.maximum(normal.weights[at], 1e-300)[:, None])
     for k, field in model.fields.items():
         at, own, precision = model.columns[k], model.parameters[k], precisions[k]
         G, spread = normal.shift[at], normal.shift[at] @ normal.coef_covariance
@@ -242,8 +259,11 @@ def evaluate(model: Model, psi: Array, near: State | None = None) -> State:
         score[own] = (np.array([-freedom[k], precision.slopes[1] @ traces[k]]) - v[at] @ moved) / 2
         information[own, own] = moved.T @ precision.factor.solve(moved)
     sides = latent.Zt @ for_rows + for_v, latent.X.T @ for_rows
-    information -= sum(side.T @ solved for side, solved in zip(sides, normal.solve(*sides), strict=True))
+    drift = normal.solve(*sides)
+    information -= sum(side.T @ solved for side, solved in zip(sides, drift, strict=True))
     information = (information + information.T) / 4
     if not (np.isfinite(score).all() and np.isfinite(information).all()):
         raise np.linalg.LinAlgError("The score is not finite.")
-    return State(psi, beta, v, eta, normal, precisions, scale, height, score, information, freedom, traces)
+    return State(
+        psi, beta, v, eta, normal, precisions, scale, height, score, information, freedom, traces, drift
+    )

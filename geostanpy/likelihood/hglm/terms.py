@@ -339,7 +339,8 @@ def consecutive(sizes: Sequence[int]) -> list[slice]:
 
 def effects_matrix(terms: Sequence[Term], data: pd.DataFrame | None = None) -> sparse.csr_array:
     """Return the matrix Z that adds up the effects of each fitted row, or of each row of new data."""
-    return sparse.hstack([term.Z(data) for term in terms], format="csr")
+    parts = [term.Z(data) for term in terms]
+    return sparse.hstack(parts, format="csr") if len(parts) > 1 else parts[0].copy()
 
 
 def _label(group: str) -> str:

@@ -1,6 +1,7 @@
 """The likelihood-ratio test that some variance components are zero."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,8 +27,9 @@ def likelihood_ratio(
     estimation.require_density("The test")
     if estimation.plain.unbounded.any():
         raise ValueError("The covariates separate the outcomes. Remove the one at fault before testing.")
-    estimation = replace(estimation, conv=1e-6)
-    full, null = estimation.solve(estimate), estimation.solve(without=tested)
+    estimation = replace(estimation, conv=1e-5)
+    under_null: dict[str, Any] = {"without": tested, "settled": len(tested) == len(estimation.terms)}
+    full, null = estimation.solve(estimate, settled=True), estimation.solve(**under_null)
     if not (full.converged and null.converged):
         warn("A fit behind the test did not converge, so its p-value is unreliable.", ConvergenceWarning)
     statistic = _statistic(full.state, null.state)
@@ -38,7 +40,7 @@ def likelihood_ratio(
         for _ in progress_bar("Simulating", quiet, iterable=range(simulations)):
             y[estimation.design.informative] = _simulate(estimation.model, null.state, rng)
             again = replace(estimation, design=replace(estimation.design, y=y))
-            reached += _statistic(again.solve().state, again.solve(without=tested).state) >= statistic
+            reached += _statistic(again.solve().state, again.solve(**under_null).state) >= statistic
         p_value = reached / (simulations + 1)
     return pd.Series({"statistic": statistic, "df": sum(sizes), "p_value": p_value}, name="lrt")
 
