@@ -28,7 +28,7 @@ def log_conditional(objective: Objective, x: Array, y: Array, known: Array) -> A
         mean = (factor.solve(pull) / variance - pull) * sd**2
         limits = (ends - mean) / sd
         previous, log_p = log_p, log_between(*limits)
-        if np.abs(log_p - previous).max() < 1e-5:
+        if np.abs(log_p - previous)[known].max() < 1e-5:
             break
         density = np.exp(log_normal_density(limits) - log_p)
         shift = density[0] - density[1]
