@@ -27,7 +27,12 @@ def positions(pattern: sparse.csr_array, rows: Array, columns: Array) -> Array:
 
 
 def _dots(A: Array, B: Array) -> Array:
-    return np.einsum("ij,ij->j", A, B)
+    return (A.T @ B).diagonal()
+
+
+def _scaled(A: Array, factors: Array) -> Array:
+    """Multiply each column by its factor. Broadcasting along short rows is several times slower."""
+    return A * factors[0] if len(factors) == 1 else A @ np.diag(factors)
 
 
 class Incomplete(Cholesky):
@@ -89,11 +94,11 @@ class IncompleteFactor:
             curvature = np.where(active, _dots(direction, image), np.inf)
             if not np.all(curvature > 0):
                 break
-            x += size / curvature * direction
-            residual -= size / curvature * image
+            x += _scaled(direction, size / curvature)
+            residual -= _scaled(image, size / curvature)
             guess = self.analysis.triangle.solve(self._V, residual, False)
             size, before = _dots(residual, guess), np.where(active, size, np.inf)
-            direction = guess + size / before * direction
+            direction = guess + _scaled(direction, size / before)
         raise np.linalg.LinAlgError("Conjugate gradients have not converged.")
 
     @cached_property

@@ -96,11 +96,11 @@ def accuracy() -> None:
 
 
 def against_gpboost() -> None:
-    """Print both packages' figures, and how many times as fast we fit."""
+    """Print both packages' figures, and the ratio of their times to fit."""
     for family, n in (("gaussian", 100_000), ("poisson", 10_000)):
-        ours, theirs = (in_new_process(measure, package, family, n) for package in ("geostanpy", "gpboost"))
-        show(f"{family} {n:,} GPBoost", theirs)
-        show(f"{family} {n:,} geostanpy", ours | {"times as fast": theirs["fit"] / ours["fit"]})
+        show(f"{family} {n:,} geostanpy", ours := in_new_process(measure, "geostanpy", family, n))
+        theirs = in_new_process(measure, "gpboost", family, n)
+        show(f"{family} {n:,} GPBoost", theirs | {"times as slow": theirs["fit"] / ours["fit"]})
 
 
 def growth() -> None:

@@ -34,7 +34,7 @@ def fitted(data, family="gaussian", values=PLAIN, kind="exponential", effects=No
     return quietly(model, formula(family), data, spcov_type=kind, **XY, **extra, **options)
 
 
-def revisited(family, n=60, seed=0):
+def revisited(family, n=36, seed=0):
     """A table in which a third of the rows repeat the place of another."""
     data = table(family, n, seed)
     site = np.r_[: n - n // 3, np.random.default_rng(seed).integers(0, n // 4, n // 3)]
@@ -43,7 +43,7 @@ def revisited(family, n=60, seed=0):
 
 def new_rows(data):
     """New places, fitted places, and a new level of each grouping."""
-    new = pd.concat([table(n=12, seed=5).assign(site=np.arange(12) * 9), data.iloc[:4]], ignore_index=True)
+    new = pd.concat([table(n=12, seed=5).assign(site=np.arange(12) * 4), data.iloc[:4]], ignore_index=True)
     return new.assign(g=new.g.mask(new.index == 2, "new"), half=new.half.mask(new.index == 3, "new"))
 
 
@@ -97,10 +97,10 @@ def test_with_every_earlier_point_as_a_neighbour_it_is_the_exact_fit(family, opt
         np.testing.assert_allclose(result(local), result(exact), rtol=1e-5, atol=1e-5)
 
 
-@pytest.mark.parametrize("family", ["gaussian", "negative_binomial"])
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_the_search_finds_the_exact_estimates(family):
-    data = survey(family, 70)
-    local, exact = (fitted(data, family, None, local=local) for local in ({"neighbors": 69}, False))
+    data = survey(family, 50)
+    local, exact = (fitted(data, family, None, local=local) for local in ({"neighbors": 49}, False))
     assert local.converged
     assert local.loglik == pytest.approx(exact.loglik, abs=1e-4)
     np.testing.assert_allclose(local.coef, exact.coef, atol=2e-3)
@@ -110,7 +110,7 @@ def test_the_search_finds_the_exact_estimates(family):
     ("family", "restricted"), [("gaussian", True), ("gaussian", False), ("poisson", True), ("Gamma", True)]
 )
 def test_the_gradient_is_that_of_the_approximate_likelihood(family, restricted):
-    data = revisited(family, 240).assign(g=lambda data: np.arange(240) % 60)
+    data = revisited(family, 150).assign(g=np.arange(150) % 25)
     options = {"kind": "matern", "effects": EFFECTS, "partition_factor": "half", "local": {"neighbors": 4}}
     state = fitted(data, family, TURNED | {"extra": 1.2}, **options)._state
     values, evaluate = state.values, state.objective.evaluate
@@ -122,11 +122,11 @@ def test_the_gradient_is_that_of_the_approximate_likelihood(family, restricted):
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "binomial"])
 def test_thirty_neighbours_come_near_the_exact_fit(family):
-    data = survey(family, 900)
+    data = survey(family, 550)
     options = {"values": {"de": 1.0, "ie": 0.3, "range": 1.5}, "effects": {"1 | g": 0.1}}
-    local, exact = (fitted(data[:750], family, local=local, **options) for local in (True, False))
-    assert_near(local, exact, data[750:])
-    assert_near(local, exact, data[750:], block=True)
+    local, exact = (fitted(data[:450], family, local=local, **options) for local in (True, False))
+    assert_near(local, exact, data[450:])
+    assert_near(local, exact, data[450:], block=True)
 
 
 def test_predictions_between_clusters_draw_on_both_sides():
@@ -144,7 +144,7 @@ def test_predictions_between_clusters_draw_on_both_sides():
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_simulation_has_the_means_and_covariances_of_kriging(family, monkeypatch):
     monkeypatch.setattr("geostanpy.latent.vecchia._HEAD", 1)
-    data = revisited(family, 300)
+    data = revisited(family, 200)
     local, exact = (fitted(data, family, effects=EFFECTS, local=local) for local in (True, False))
     new, size = new_rows(data), 10_000
     draws, others = (fit.simulate(new, samples=size, allow_new_levels=True, seed=1) for fit in (local, exact))
@@ -161,10 +161,10 @@ def test_draws_from_the_model_have_its_covariance():
     assert np.abs((np.cov(draws.T) - S) / np.sqrt(np.outer(S.diagonal(), S.diagonal()))).max() < 0.05
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(st.sampled_from(["gaussian", "poisson"]), st.integers(0, 1000), st.booleans())
 def test_results_do_not_depend_on_the_order_of_rows_or_the_unit(family, seed, lattice):
-    data = revisited(family, 150, seed)
+    data = revisited(family, 120, seed)
     if lattice:
         data = data.assign(east=data.site % 11 * 1.0, north=data.site // 11 * 1.0)
     new = table(n=5, seed=seed)

@@ -16,6 +16,7 @@ from scipy.sparse.linalg import spsolve_triangular
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist, pdist, squareform
 
+from ..._errors import check_memory
 from ..._runtime import progress_bar
 from ..._types import Array
 from ...latent.mode import Hessian
@@ -44,7 +45,7 @@ class _Tiles:
     def _lifted(self, points: Array, parts: Array) -> Array:
         """Set the parts far apart on a third axis, and round so that ties do not depend on the unit."""
         flat = np.pad(points, [(0, 0), (0, 2 - points.shape[1])]) / self._extent
-        return np.c_[np.round(flat, 8), 4.0 * parts]
+        return np.c_[np.round(flat, 8), 1000.0 * parts]
 
     def _split(self, members: Array) -> Iterator[Array]:
         points = self._tree.data[members]
@@ -148,11 +149,8 @@ class LocalSolution:
         points = places.points(sites, self.values)
         # Noisy data are averaged over more places.
         noisy = np.median(np.abs(self._at_places[0])) > self.values["de"] / 2
-        return (
-            points,
-            sites.partition,
-            _Tiles(points, sites.partition, (4 if noisy else 2) * max(places.neighbors, 20)),
-        )
+        reach = (4 if noisy else 2) * max(places.neighbors, 20)
+        return points, sites.partition, _Tiles(points, sites.partition, reach)
 
     def _blocks(self, sites: Sites, weighed: bool = True) -> Iterator[_Block]:
         places, values, (points, parts, tiles) = self.places, self.values, self._located
@@ -177,9 +175,8 @@ class LocalSolution:
                     yield _Block(rows, window, spatial, np.empty(0), np.empty(0))
                     continue
                 for name, Z in places.own.items():
-                    cross += (
-                        values[name] * (sites.effects[name][rows][:, : Z.shape[1]] @ Z[window].T).toarray()
-                    )
+                    together = sites.effects[name][rows][:, : Z.shape[1]] @ Z[window].T
+                    cross += values[name] * together.toarray()
                 weights = linalg.lu_solve(factor, cross.T, check_finite=False).T
                 yield _Block(rows, window, spatial, weights, np.einsum("ij,ij->i", weights, cross))
 
@@ -211,10 +208,8 @@ class LocalSolution:
             mean = mean.mean(keepdims=True) if average else mean
             return np.array([mean, np.nan * mean])
         variance = np.full(len(sites), values["de"] + values["ie"])
-        for size, loadings in [
-            *self._unseen(sites),
-            *((values[k], sites.effects[k]) for k in self.places.own),
-        ]:
+        own = [(values[name], sites.effects[name]) for name in self.places.own]
+        for size, loadings in [*self._unseen(sites), *own]:
             variance += size * loadings.power(2).sum(axis=1)
         for block in self._blocks(sites):
             mean[block.rows] += block.spatial
@@ -244,11 +239,8 @@ class LocalSolution:
         """Yield the variance of each `own` effect, and its loadings at the fitted places and the new rows."""
         for name, Z in self.places.own.items():
             new = sites.effects[name]
-            yield (
-                self.values[name],
-                sparse.csr_array((Z.data, Z.indices, Z.indptr), (Z.shape[0], new.shape[1])),
-                new,
-            )
+            fitted = sparse.csr_array((Z.data, Z.indices, Z.indptr), (Z.shape[0], new.shape[1]))
+            yield self.values[name], fitted, new
 
     def _krige_average(self, X: Array, sites: Sites) -> Array:
         (noise, X_near, Z_near), k = self._at_places, len(sites)
@@ -278,14 +270,14 @@ class LocalSolution:
         def normal(count: int, variance: Any = 1.0) -> Array:
             return rng.standard_normal((count, size)) * np.sqrt(np.maximum(variance, 0))
 
+        count = len(self.places.counts) + len(sites)
+        check_memory(5.0 * count * size, f"{size:,} draws at {count:,} places", "Ask for fewer `samples`.")
         (noise, X_near, Z_near), extra = self._at_places, self._jitter
         mean, rest, Z = self._known_part(X, sites)
         U, old, new = self._joint(sites)
         field = spsolve_triangular(U, normal(U.shape[0]), overwrite_A=True, overwrite_b=True)
-        coef, levels = (
-            self._coef_root @ normal(len(self.coef)),
-            self._hessian.factor.sample(normal(self.places.levels)),
-        )
+        coef = self._coef_root @ normal(len(self.coef))
+        levels = self._hessian.factor.sample(normal(self.places.levels))
         data = field[old] + normal(len(old), np.abs(noise)[:, None] - extra) + X_near @ coef + Z_near @ levels
         draws = field[new] + rest @ coef + Z @ levels
         for variance, loadings in self._unseen(sites):
@@ -294,7 +286,7 @@ class LocalSolution:
             effects = normal(loadings.shape[1], variance)
             data, draws = data + fitted @ effects, draws + loadings @ effects
         for block in self._blocks(sites):
-            draws[block.rows] += (mean[block.rows] + block.spatial)[:, None] - block.weights @ data[
-                block.window
-            ]
+            mean[block.rows] += block.spatial
+            draws[block.rows] -= block.weights @ data[block.window]
+        draws += mean[:, None]
         return draws.T
