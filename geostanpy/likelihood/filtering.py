@@ -1,6 +1,6 @@
 """Classical spatial filtering: a generalised linear model with selected Moran eigenvectors."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from ..families import FAMILIES, Family, as_family
 from ..formula import Design, as_table, build_design, check_rank
 from ..glm.deviance import glm_residuals
 from ..glm.fit import FullLikelihoodFit, PredictorFit, hide_outcomes, masked, quadratic_forms, with_limits
-from ..glm.fitting import fit_glm
+from ..glm.fitting import fit_glm, whiten
 from ..glm.predictive import log_predictive
 from ..glm.separation import ARBITRARY, separation_note
 from ..graph.areas import Areas, model_areas
@@ -333,14 +333,16 @@ def _filter(
 def _candidates(
     design: Design, family: Family, graph: sparse.csr_array, count: int | None, screening: bool
 ) -> Array:
+    # Ties among eigenvalues are settled by the data, in a form that no covariate's unit or origin changes.
+    keys = replace(design, X=(design.X @ whiten(design.X)[1]).round(5)).row_keys
     if count is not None:
-        basis = leading_patterns(graph, count, design.row_keys)
+        basis = leading_patterns(graph, count, keys)
         if basis.shape[1] < count:
             raise ValueError(
                 f"`candidates` is {count}, but only {basis.shape[1]} eigenvectors have positive eigenvalues."
             )
         return basis
-    basis = leading_patterns(graph, _SCREENED if screening else graph.shape[0], design.row_keys)
+    basis = leading_patterns(graph, _SCREENED if screening else graph.shape[0], keys)
     if basis.shape[1] == 0:
         raise ValueError("`C` allows no pattern of positive autocorrelation. Check that it has links.")
     if screening:

@@ -21,7 +21,7 @@ MODELS = {
 
 @pytest.fixture(scope="module")
 def data():
-    rng = np.random.default_rng(3)
+    rng = support.fixed_rng(3)
     EV = gs.make_EV(A).to_numpy()
     x = rng.normal(size=N) + 9 * EV[:, 5]
     eta, E = 0.5 * x + EV[:, [0, 3, 6]] @ [9, -8, 7], rng.uniform(5, 20, N)
@@ -93,12 +93,15 @@ def test_candidates_follow_chun(data):
 
 
 def test_t_test_screen(data):
-    EV, ones = gs.make_EV(A, threshold=0), data.binary.to_numpy() == 1
-    passing = [name for name, v in EV.items() if stats.ttest_ind(v[ones], v[~ones], equal_var=False)[1] < 0.1]
+    (EV, values), ones = gs.make_EV(A, threshold=0, values=True).values(), data.binary.to_numpy() == 1
+    lone = EV.columns[(np.abs(values - values[:, None]) < 1e-8).sum(axis=0) == 1]  # a tie has many bases
+    passing = [
+        name for name, v in EV[lone].items() if stats.ttest_ind(v[ones], v[~ones], equal_var=False)[1] < 0.1
+    ]
     fit = spatial_filter("binary ~ x", data, C=A, family="binomial", selection="t_test")
-    assert list(fit.eigenvectors) == passing
+    assert [name for name in fit.eigenvectors if name in lone] == passing
     both = spatial_filter("binary ~ x", data, C=A, family="binomial", selection="t_test_stepwise")
-    assert {"EV1"} <= set(both.eigenvectors) <= set(passing)
+    assert {"EV1"} <= set(both.eigenvectors) <= set(fit.eigenvectors)
 
 
 def test_negative_binomial_matches_statsmodels(data):
