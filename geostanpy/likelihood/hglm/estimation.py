@@ -59,7 +59,9 @@ class Estimation:
         design, family, plain, used = self.design, self.family, self.plain, self.design.informative
         y, weights, eta = design.y[used], self.weights[used], plain.eta[used]
         trials = np.ones(len(y)) if design.trials is None else design.trials[used]
-        residual, variance = _guesses(family, y, trials, weights, eta, self.fix_disp, plain.unbounded.any())
+        residual, variance = _guesses(
+            family, y, trials, weights, eta, self.fix_disp, plain.rank < len(plain.coef)
+        )
         if self.fix_disp is None:
             spread = _predictor(self.disp, np.flatnonzero(used))
         else:

@@ -105,7 +105,7 @@ class Search:
         unhindered = state.score @ _step(state.score, jacobian, room, np.ones(len(start)))
         edge = (room[1] < 1e-6).astype(int) - (room[0] > -1e-6)
         converged = level or (gain < conv and unhindered < max(100 * conv, 1e-5))
-        return Solution(state, iterations, bool(converged), edge, level)
+        return Solution(state, iterations, bool(converged), edge, bool(level))
 
 
 def _is_level(path: list[tuple[Array, float]]) -> bool:

@@ -143,7 +143,9 @@ class _Augmented:
     def __init__(self, model: Model, scale: Array, Q: sparse.csr_array, beta: Array, v: Array) -> None:
         self.model, self.scale, self.Q, self.v = model, scale, Q, v
         self.eta, self.size = model.latent.offset + model.predictor(beta, v), len(beta) + len(v)
-        self.tilt, self.level, self.tilted = np.zeros(len(beta)), 0.0, None
+        self.tilt: Array = np.zeros(len(beta))
+        self.level = 0.0
+        self.tilted: Normal | None = None
 
     def split(self, x: Array) -> tuple[Array, Array]:
         return x[: len(self.tilt)], x[len(self.tilt) :]
@@ -168,7 +170,7 @@ class _Augmented:
         latent, (beta, move) = self.model.latent, self.split(x)
         if self.model.corrected and hessian is not self.tilted:
             tilt = hessian.correction(self.derivatives(self.eta + self.predictor(x))[2])
-            self.level += 2 * (self.tilt - tilt) @ beta  # the height here stays as it was
+            self.level += 2 * float((self.tilt - tilt) @ beta)  # the height here stays as it was
             self.tilt, self.tilted = tilt, hessian
         slopes = latent.Zt @ score - self.Q @ (self.v + move), score @ latent.X - self.tilt
         return np.concatenate(hessian.solve(*slopes)[::-1])
