@@ -122,7 +122,9 @@ class _Gaussian(Family):
 
 
 class _AutoGaussian(_Gaussian):
-    name, parameters, stan_code = "auto_gaussian", (), None
+    name = "auto_gaussian"
+    parameters: ClassVar[Any] = ()
+    stan_code: ClassVar[Any] = None
 
 
 class _StudentT(Family):

@@ -28,7 +28,8 @@ def main() -> int:
         good = fit.converged and errors["excess"].max() < 0.1
         passed &= good
         print(
-            f"{name:24} {'agrees' if good else 'FAILS':6} {seconds:5.1f} s  means within {errors['mean'].abs().max():.2f} sd, "
+            f"{name:24} {'agrees' if good else 'FAILS':6} {seconds:5.1f} s  "
+            f"means within {errors['mean'].abs().max():.2f} sd, "
             f"sds within {(errors['sd'] - 1).abs().max():.0%}  R-hat {checks['max_r_hat']:.3f}  "
             f"ESS {checks['min_ess_bulk']:.0f}  divergences {checks['divergences']}",
             flush=True,

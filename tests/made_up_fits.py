@@ -78,7 +78,7 @@ def made_up(model="glm", family="gaussian", type=None, *, W=None, formula=None, 
     stats = {"diverging": np.zeros(shape, bool), "tree_depth": np.full(shape, 3)}
     state = {"M_inv": M_inv, "geometry": geometry, "dropped": [], "stats": stats, "max_treedepth": 10}
     state |= {"engine": "embedded", "engine_version": "0", "method": "nuts", "seed": 1, "prior_only": False}
-    priors = {name: None for name in ["beta_ev"] * (model == "esf") + ["tau_s"] * (model == "sglmm")}
+    priors = dict.fromkeys(["beta_ev"] * (model == "esf") + ["tau_s"] * (model == "sglmm"))
     # The migration of format 1 gives the terms that a kind of model has.
     return stan_fit(
         model=model, type=type, C=W, EV=EV, priors=priors, regression=regression, draws=draws, **state

@@ -32,7 +32,7 @@ def fitted(fit, **options):
 
 
 def assert_close(ours, theirs, mean=0.0, sd=0.0):
-    """Means and sds agree, but for Monte Carlo error and a stated share of the sd. Exact values have no error."""
+    """Means and sds agree, but for Monte Carlo error and a stated share of the sd."""
     for column, error, slack in (("mean", "mcse", mean), ("sd", "mcse_sd", sd)):
         if slack is not None:
             noise = np.hypot(np.asarray(ours.get(error, 0)), np.asarray(theirs.get(error, 0)))

@@ -77,7 +77,8 @@ def as_written(name, fit):
             r,
             draws["car_rho"],
         ]
-        # Huang and Wand's prior ties the scales to the correlation, which our nearest independent priors do not.
+        # Huang and Wand's prior ties the scales to the correlation, which our nearest independent priors do
+        # not.
         theirs = (1 - r**2) / ((2 + sd**2 * (1 - r[:, None] ** 2)) ** 2).prod(axis=1)
         weights = theirs * ((2 + sd**2) ** 1.5).prod(axis=1) / np.sqrt(1 - r**2)
         return pd.DataFrame(dict(zip(written(name)["posterior"], columns, strict=True))), weights

@@ -10,9 +10,11 @@ import json
 import pickle
 from pathlib import Path
 
+import geopandas
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 import support
 from pandas.testing import assert_frame_equal
 
@@ -66,11 +68,11 @@ def formula(model):
     return f"{CASES[model][0]} ~ `{MARKUP}`"
 
 
-def run(model, data=None, C=GRAPH, **changes):
+def run(model, data=None, C=GRAPH, offset="", **changes):
     options = CASES[model][1] | {"quiet": True} | ({"seed": 1, "cores": 1} if model in RANDOM else {})
     if model not in AT_POINTS:
         options |= {"random": [gs.CAR(C)]} if model == "hglm" else {"C": C}
-    return getattr(gs, model)(formula(model), table() if data is None else data, **options | changes)
+    return getattr(gs, model)(formula(model) + offset, table() if data is None else data, **options | changes)
 
 
 @functools.cache
@@ -135,6 +137,37 @@ def test_every_fit_has_the_same_results(model):
     if hasattr(fit, "loglik"):
         count = fit.aic / 2 + fit.loglik
         assert fit.bic == pytest.approx(round(count) * np.log(len(AREAS)) - 2 * fit.loglik)
+
+
+@every_model
+def test_every_fit_predicts_maps_and_is_cross_validated(model, tmp_path):
+    fit, data = fitted(model), table()
+    if model in ("spautor", "spgautor"):  # these predict the areas with no outcome
+        hidden = data.assign(**{CASES[model][0]: data[CASES[model][0]].where(AREAS != "area 7")})
+        assert list(run(model, hidden).predict().index) == ["area 7"]
+    else:
+        assert list(fit.predict(data.iloc[::-1]).index) == list(AREAS[::-1])
+    counts, rates = (by_area(fit.fitted(rates=rates)) for rates in (False, True))
+    np.testing.assert_allclose(counts, rates)  # there is no offset
+    shapes = geopandas.GeoSeries(shapely.box(data.east, data.north, data.east + 1, data.north + 1), AREAS)
+    found = fit.to_geodataframe(shapes)
+    pd.testing.assert_index_equal(found.index, AREAS)
+    np.testing.assert_allclose(found["fitted"], counts)
+    fit.report(tmp_path / "fit.html", shapes)
+    page = (tmp_path / "fit.html").read_text(encoding="utf-8")
+    assert "x&lt;b&gt;" in page and MARKUP not in page
+    scores = gs.kfold(fit, k=2, pointwise=True, seed=1, quiet=True)["elpd_kfold"]
+    assert scores.index.equals(AREAS) and np.isfinite(scores).all() and -4 < scores.median() < 0
+
+
+@pytest.mark.parametrize("model", [name for name, (outcome, _) in CASES.items() if outcome == "count"])
+def test_rates_are_counts_over_their_exposure(model):
+    exposure = 1000.0 * (1 + np.arange(len(AREAS)) % 3)
+    fit = run(model, table().assign(E=exposure), offset=" + offset(log(E))")
+    counts, rates = (by_area(fit.fitted(rates=rates)) for rates in (False, True))
+    np.testing.assert_allclose(counts, rates * exposure)
+    np.testing.assert_allclose(by_area(fit.fitted()), rates if isinstance(fit, gs.StanFit) else counts)
+    assert counts.sum() == pytest.approx(table()["count"].sum(), rel=0.25)
 
 
 @every_model

@@ -1,4 +1,4 @@
-"""Imports point one way, down the layers and with no circle, and no layer reaches for another's private names."""
+"""Imports point down the layers with no circle, and no layer reaches for another's private names."""
 
 import ast
 import graphlib
@@ -30,7 +30,7 @@ TREES = {
 
 
 def imports(module, tree):
-    """Yield each name that a module imports from the package, also inside functions, as a list of its parts."""
+    """Yield the parts of each name that a module imports from the package, also inside functions."""
     package = f"geostanpy.{module}".rpartition(".")[0]
     for node in ast.walk(tree):
         names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []

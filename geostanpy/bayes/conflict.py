@@ -1,7 +1,8 @@
 """Warn of priors that fight the data.
 
-A conflict can hide in the posterior: a field with rho near 1 takes up a wrong intercept, and then nothing looks
-amiss. So a prior is judged against the same model under weak priors, which a normal approximation finds quickly.
+A conflict can hide in the posterior: a field with rho near 1 takes up a wrong intercept, and then nothing
+looks amiss. So a prior is judged against the same model under weak priors, which a normal approximation finds
+quickly.
 """
 
 from dataclasses import replace
@@ -88,7 +89,7 @@ def _warn_of_coefficients(
 def _held_back(
     model: Model, relaxed: Approximation, peak: Peak, fitted: Array, names: list[str]
 ) -> dict[str, float]:
-    """Return the data's own values of those hyperparameters whose priors keep them where the likelihood is low."""
+    """Return the data's own values of hyperparameters that their priors keep where the likelihood is low."""
     if not names:
         return {}
     best, own = (relaxed.explore(t)[0] - relaxed.hyper.log_prior(t) for t in (peak.center, fitted))
@@ -122,7 +123,8 @@ def _is_pressed(density: Density, parameter: Parameter, draws: Array) -> bool:
         t = np.log(draws - lower) if reach == np.inf else special.ndtri((draws - lower) / reach)
         # The mean slope of the log prior, times the sd, is how far it moves the mean against a flat prior.
         pulls = [
-            np.mean(log_prior(t + 1e-4, flat) - log_prior(t - 1e-4, flat)) / 2e-4 * t.std() for flat in (0, 1)
+            np.mean(log_prior(t + 1e-4, flat) - log_prior(t - 1e-4, flat)) / 2e-4 * t.std()
+            for flat in (False, True)
         ]
         grid = np.median(t) + np.linspace(-15, 15, 601)
         drop = np.nanmax(np.nan_to_num(log_prior(grid, False), posinf=-np.inf)) - log_prior(

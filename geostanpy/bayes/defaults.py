@@ -147,9 +147,9 @@ def warn_of_separation(pilot: Pilot, names: list[str]) -> None:
     """Warn of coefficients that the data does not bound, so that any prior decides them."""
     if (loose := pilot.looseness > 0.3).any():
         warn(
-            f"The data hardly bounds the coefficient of {listing(np.array(names)[loose])}, so its prior decides it: "
-            "some rows with no events, or only events, are set apart from the rest. Merge sparse levels, or state "
-            "your own prior."
+            f"The data hardly bounds the coefficient of {listing(np.array(names)[loose])}, so its prior "
+            "decides it: some rows with no events, or only events, are set apart from the rest. Merge "
+            "sparse levels, or state your own prior."
         )
 
 

@@ -119,8 +119,8 @@ def _grouped(node: Node, context: Context) -> Term:
         or any(p.kind == "chain" for p in parts)
     ):
         raise ValueError(
-            f"Cannot fit {node.text!r}. Write (1 | g) for varying intercepts and (0 + x | g) for a varying slope, "
-            "which are independent; for nested groups, (1 | a) + (1 | a:b)."
+            f"Cannot fit {node.text!r}. Write (1 | g) for varying intercepts and (0 + x | g) for a varying "
+            "slope, which are independent; for nested groups, (1 | a) + (1 | a:b)."
         )
     texts = [part.text for part in parts]
     groups = groups_of(context.data, texts)

@@ -31,7 +31,7 @@ PRIOR_KEYS = {"alpha_tau": "tau"}
 @saveable("uncertainty")
 @dataclass(eq=False)
 class Uncertainty:
-    """The standard errors of some covariates by area, with the limits and any CAR prior of the true values."""
+    """Covariates' standard errors by area, with the limits and any CAR prior of the true values."""
 
     se: pd.DataFrame
     logit: Array
@@ -106,7 +106,7 @@ class Model:
 
     @property
     def components(self) -> Array:
-        """The indicators, one row an area, of an intrinsic field's further components, which have intercepts."""
+        """Each area's indicators of an intrinsic field's further components, which have intercepts."""
         structure = getattr(self.term("phi"), "structure", None)
         return (
             structure.constraints[1:].T
@@ -121,7 +121,7 @@ class Model:
 
     @cached_property
     def sparse_axes(self) -> tuple[Array, Array]:
-        """For the sparse SGLMM, the eigenvalues and eigenvectors of the patterns' penalty ``M' (D - A) M``."""
+        """The eigenvalues and eigenvectors of the sparse SGLMM's penalty ``M' (D - A) M``."""
         M, A = self.patterns, self.graph
         assert M is not None and A is not None
         roughness, axes = np.linalg.eigh(M.T @ (A.sum(axis=1)[:, None] * M - A @ M))
@@ -130,7 +130,9 @@ class Model:
     @cached_property
     def parameters(self) -> dict[str, Parameter]:
         """The hyperparameters, but for those of uncertain covariates, in the order of the Stan programs."""
-        found = {name: Parameter(name) for name in ("tau_s", "tau_h") if name in self.priors}
+        found: dict[str, Parameter] = {
+            name: Parameter(name) for name in ("tau_s", "tau_h") if name in self.priors
+        }
         for term in [*([] if self.error is None else [self.error]), *self.terms]:
             for name, (lower, upper) in term.limits.items():
                 found.setdefault(name, _parameter(term, name, lower, upper))
@@ -142,7 +144,8 @@ class Model:
         """Return the prior of a hyperparameter."""
         between = self.correlated
         if between is not None and name in between.partials:
-            # These beta priors on the partial correlations make up the LKJ prior (Lewandowski and others, 2009).
+            # These beta priors on the partial correlations make up the LKJ prior (Lewandowski and others,
+            # 2009).
             count = len(between.scales)
             first = np.triu_indices(count, 1)[0][between.partials.index(name)]
             shape = self.priors["cor"].eta + (count - 2 - first) / 2
@@ -206,7 +209,7 @@ class Model:
         )
 
     def pattern_precision(self, values: Values) -> Array:
-        """Return the prior precision of the patterns' coefficients: on the `sparse_axes`, or the horseshoe's slab."""
+        """Return the patterns' prior precision: on the `sparse_axes`, or that of the horseshoe's slab."""
         assert self.patterns is not None
         if "tau_s" not in self.priors:
             return np.full(self.patterns.shape[1], self.priors["beta_ev"].slab_scale ** -2)
@@ -231,12 +234,12 @@ def between_rows(graph: sparse.csr_array, areas: Areas) -> sparse.csr_array:
 
 def coefficient_rows(prior: Prior) -> Array:
     """Return the location, scale and degrees of freedom (0 if normal) of coefficients, one a row."""
-    df = {"normal": 0.0, "cauchy": 1.0}.get(prior.dist) if prior.dist != "student_t" else prior.df
+    df = prior.df if prior.dist == "student_t" else float(prior.dist == "cauchy")
     return np.atleast_2d(np.stack(np.broadcast_arrays(prior.location, prior.scale, df), axis=-1))
 
 
 def unit_of(term: Term) -> float:
-    """Return the scale at which a term, with no dependence, adds a variance near 1 to the linear predictor."""
+    """Return the scale at which a term with no dependence adds a variance near 1 to the predictor."""
     structure = getattr(term.structure, "inner", term.structure)
     unit = np.sqrt(structure.M_inv.mean()) if isinstance(structure, Car) else 1.0
     return float(unit if term.slope is None else unit / (term.slope.std() or np.abs(term.slope).max() or 1.0))

@@ -18,7 +18,8 @@ class Posterior:
     ----------
     model : {"glm", "car", "sar", "icar", "esf", "sglmm"}
     type : str or None
-        "WCAR", "ACAR", "DCAR" or "leroux"; "SEM", "SDEM", "SLM" or "SDLM"; "icar", "bym" or "bym2"; "RSR" or "BSF".
+        "WCAR", "ACAR", "DCAR" or "leroux"; "SEM", "SDEM", "SLM" or "SDLM"; "icar", "bym" or "bym2"; "RSR" or
+        "BSF".
     engine : {"cmdstan", "embedded", "laplace", "ep"}
     engine_version : str
     method : {"nuts", "laplace", "ep"}
@@ -28,8 +29,8 @@ class Posterior:
     Notes
     -----
     ``_draws`` maps names to arrays of shape (chains, draws, ...). The linear predictor is the offset, plus
-    ``X @ coef`` (with ``x_true`` in place of uncertain covariates), plus ``Z @ draws`` for each term, plus any
-    patterns times ``beta_ev``. The manual's page on saved fits lists the rest.
+    ``X @ coef`` (with ``x_true`` in place of uncertain covariates), plus ``Z @ draws`` for each term, plus
+    any patterns times ``beta_ev``. The manual's page on saved fits lists the rest.
 
     ``_dropped`` names what ``slim`` or ``drop`` removed. ``_stats`` has the sampler's statistics, each
     (chains, draws). ``_doubts`` are further reasons to distrust the draws, and ``_rows`` is what an

@@ -69,7 +69,7 @@ def named_draws(model: Model, drawn: Drawn) -> dict[str, Array]:
 
 
 def approximation_of(model: Model, exact: bool = False) -> Approximation:
-    """Return the approximation to a model's posterior; unless `exact`, a normal stands in for Student-t data."""
+    """Approximate a model's posterior; unless `exact`, a normal stands in for Student-t data."""
     return model.system(exact) if model.error is None else AutoNormal(model)
 
 
@@ -96,8 +96,8 @@ def locate(model: Model, approximation: Approximation, thorough: bool = True) ->
     here, there = (hyper.values(peak.center) for peak in (found.peak, found.rival))
     name = hyper.free[int(np.argmax(np.abs(found.rival.center - found.peak.center) / found.peak.sd))]
     doubt = (
-        f"the posterior has a second peak, with {name} near {there[name]:.3g} rather than {here[name]:.3g}, which the "
-        "draws may miss (look for a prior that fights the data, or for terms that compete)"
+        f"the posterior has a second peak, with {name} near {there[name]:.3g} rather than {here[name]:.3g}, "
+        "which the draws may miss (look for a prior that fights the data, or for terms that compete)"
     )
     return found.peak, [doubt]
 
@@ -126,9 +126,7 @@ def draw(model: Model, options: Options, method: str) -> Drawn:
     if found is not None and (method != "auto" or not found.doubts):
         return found
     if found is not None and found.is_large:
-        warn(
-            'The approximation failed its check, but NUTS could take hours at this size. Ask for method="nuts".'
-        )
+        warn('The approximation failed its check, but NUTS could take hours here. Ask for method="nuts".')
         return found
     return _sample(model, options)
 
@@ -215,7 +213,7 @@ def _sample(model: Model, options: Options) -> Drawn:
     keep = [name for name in program.outputs if name not in unwanted] + list(program.shapes) * bool(raw)
 
     def run() -> tuple[Any, dict[str, Array], dict[str, Array]]:
-        more = {"keep": keep, "output_dir": options.output_dir}
+        more: dict[str, Any] = {"keep": keep, "output_dir": options.output_dir}
         samples = engines.sample(program.name, program.data, inits, settings, engine, **more)
         return samples, *program.read(samples.draws)
 

@@ -55,8 +55,8 @@ class Calendar:
         steps = (numbers - self.origin) / self.step
         if (bad := (steps < -1e-6) | (np.abs(steps - steps.round()) > 1e-6)).any():
             raise ValueError(
-                f"The times {listing(values[bad].unique())} in {self.column!r} are before the first fitted one, or "
-                f"off its steps ({listing(self.levels[:3])}). Use those times, or later ones."
+                f"The times {listing(values[bad].unique())} in {self.column!r} are before the first fitted "
+                f"one, or off its steps ({listing(self.levels[:3])}). Use those times, or later ones."
             )
         return steps.round().astype(int)
 
@@ -91,8 +91,8 @@ def _numbers(values: pd.Series, name: str, unit: str | None = None) -> tuple[str
     if values.dtype.kind in "iuf" and np.isfinite(values.to_numpy(float)).all():
         return "number", values.to_numpy(float)
     raise ValueError(
-        f"The time column {name!r} is unordered: it holds {listing(values.unique()[:3])}. Give numbers or dates, or "
-        f"order it: pd.Categorical(data[{name!r}], categories=[...], ordered=True)."
+        f"The time column {name!r} is unordered: it holds {listing(values.unique()[:3])}. Give numbers or "
+        f"dates, or order it: pd.Categorical(data[{name!r}], categories=[...], ordered=True)."
     )
 
 
@@ -112,8 +112,8 @@ def read_calendar(data: pd.DataFrame, name: str) -> Calendar:
     places = (seen - seen[0]) / step
     if places[-1] >= min(_MOST, max(200, 20 * len(seen))) or np.abs(places - places.round()).max() > 1e-6:
         raise ValueError(
-            f"The times in {name!r} do not lie on at most {_MOST:,} equal steps, or most steps are empty. Round "
-            "them to the period that you mean, such as years or months."
+            f"The times in {name!r} do not lie on at most {_MOST:,} equal steps, or most steps are empty. "
+            "Round them to the period that you mean, such as years or months."
         )
     grid = seen[0] + step * np.arange(round(places[-1]) + 1)
     categories = values.cat.categories if unit == "category" else None

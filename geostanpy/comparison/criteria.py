@@ -31,9 +31,9 @@ def compare(*fits: Any, **named: Any) -> pd.DataFrame:
     -------
     DataFrame
         One row a fit, the best first. For Stan fits: ``elpd_loo``, ``se`` and ``p_loo`` as in `loo`;
-        ``elpd_diff`` from the best and its standard error ``se_diff``; ``high_k``; ``WAIC``; ``DIC``, which has
-        geostan's penalty unless every fit is a sparse SGLMM; and whether the draws are ``approximate``. For
-        likelihood fits: ``loglik``, ``AIC``, ``BIC`` and ``AIC_diff``.
+        ``elpd_diff`` from the best and its standard error ``se_diff``; ``high_k``; ``WAIC``; ``DIC``, which
+        has geostan's penalty unless every fit is a sparse SGLMM; and whether the draws are ``approximate``.
+        For likelihood fits: ``loglik``, ``AIC``, ``BIC`` and ``AIC_diff``.
     """
     models = labelled("compare", fits, named)
     if len(models) < 2:
@@ -80,8 +80,8 @@ def _difference(a: Any, b: Any) -> str | None:
     """Say why the likelihoods of two fits of one outcome are not comparable, if they are not."""
     if type(a) is not type(b):
         return (
-            f"The likelihoods of a {type(a).__name__} and a {type(b).__name__} differ in their constants, in how they "
-            "are approximated, or in what is counted as a parameter."
+            f"The likelihoods of a {type(a).__name__} and a {type(b).__name__} differ in their constants, in "
+            "how they are approximated, or in what is counted as a parameter."
         )
     if isinstance(a, SpmodelFit):
         return incomparable(a, b) or unbounded([a, b])

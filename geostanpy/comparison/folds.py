@@ -27,8 +27,8 @@ def kfold(
 ) -> Any:
     """Refit without each of `k` sets of outcomes in turn, and score how well those are predicted.
 
-    The score is the log predictive density, with all its constants, so it compares fits of every kind. Higher is
-    better. A Stan fit keeps its priors and its method.
+    The score is the log predictive density, with all its constants, so it compares fits of every kind. Higher
+    is better. A Stan fit keeps its priors and its method.
 
     Parameters
     ----------
@@ -50,9 +50,9 @@ def kfold(
     Returns
     -------
     Series or DataFrame
-        For one fit, ``elpd_kfold`` and its ``se``. For several, a row for each, the best first, with ``elpd_diff``
-        and ``se_diff`` as in `compare`. With `pointwise`, a table with the data's index: ``fold``, then
-        ``elpd_kfold`` or a column for each fit.
+        For one fit, ``elpd_kfold`` and its ``se``. For several, a row for each, the best first, with
+        ``elpd_diff`` and ``se_diff`` as in `compare`. With `pointwise`, a table with the data's index:
+        ``fold``, then ``elpd_kfold`` or a column for each fit.
     """
     models, rng = labelled("kfold", fits, named), generator(seed)
     if not models:

@@ -88,7 +88,7 @@ def row_orders(models: dict[Any, Any]) -> dict[Any, Array]:
 
 
 def ranked(table: pd.DataFrame, column: str, pointwise: dict[Any, Array]) -> pd.DataFrame:
-    """Sort by a sum of `pointwise` log densities, and add each one's difference from the best, with its error."""
+    """Sort by a sum of `pointwise` log densities, and add the differences from the best, with errors."""
     table = table.sort_values(column, ascending=False, kind="stable")
     gaps = [pointwise[name] - pointwise[table.index[0]] for name in table.index]
     errors = [np.sqrt(len(gap) * gap.var(ddof=1)) for gap in gaps]

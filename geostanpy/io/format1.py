@@ -49,7 +49,8 @@ def stan_fit(**old: Any) -> Any:
         else:
             model.terms.append(field("phi", structure, {f"{kind}_scale": -2}))
     elif kind == "icar":
-        # The file has the graph only row-standardised, and no scale factors: enough for results, but not to refit.
+        # The file has the graph only row-standardised, and no scale factors: enough for results, but not to
+        # refit.
         intrinsic, mixed = (
             Intrinsic(sparse.csr_array((W > 0).astype(float)), np.ones(len(ids))),
             old["type"] == "bym2",

@@ -174,5 +174,5 @@ def _share(prior: Prior, parameter: Parameter, subject: str) -> Density:
         jacobian = -special.log_expit(logits) - special.log_expit(-logits)
         return np.log(above - below) - rate * at + jacobian
 
-    series = chebyshev.chebinterpolate(log_density, 128)
+    series = chebyshev.chebinterpolate(log_density, 128)  # type: ignore[type-var]
     return Density("series", (0, 1, -_CUT - 1, _CUT + 1, *series), special.expit(-_CUT), special.expit(_CUT))

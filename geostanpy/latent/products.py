@@ -26,6 +26,12 @@ class Walk(Structure):
 
     count: int
     order: int
+    in_time = True
+
+    @property
+    def stan_code(self) -> int:
+        """Its order."""
+        return self.order
 
     @cached_property
     def factor(self) -> float:
@@ -67,6 +73,12 @@ class Ar1(Structure):
     rho: str
     count: int
     stationary: bool
+    in_time = True
+
+    @property
+    def stan_code(self) -> int:
+        """Its branch in Stan."""
+        return 3 if self.stationary else 4
 
     @property
     def limits(self) -> dict[str, tuple[float, float]]:

@@ -7,7 +7,7 @@ Each is a sum of fixed `matrices`, with weights that are products of powers of t
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -54,6 +54,14 @@ def multiply(first: Powers, second: Powers) -> Powers:
 
 class Structure:
     """A precision matrix. A subclass gives `parts`, and whichever of the rest differ from these."""
+
+    #: Whether its levels are times.
+    in_time: ClassVar[bool] = False
+
+    @property
+    def stan_code(self) -> int:
+        """Its branch in ``stan/functions/terms.stan``, among those in time or those in space."""
+        return 0
 
     @property
     def parts(self) -> list[tuple[sparse.csr_array, Powers]]:
@@ -200,6 +208,8 @@ class Sar(Autoregression):
 class Leroux(Autoregression):
     """The precision ``rho (D - W) + (1 - rho) I`` of Leroux, Lei and Breslow (2000), for symmetric W."""
 
+    stan_code = 2
+
     @property
     def limits(self) -> dict[str, tuple[float, float]]:
         """From independence to the intrinsic field."""
@@ -227,6 +237,7 @@ class Intrinsic(Structure):
 
     A: sparse.csr_array
     factor: Array
+    stan_code = 1
 
     @property
     def island(self) -> Array:

@@ -46,10 +46,10 @@ def stan_data(table: pd.DataFrame, graph: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def textbook(name: str, table: pd.DataFrame, graph: pd.DataFrame) -> dict[str, float]:
+def textbook(name: str, table: pd.DataFrame, graph: pd.DataFrame, tuned: bool) -> dict[str, float]:
     """Time a baseline, without its translation by stanc, and give its first parameter's mean as a check."""
     (program, names), data = CASES[name], stan_data(table, graph)
-    data = {key: value for key, value in data.items() if np.size(value)}
+    data = {key: value for key, value in data.items() if np.size(value)} | {"tuned": int(tuned)}
     model = stanli.Model(stan_file=str(Path(__file__).parent / "textbook" / f"{program}.stan"), data=data)
     start = cpu_seconds()
     fit = model.sample(chains=1, seed=1, refresh=0)
@@ -64,8 +64,12 @@ def main(quick: bool = False, only: tuple[str, ...] = ()) -> None:
         measure(call, iter=20, chains=1)  # imports, and stanc
         ours = measure(call, seed=1)[0]
         show(f"{name}: ours", ours)
-        theirs = textbook(name, table, call.keywords["C"])
-        show(f"{name}: textbook", theirs | {"ratio": ours["ess/s"] / theirs["ess/s"]})
+        for tuned in (False, True) if name == "glasgow_ar1" else (False,):
+            theirs = textbook(name, table, call.keywords["C"], tuned)
+            show(
+                f"{name}: {'tuned' if tuned else 'textbook'}",
+                theirs | {"ratio": ours["ess/s"] / theirs["ess/s"]},
+            )
 
 
 if __name__ == "__main__":

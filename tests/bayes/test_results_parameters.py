@@ -2,7 +2,6 @@
 
 import pickle
 import re
-import warnings
 from dataclasses import replace
 
 import arviz_stats
@@ -16,7 +15,6 @@ from made_up_fits import made_up, table
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
-import geostanpy as gs
 from geostanpy.bayes.results.convergence import warning_text
 from geostanpy.bayes.results.mixing import mixing_table
 

@@ -1,4 +1,4 @@
-"""Several rows an area, terms in time and space, and several outcomes, against exact and reference answers."""
+"""Several rows an area, terms in time and space, and several outcomes, against known answers."""
 
 import warnings
 
@@ -63,7 +63,7 @@ def continued(covariance, order, ahead=2):
 R, STEP = np.diag(A.sum(axis=1)) - A, np.diff(np.eye(5), axis=0)
 WALK, LAGS = continued(scaled_inverse(STEP.T @ STEP), 1), np.subtract.outer(np.arange(7), np.arange(7))
 LEROUX, FROM_ZERO = np.linalg.inv(0.6 * R + 0.4 * np.eye(21)), np.tril(0.7 ** np.abs(LAGS))
-#: A term; its covariance at unit scale over the years 2001 to 2007, and over the areas; its other hyperparameters.
+#: A term; its covariance at unit scale over 2001 to 2007, and over the areas; its other hyperparameters.
 TERMS = {
     "rw1(year)": (WALK, np.ones((21, 21)), {}),
     "ar1(year)": (0.7 ** np.abs(LAGS), np.ones((21, 21)), {"ar1_year_rho": 0.7}),

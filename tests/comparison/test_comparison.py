@@ -64,8 +64,8 @@ def exact_scores(K, folds):
 def noise(exact):
     """The error of a log mean density over draws that explain at most half of the predictive variance.
 
-    The densities then have a relative variance below exp(z^2 / 3) / sqrt(3 / 4) - 1 at a standard score z, and half
-    of the 4,000 draws are taken to count.
+    The densities then have a relative variance below exp(z^2 / 3) / sqrt(3 / 4) - 1 at a standard score z,
+    and half of the 4,000 draws are taken to count.
     """
     return np.sqrt((np.exp(2 * (exact.max() - exact) / 3) / 0.75**0.5 - 1) / 2000)
 

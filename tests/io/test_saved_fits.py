@@ -1,8 +1,10 @@
 """Fits saved by earlier versions must go on giving their numbers. See scripts/make_saved_fits.py."""
 
 import ast
+import importlib
 import json
 import pickle
+import re
 import runpy
 import subprocess
 import sys
@@ -13,7 +15,7 @@ import support
 
 import geostanpy as gs
 from geostanpy._fit import Fit
-from geostanpy._saveable import REGISTER
+from geostanpy._saveable import REGISTER, schema
 from geostanpy.cli.command import MODELS
 from geostanpy.io import archive
 
@@ -71,3 +73,12 @@ def test_the_listed_modules_register_every_saveable_class():
     code = f"from geostanpy.io import archive\nfor tag in {tags}: archive._saveable(tag)"
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
+
+
+def test_the_manual_lists_every_tag_with_its_keys():
+    for module in archive.MODULES:
+        importlib.import_module(f"geostanpy.{module}")
+    page = (support.ROOT / "docs" / "saved-fits.md").read_text(encoding="utf-8")
+    listed = dict(re.findall(r"^\| `(\w+)` \|.*\| (.*) \|$", page, re.MULTILINE))
+    own = {tag: cls for tag, cls in REGISTER.items() if not tag.startswith("test.")}
+    assert listed == {tag: ", ".join(schema(cls).values()) for tag, cls in own.items()}

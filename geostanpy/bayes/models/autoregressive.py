@@ -69,8 +69,8 @@ def stan_car(
     type : {"leroux"}, optional
         Leroux's latent field, with precision ``(car_rho (D - A) + (1 - car_rho) I) / car_scale**2``.
     outcome : str, optional
-        With `area`, the column that tells which of two to six outcomes a row holds. Each gets its own field and
-        ``car_scale``; the fields share ``car_rho``, and have the correlations ``cor``.
+        With `area`, the column that tells which of two to six outcomes a row holds. Each gets its own field
+        and ``car_scale``; the fields share ``car_rho``, and have the correlations ``cor``.
     family : str or family
         Any of `stan_glm` but "student_t". With `area`, `weights`, or a term in time or space, Gaussian
         outcomes have a latent field plus noise of scale ``sigma``.
@@ -186,7 +186,8 @@ def stan_sar(
         request.slx = request.design.formula
     if lagged_outcome and _needs_latent_field(request):
         raise ValueError(
-            f"`type` {type!r} needs one row an area, and takes no `area`, `weights`, or term in time or space. "
+            f"`type` {type!r} needs one row an area, and takes no `area`, `weights`, or term in time or "
+            "space. "
             'Use "SEM" or "SDEM".'
         )
     if sar_parts is None:
@@ -239,8 +240,9 @@ def _several_outcomes(request: Request, field: Term, column: str) -> Term:
         raise ValueError(f"`outcome` must have from two to six values, but {column!r} has {len(names)}.")
     if np.abs(rest := _unexplained(request.design.X, np.eye(len(names))[groups.codes])).max() > 1e-6:
         warn(
-            f"The formula gives the outcome {listing(names[np.abs(rest).max(axis=0) > 1e-6], 1)} no intercept of its "
-            f"own, so the fields must take up their levels. Add {column!r} to it, as a factor."
+            f"The formula gives the outcome {listing(names[np.abs(rest).max(axis=0) > 1e-6], 1)} no "
+            f"intercept of its own, so the fields must take up their levels. Add {column!r} to it, as a "
+            "factor."
         )
     partials = [f"cor[{first},{second}]" for first, second in itertools.combinations(names, 2)]
     structure = Product(Correlated([f"car_scale[{name}]" for name in names], partials), field.structure)

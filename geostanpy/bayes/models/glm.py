@@ -43,8 +43,8 @@ def stan_glm(
     ----------
     {formula}
     C : matrix, DataFrame, or libpysal Graph or W, optional
-        Weights for `slx`, used as given, for ``st`` and ``svc``, and for residual diagnostics. With any of the
-        first three and polygons, the default is row-standardised queen contiguity.
+        Weights for `slx`, used as given, for ``st`` and ``svc``, and for residual diagnostics. With any of
+        the first three and polygons, the default is row-standardised queen contiguity.
     family : str or family
         "gaussian", "student_t", "poisson", "binomial", "negative_binomial",
         "zero_inflated_poisson" or "zero_inflated_negative_binomial".

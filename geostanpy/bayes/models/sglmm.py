@@ -101,7 +101,9 @@ def sparse_sglmm(
         )
     model.priors.pop("sigma", None)
     coefficients = {name: model.priors[name] for name in ("intercept", "beta") if name in model.priors}
-    defaults = {name: normal(0 * own.scale, 0 * own.scale + 1000) for name, own in coefficients.items()}
+    defaults: dict[str, Any] = {
+        name: normal(0 * own.scale, 0 * own.scale + 1000) for name, own in coefficients.items()
+    }
     unit = 1.0  # of a variance
     if request.pilot is not None:
         defaults = weak_coefficients(defaults, request.pilot, model.regression)

@@ -23,7 +23,7 @@ _PARAMETERS = {
         defaults are weak whatever the data's units. "geostan", or ``"defaults": "geostan"`` in the dict,
         gives exactly those of the R package.""",
     "area": """area : str, optional
-        The column that holds each row's area, as an id of the graph. Areas may then have any number of rows.""",
+        The column that holds each row's area, as an id of the graph. An area may then have many rows.""",
     "regression": """weights : str or array, optional
         For continuous outcomes, each row's precision: its noise has the scale ``sigma / sqrt(weights)``.
     slx : str, optional

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from ..._types import Array
-from ...latent.products import Ar1, Product, Walk
-from ...latent.structures import Car, Independent, Intrinsic, Leroux, Structure
+from ...latent.products import Product
+from ...latent.structures import Autoregression, Car, Independent, Intrinsic, Leroux, Sar, Structure
 from ...latent.terms import Term, spans
 from ..model import Model, coefficient_rows
 from ..prep import csr_data, edge_data
@@ -29,7 +29,7 @@ def field_data(model: Model, transform: Transform) -> tuple[str, dict[str, Any]]
     if field is None:
         return "glm", {}
     structure = getattr(field.structure, "inner", field.structure)
-    if not isinstance(structure, Car | Leroux | Intrinsic):
+    if isinstance(structure, Sar):
         return "sar", csr_data("W", structure.W)
     diagonal, data = _graph(structure)
     weight = data.pop("weight")
@@ -65,7 +65,7 @@ def _factors(term: Term) -> tuple[Structure, Structure]:
     structure = term.structure
     if isinstance(structure, Product):
         return structure.outer, structure.inner
-    return (structure, Independent(1)) if isinstance(structure, Walk | Ar1) else (Independent(1), structure)
+    return (structure, Independent(1)) if structure.in_time else (Independent(1), structure)
 
 
 def further_data(model: Model, names: list[str], places: dict[str, slice]) -> dict[str, Any]:
@@ -75,14 +75,7 @@ def further_data(model: Model, names: list[str], places: dict[str, slice]) -> di
     starts = [place.start + 1 for place in spans([term.size for term in terms])]
     for term, start in zip(terms, starts, strict=True):
         in_time, in_space = _factors(term)
-        time_code = (
-            in_time.order
-            if isinstance(in_time, Walk)
-            else 4 - in_time.stationary
-            if isinstance(in_time, Ar1)
-            else 0
-        )
-        space_code = 1 if isinstance(in_space, Intrinsic) else 2 * isinstance(in_space, Leroux)
+        time_code, space_code = in_time.stan_code, in_space.stan_code
         scale = next(iter(term.multiplier))
         at = [
             names.index(name) + 1
@@ -90,10 +83,10 @@ def further_data(model: Model, names: list[str], places: dict[str, slice]) -> di
         ]
         rows.append([start, in_space.size, in_time.size, time_code, space_code, *at, term.slope is not None])
         constants.append([term.structure.rank, getattr(in_time, "factor", 1.0)])
-        is_leroux = isinstance(in_space, Leroux)
-        series.append(
-            Window(in_space, model.hyper.densities[in_space.rho]).series() if is_leroux else np.empty(0)
-        )  # type: ignore[arg-type, attr-defined]
+        if isinstance(in_space, Autoregression):
+            series.append(Window(in_space, model.hyper.densities[in_space.rho]).series())
+        else:
+            series.append(np.empty(0))
         if space_code:
             graphs[space_code] = _graph(in_space)
     none = np.empty(0), edge_data(sparse.csr_array((1, 1)))

@@ -21,7 +21,7 @@ class Quantity:
 
     index: pd.Index
     draws: int
-    block: Callable[[slice], Array]
+    block: Callable[[Any], Array]
 
     @classmethod
     def of(cls, index: pd.Index, matrix: Array) -> "Quantity":

@@ -111,7 +111,8 @@ def loo(fit: Posterior, pointwise: bool = False) -> Any:
 
     Each outcome is predicted from all the others, by exact conditional densities in Gaussian CAR and SAR
     models. Latent effects that one row alone informs are integrated out first. A fit by expectation
-    propagation needs no sampling, and has no Pareto k. A warning names the areas whose Pareto k is too high for the estimate to be trusted.
+    propagation needs no sampling, and has no Pareto k. A warning names the areas whose Pareto k is too high
+    for the estimate to be trusted.
 
     Parameters
     ----------
@@ -138,7 +139,7 @@ def loo(fit: Posterior, pointwise: bool = False) -> Any:
 
 def unreliable_loo(details: str) -> str:
     """Return the warning that `loo` cannot be trusted."""
-    return f"loo is unreliable {details}. Outliers cause this, and it flatters the model. Use kfold(), which refits."
+    return f"loo is unreliable {details}. Outliers cause this, and it flatters the model. Use kfold()."
 
 
 def loo_tables(fit: Posterior) -> tuple[pd.DataFrame, pd.Series, str]:

@@ -95,7 +95,7 @@ class _OwnEffects:
                 self.pull = self.pull.plus(sparse.csr_array(matrix)[term.codes], draws, weight)
 
     def conditional(self, rows: Any) -> tuple[Array, Array]:
-        """Return how far the effects put the rows above their conditional means, and their variances there."""
+        """Return how far the effects put the rows above their conditional means, and the variances."""
         slope, precision = self.slope[rows, None], self.diagonals[self.codes[rows]] @ self.weights
         return slope * self.pull.block(rows) / precision, slope**2 / precision
 

@@ -352,7 +352,7 @@ class StanFit(Posterior, Fit):
 
     @property
     def areas(self) -> Areas:
-        """The areas: their ``ids`` and any ``geometry``, each row's position among them (``codes``), and ``column``."""
+        """The areas' ``ids`` and ``geometry``, each row's place among them (``codes``), and ``column``."""
         return self._specification.areas
 
     @property

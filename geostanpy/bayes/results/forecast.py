@@ -113,11 +113,11 @@ def _correlate(noise: Array, structure: Structure, values: dict[str, Array]) -> 
 
 
 def aligned_alpha(parts: Predictor, alpha: Any, index: pd.Index, rows: Array) -> Any:
-    """Put a matrix of intercepts, draws by rows, in the order of new data whose design and offset are `rows`."""
+    """Order intercepts, draws by rows, like new data whose design and offset are `rows`."""
     design = parts.regression.design
-    if isinstance(alpha, pd.DataFrame) and index.isin(alpha.columns).all() and alpha.columns.is_unique:
-        if not alpha.columns.equals(pd.RangeIndex(alpha.shape[1])):
-            return alpha.loc[:, index].to_numpy()
+    labelled = isinstance(alpha, pd.DataFrame) and not alpha.columns.equals(pd.RangeIndex(alpha.shape[1]))
+    if labelled and index.isin(alpha.columns).all() and alpha.columns.is_unique:
+        return alpha.loc[:, index].to_numpy()
     if isinstance(alpha, pd.Series) and len(alpha) == len(index) > 1 and alpha.index.isin(index).all():
         raise ValueError(
             "`alpha` must hold draws: give a matrix of draws by rows, not one value for each row."
@@ -140,7 +140,7 @@ def aligned_alpha(parts: Predictor, alpha: Any, index: pd.Index, rows: Array) ->
 
 
 def _in_order(parts: Predictor, alpha: Array, order: Array) -> Array:
-    """Tell from how its draws follow the fit's own effects whether a matrix is in the fitted order or the new one."""
+    """Tell whether a matrix is in the fitted order or the new, from how it follows the fit's effects."""
     few = Predictor(parts.fit, slice(50))
 
     def varying(draws: Array) -> Array:

@@ -56,8 +56,8 @@ def stan_code(fit: Posterior) -> str:
 def stan_data(fit: Posterior) -> dict[str, Any]:
     """Return the data for `stan_code`.
 
-    Besides the model's data and priors it holds what the sampler's transforms were fitted to, which cannot change
-    the posterior. The series of any log-determinant covers all of rho's prior range.
+    Besides the model's data and priors it holds what the sampler's transforms were fitted to, which cannot
+    change the posterior. The series of any log-determinant covers all of rho's prior range.
 
     Returns
     -------

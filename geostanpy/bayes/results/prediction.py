@@ -53,7 +53,8 @@ def predict(
     alpha : float or array, optional
         The intercept on the link scale, in place of the model's: a number, a value for each draw, or a
         matrix of draws by rows of `newdata`. A DataFrame's columns are matched to those rows by id. If
-        `newdata` is the fitted data in another order, a plain matrix is taken in whichever order its draws show.
+        `newdata` is the fitted data in another order, a plain matrix is taken in whichever order its draws
+        show.
     center : bool, sequence or Series, optional
         What to subtract from each covariate, in the order of `coef`. The default is the model's own
         `x_center`; True uses the means in `newdata`, and False nothing.
@@ -68,9 +69,9 @@ def predict(
     K : int
         The highest power in that series.
     terms : bool, optional
-        Whether to add the spatial and other latent terms, at each row's area, time and group. Later times and new
-        groups get effects drawn from their terms. By default they are added if the model has `area` or a term in
-        its formula, and no `alpha` is given; otherwise they are zero.
+        Whether to add the spatial and other latent terms, at each row's area, time and group. Later times and
+        new groups get effects drawn from their terms. By default they are added if the model has `area` or a
+        term in its formula, and no `alpha` is given; otherwise they are zero.
     seed : int or Generator, optional
         For those draws.
 

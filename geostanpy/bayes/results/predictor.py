@@ -78,7 +78,7 @@ class Predictor:
         return term.structure, scale, rho
 
     def dispersion(self, rows: Any = None) -> Any:
-        """Return what the family takes as its dispersion: for each draw, and with `rows` for each of those."""
+        """Return the family's dispersion: for each draw, and with `rows` for each of those."""
         family, weights = self.regression.family, self.regression.weights
         if is_auto(self.fit):
             structure, scale, _ = self.error
@@ -126,7 +126,7 @@ class Predictor:
             rows = incidence(self.model.areas.codes, len(self.model.areas.ids))
             own, lagged = regression.columns_of(name)
             for column, M in ((own, rows), (lagged, None if lagged is None else rows @ self.fit.C)):
-                if column is not None:
+                if column is not None and M is not None:
                     exact[column] = False
                     uncertain.append((M, self.get("x_true")[:, k], coef[:, column]))
         total = Linear(regression.X if exact.all() else regression.X[:, exact], coef.T[exact])

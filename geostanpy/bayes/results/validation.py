@@ -1,6 +1,8 @@
 """Refit a Stan model without some of its outcomes, and see how well it predicts them."""
 
+from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -23,7 +25,9 @@ def held_out(fit: Posterior, rows: Array, seed: Seed) -> Array:
         regression, y=np.where(rows, np.nan, regression.y), censored=regression.censored & ~rows
     )
     chains, draws = shape_of(fit)
-    options = {"chains": chains, "seed": seed, "quiet": True} | ({} if draws >= 1000 else {"iter": 2 * draws})
+    options: dict[str, Any] = {"chains": chains, "seed": seed, "quiet": True} | (
+        {} if draws >= 1000 else {"iter": 2 * draws}
+    )
     options |= {"engine": fit.engine} if fit.engine == "embedded" else {}
     drawn = draw(replace(model, regression=training), Options.read(options), fit.method)
     for doubt in drawn.doubts:
@@ -35,7 +39,7 @@ def held_out(fit: Posterior, rows: Array, seed: Seed) -> Array:
     if model.error is None:
         # With the outcomes back in place, each is scored against draws that did not see it.
         densities = loo_densities(Predictor(replace(refit, _specification=model)))
-        blocks = (densities.block(block) for block in np.array_split(chosen, -(-len(chosen) // 50)))
+        blocks: Iterable[Array] = map(densities.block, np.array_split(chosen, -(-len(chosen) // 50)))
     else:
         blocks = _given_the_rest(Predictor(refit), regression.y, chosen)
     return np.concatenate([special.logsumexp(block, axis=1) for block in blocks]) - np.log(

@@ -190,10 +190,9 @@ class Transform:
             importance = self._importance[:, None] * data / total
             part.variance[:, others] = fit_variances(1 / data, heads[:, others], importance)
         for term in self.large:
-            free = self.model.hyper.free
             scales = [
                 sd
-                for sd, name in zip(self.peak.sd, free, strict=True)
+                for sd, name in zip(self.peak.sd, self.model.hyper.free, strict=True)
                 if term.limits.get(name) == (0, np.inf)
             ]
             data_precision = functools.partial(self.rows.by_level, term, self.local)
@@ -289,9 +288,8 @@ class Transform:
             pull[:, 0] = np.where(share > 1e-9, gap(peak) / share, 0)
             part.shift = np.empty((term.size, 0))
             if shifted:
-                part.shift = self.smooth(
-                    lambda at, part=part, gap=gap: gap(at) / part.sd(self.weights, at.values)
-                )  # type: ignore[misc]
+                gaps = [gap(point) / part.sd(self.weights, point.values) for point in self.points]
+                part.shift = (self._smoother @ np.array(gaps)).T
             earlier.append(term)
             parts.append(part)
             self.parts[term.name] = part
@@ -309,7 +307,7 @@ class Transform:
             part.shift = np.hstack([part.shift, response[:, self.leading]])
         drivers = self.features.size + int(self.leading.sum())
         data, position = structured_data(parts, self.weights, self.values, drivers)
-        everything = [*parts, *local]
+        everything: list[Structured | Local] = [*parts, *local]
         sizes = [len(part.variance) for part in everything]
         position = np.r_[position, np.arange(len(position), sum(sizes))]
         names = [part.term.name for part in everything]
