@@ -22,6 +22,7 @@ validation:
   anchors: warn
 nav:
   - index.md
+  - installing.md
   - choosing.md
   - Data:
       - formulas.md
@@ -31,17 +32,25 @@ nav:
       - autocorrelation.md
   - Models on Stan:
       - bayesian-models.md
+      - priors.md
+      - space-time.md
       - sglmm.md
       - results.md
-      - comparison.md
       - sampling.md
+      - approximate-methods.md
       - engines.md
   - Other models:
       - spmodel.md
       - spmodel-results.md
+      - large-point-data.md
       - hglm.md
       - autologistic.md
       - copcar.md
+      - spatial-filter.md
+  - Using results:
+      - comparison.md
+      - rates.md
+      - reports.md
   - Many fits:
       - saved-fits.md
       - batch.md

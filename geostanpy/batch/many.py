@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._errors import ConvergenceWarning, listing, warn
 from .._runtime import core_count, orderly_termination, progress_bar
+from ..formula.suppressed import warn_of_suppressed_jobs
 from ..io.writing import write_csv
 from .graphs import Graphs
 from .jobs import Job, fingerprints, plan
@@ -153,3 +154,4 @@ def _report(jobs: pd.DataFrame) -> None:
     if len(doubtful):
         message = f"{len(doubtful)} of {len(jobs)} fits have not converged: {listing(doubtful, 3)}."
         warn(f"{message} The column 'warnings' says what to try.", ConvergenceWarning)
+    warn_of_suppressed_jobs(jobs)

@@ -8,7 +8,6 @@ from typing import Any
 
 from ..batch import fit_many
 from ..batch.store import TABLE
-from ..formula.suppressed import warn_of_suppressed_jobs
 from ..io.cells import about, read_text
 from .arguments import inputs_for, model_arguments, model_named
 from .command import FILE_OPTIONS
@@ -49,7 +48,6 @@ def run(options: argparse.Namespace) -> None:
             overwrite=options.overwrite,
             quiet=options.quiet,
         ).drop_duplicates("job")
-    warn_of_suppressed_jobs(table)
     failed = table[table["status"] == "failed"]
     if not options.quiet:
         print(f"{len(table) - len(failed)} of {len(table)} fits are done. See {folder / TABLE}")

@@ -206,7 +206,8 @@ def pc(upper: Any, prob: float, *, on: str | None = None) -> Prior:
     """Return the penalised-complexity prior with ``P(parameter > upper) = prob``.
 
     For a scale it is exponential. It also serves the ``rho`` of BYM2, of Leroux fields and of
-    autoregressions in time.
+    autoregressions in time. As in INLA, such a prior is cut at a logit of 12, which for BYM2 and Leroux
+    leaves somewhat less than `prob` above `upper`.
 
     Parameters
     ----------
