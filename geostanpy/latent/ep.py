@@ -22,6 +22,7 @@ from .tilting import Tilted, displace, tilt
 
 #: The most numbers to draw at once.
 BLOCK = 2**21
+_AT_ONCE = 2**14  # values of a likelihood, each of which may be a sum over censored counts
 _MOST_SWEEPS = 60
 _SETTLED = 0.04  # the largest change of a mean or sd, in sds; the last change is still made
 _MISFIT = 0.05  # of the log marginal likelihood
@@ -122,7 +123,9 @@ class Normal:
         def log_ratio(z: Array) -> Array:
             v = self.mean + z * self.sd
             ratio = np.hstack([-z, z * z / 2]) @ np.array([slope, curvature])
-            ratio[:, :n] += likelihood.log_density(v[:, :n])
+            step = _AT_ONCE // n + 1
+            for k in range(0, len(z), step):
+                ratio[k : k + step, :n] += likelihood.log_density(v[k : k + step, :n])
             ratio[:, n:] -= (df + 1) / 2 * np.log1p((v[:, n:] / own.scale) ** 2 / df)
             return ratio
 

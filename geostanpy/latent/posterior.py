@@ -18,7 +18,7 @@ from .search import Peak
 from .system import System
 from .terms import spans
 
-_MANY_EFFECTS = 20_000
+_MOST_WORK = 1.25e7  # rows or effects, by the points of a grid
 
 
 @dataclass
@@ -57,7 +57,8 @@ class Draws:
 
 def is_large(system: System) -> bool:
     """Tell whether a model is too large for a search that starts afresh at each point."""
-    many = sum(term.size for term in system.terms) > _MANY_EFFECTS and len(system.hyper.free) > 3
+    size = max(sum(term.size for term in system.terms), len(system.offset))
+    many = size * 5 ** min(len(system.hyper.free), 4) > _MOST_WORK
     return many or interaction_of(system.terms) is not None
 
 

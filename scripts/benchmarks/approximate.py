@@ -9,17 +9,13 @@ import argparse
 import dataclasses
 import functools
 import importlib.util
-import json
-import os
-import subprocess
-import sys
 import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from _measure import baselines, cpu_seconds, measure, model_call, show
+from _measure import apart, baselines, cpu_seconds, measure, model_call, show
 
 import geostanpy as gs
 
@@ -91,26 +87,10 @@ def pylgm_seconds(name: str) -> float | str:
     return cpu_seconds() - start
 
 
-def apart(function: str, argument: str, folder: Path | None = None) -> Any:
-    """Call a function of this script in a new process, which imports the package from any `folder`."""
-    code = f"import json, approximate; print(json.dumps(approximate.{function}({argument!r})))"
-    path = [str(Path(__file__).resolve().parent), os.environ.get("PYTHONPATH", "")]
-    environment = os.environ | {
-        "PYTHONPATH": os.pathsep.join([str(folder.resolve()), *path] if folder else path)
-    }
-    run = subprocess.run(
-        [sys.executable, "-P", "-c", code], env=environment, stdout=subprocess.PIPE, text=True
-    )
-    if run.returncode < 0:
-        return f"did not finish in {PATIENCE} s"
-    run.check_returncode()
-    return json.loads(run.stdout.splitlines()[-1])
-
-
 def main(quick: bool = False, release: Path | None = None) -> None:
     places = ["georgia"] if quick else ["georgia", "counties"]
     for place in places:
-        then = apart("laplace_seconds", place, release) if release else dict.fromkeys(MODELS, np.nan)
+        then = apart("approximate.laplace_seconds", place, folder=release) if release else dict.fromkeys(MODELS, np.nan)
         now, case = laplace_seconds(place), baselines().case(place)
         suppressed = dataclasses.replace(
             case, table=case.table.assign(y=case.table.y.where(case.table.y > 9))
@@ -131,7 +111,8 @@ def main(quick: bool = False, release: Path | None = None) -> None:
         )
     if importlib.util.find_spec("pylgm"):
         for name in places + ["spain_breast"] * (not quick):
-            print(f"pylgm, {name}: {apart('pylgm_seconds', name)}", flush=True)
+            seconds = apart("approximate.pylgm_seconds", name) or f"did not finish in {PATIENCE} s"
+            print(f"pylgm, {name}: {seconds}", flush=True)
 
 
 if __name__ == "__main__":
