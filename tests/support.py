@@ -59,3 +59,15 @@ def archipelago(seed=0):
     graph[0, 5] = graph[5, 0] = 1
     order = np.random.default_rng(seed).permutation(len(graph))
     return sparse.csr_array(graph[np.ix_(order, order)])
+
+
+def shorten_chains(monkeypatch, engine="embedded"):
+    """Give every Stan model that does not set its own length one short chain."""
+    from geostanpy.bayes.options import Options
+
+    read, short = Options.read, {"chains": 1, "iter": 300}
+    monkeypatch.setenv("GEOSTANPY_ENGINE", engine)
+    monkeypatch.setenv("GEOSTANPY_CORES", "1")
+    monkeypatch.setattr(
+        Options, "read", lambda given: read(given if "iter" in given else short | dict(given))
+    )

@@ -1,8 +1,7 @@
-"""Every vignette runs in its quick mode, and writes the figures that its prose shows."""
+"""Every vignette runs, on short chains and small maps, and writes the figures that its prose shows."""
 
 import re
 import runpy
-import sys
 import warnings
 
 import pytest
@@ -10,8 +9,21 @@ import support
 from matplotlib.image import imread
 from stan_engines import needs_cmdstan
 
+import geostanpy as gs
+
 FOLDER = support.ROOT / "vignettes"
-NAMES = sorted(path.name for path in FOLDER.glob("[!_]*.py"))
+NAMES = sorted(path.name for path in FOLDER.glob("*.py"))
+
+SMALLER = {
+    "range(2015, 2023)": "range(2015, 2017)",
+    "range(2013, 2021)": "[2013, 2020]",
+    "patterns = 30, 75": "patterns = 20, 40",
+    "length = 4, 1500": "length = 2, 150",
+    "side = 60": "side = 30",
+    "range(999)": "range(199)",
+    "columns = 100, 150": "columns = 30, 45",
+    "dpi=200": "dpi=40",
+}
 
 
 def shown(name):
@@ -19,11 +31,14 @@ def shown(name):
 
 
 def run(name, engine, output, monkeypatch):
-    monkeypatch.setenv("GEOSTANPY_ENGINE", engine)
-    monkeypatch.syspath_prepend(FOLDER)
-    monkeypatch.setattr(sys, "argv", [name, "--quick", "--output", str(output)])
-    with warnings.catch_warnings():
-        return runpy.run_path(str(FOLDER / name), run_name="__main__")
+    support.shorten_chains(monkeypatch, engine)
+    monkeypatch.chdir(output)
+    source = (FOLDER / name).read_text(encoding="utf-8")
+    for large, small in SMALLER.items():
+        source = source.replace(large, small)
+    (output / name).write_text(source, encoding="utf-8")
+    with warnings.catch_warnings(action="ignore", category=gs.ConvergenceWarning):
+        return runpy.run_path(name, run_name="__main__")
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -12,16 +12,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from _options import options
 from matplotlib.figure import Figure
 
 import geostanpy as gs
 
-chosen = options()
 workspace = tempfile.TemporaryDirectory()
 folder = Path(workspace.name)
 counties = gs.datasets.nc_sids()[["FIPS", "BIR79", "geometry"]]
-years = range(2015, 2017 if chosen.quick else 2023)
+years = range(2015, 2023)
 
 
 def true_effect(cause: str, year: int) -> float:
@@ -89,7 +87,7 @@ for cause, colour, shift in [("Heart disease", "#d55e00", -0.08), ("Cancer", "#0
 ax.set(xlabel="Year", ylabel="Effect of poverty on the log rate", xticks=years)
 ax.spines[["top", "right"]].set_visible(False)
 ax.legend(frameon=False, loc="upper left")
-figure.savefig(chosen.output / "batch_fitting_effects.png", dpi=150)
+figure.savefig("batch_fitting_effects.png", dpi=200)
 
 # %% [markdown]
 # ![Estimates and 95% intervals by year, with the true effects dashed](figures/batch_fitting_effects.png)

@@ -10,20 +10,30 @@
 # %%
 import numpy as np
 import pandas as pd
-from _options import options
-from _shared import plot_intervals, sampling
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import expit
 
 import geostanpy as gs
 
-chosen = options()
-side, patterns = (20, 40) if chosen.quick else (30, 75)
+
+def plot_intervals(ax: Axes, rows: dict[str, pd.Series], reference: float, label: str) -> None:
+    """Print and draw one row from each of several summaries, with a dashed line at `reference`."""
+    names = {"mean": "estimate", "2.5%": "lower", "97.5%": "upper"}
+    table = pd.DataFrame({model: row.rename(names) for model, row in rows.items()}).T[list(names.values())]
+    print(f"{label}\n{table.round(2)}")
+    ax.hlines(table.index, table["lower"], table["upper"])
+    ax.plot(table["estimate"], table.index, "o")
+    ax.axvline(reference, color="0.4", linestyle="--", linewidth=0.8)
+    ax.set(xlabel=label, ylim=(len(table) - 0.5, -0.5))
+
+
+side, patterns = 30, 75
 axis = np.linspace(-1, 1, side)
 east, north = np.tile(axis, side), np.repeat(axis, side)
 A = gs.adjacency_matrix(side, side)
 cells = pd.DataFrame({"exposure": east})
-stan = {"C": A, "family": "binomial", **sampling(chosen)}
+stan = {"C": A, "family": "binomial", "seed": 1, "quiet": True}
 
 # %% [markdown]
 # ## When the outcome spreads
@@ -89,7 +99,7 @@ for ax, (name, values) in zip(figure.subplots(1, 4), layers.items(), strict=True
     image = ax.imshow(values.to_numpy().reshape(side, side), origin="lower", vmin=0, vmax=1, cmap="Blues")
     ax.set(title=name, xticks=[], yticks=[])
 figure.colorbar(image, label="Probability")
-figure.savefig(chosen.output / "binary_risk.png", dpi=100)
+figure.savefig("binary_risk.png", dpi=200)
 
 # %% [markdown]
 # ## What can be said of the exposure
@@ -114,4 +124,4 @@ missing["RSR, adjusted"] = confounded["RSR"].adjusted_coef(seed=1).loc["exposure
 for ax, rows, title in (left, spread, "The outcome spreads"), (right, missing, "A cause is missing"):
     plot_intervals(ax, rows, 1, "Coefficient, with 95% interval")
     ax.set_title(title)
-figure.savefig(chosen.output / "binary_coefficients.png", dpi=100)
+figure.savefig("binary_coefficients.png", dpi=200)

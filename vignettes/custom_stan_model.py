@@ -18,14 +18,12 @@ import cmdstanpy
 import numpy as np
 import pandas as pd
 import stanli
-from _options import options
 from arviz_stats.base import array_stats
 from matplotlib.figure import Figure
 
 import geostanpy as gs
 
-chosen = options()
-chains, length = (2, 150) if chosen.quick else (4, 1500)
+chains, length = 4, 1500
 
 # %% [markdown]
 # ## The program
@@ -148,4 +146,19 @@ figure.colorbar(left.collections[0], label="Log relative risk, 1974-78", shrink=
 left.set_axis_off()
 right.hist(draws["persistence"], bins=40)
 right.set(xlabel="Persistence", ylabel="Draws")
-figure.savefig(chosen.output / "custom_stan_model.png", dpi=100)
+figure.savefig("custom_stan_model.png", dpi=200)
+
+# %% [markdown]
+# ## Editing a built-in model
+#
+# For a smaller change, start from a fit. `stan_code()` is its whole program and `stan_data()` its data, and
+# the priors stand at the top of the `model` block. Here the scale gets a Weibull prior, which `prior=` does
+# not offer. It favours small scales, so the posterior mean falls. The same text runs under cmdstanpy.
+
+# %%
+fit = gs.stan_car("SID74 ~ offset(log(BIR74))", counties, family="poisson", seed=1, quiet=True)
+code = fit.stan_code().replace("car_scale ~ prior(hyper_prior[1]);", "car_scale ~ weibull(2, 0.3);")
+edited = stanli.Model(stan_code=code, data=fit.stan_data()).sample(chains=2, seed=1, refresh=0)
+print(
+    f"car_scale: {fit.as_matrix('car_scale').mean():.2f} by default, {edited['car_scale'].mean():.2f} edited"
+)

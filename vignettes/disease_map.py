@@ -7,14 +7,11 @@
 
 # %%
 import numpy as np
-from _options import options
-from _shared import sampling
 from matplotlib.figure import Figure
 
 import geostanpy as gs
 
-chosen = options()
-run = sampling(chosen)
+run = {"seed": 1, "quiet": True}
 
 # %% [markdown]
 # ## Crude ratios
@@ -67,7 +64,7 @@ left.plot(counties["expected"], risk["mean"], "o", ms=3.5, label="Modelled")
 left.set(xscale="log", xlabel="Expected deaths", ylabel="Relative risk")
 left.legend(frameon=False)
 fit.plot_predictive(seed=1, ax=right)
-figure.savefig(chosen.output / "disease_map_checks.png", dpi=100)
+figure.savefig("disease_map_checks.png", dpi=200)
 print(f"Moran coefficient of the residuals: {fit.diagnostic['residual_mc']:.2f}")
 
 # %% [markdown]
@@ -84,7 +81,7 @@ figure = Figure(figsize=(7.5, 5), layout="constrained")
 upper, lower = figure.subplots(2, 1)
 fit.plot_map("fitted", threshold=1, limits=(0.4, 2.5), ax=upper)
 fit.plot_map("exceedance", threshold=1, ax=lower)
-figure.savefig(chosen.output / "disease_map_risk.png", dpi=90)
+figure.savefig("disease_map_risk.png", dpi=200)
 
 results = counties[["SID74", "expected", "SMR"]].join(risk[["mean", "2.5%", "97.5%"]])
 results["P(risk > 1)"] = fit.exceedance(1)

@@ -10,15 +10,13 @@ import geopandas
 import libpysal
 import numpy as np
 import pandas as pd
-from _options import options
 from matplotlib.figure import Figure
 
 import geostanpy as gs
 from geostanpy.likelihood.spmodel import esv, glances, spcov_params, sprbinom, sprnorm
 from geostanpy.plots.likelihood import plot_esv
 
-chosen = options()
-side = 30 if chosen.quick else 60
+side = 60
 
 # %% [markdown]
 # ## Prices at points
@@ -59,7 +57,7 @@ for ax, (label, values) in zip(maps, layers.items(), strict=True):
     figure.colorbar(ax.pcolormesh(x, y, values.to_numpy().reshape(x.shape)), label=label, shrink=0.8)
     ax.plot(houses.geometry.x, houses.geometry.y, ".", color="white", markersize=2)
     ax.set(aspect="equal", xticks=[], yticks=[])
-figure.savefig(chosen.output / "kriging_prices.png", dpi=100)
+figure.savefig("kriging_prices.png", dpi=200)
 
 # %% [markdown]
 # The diagnostics use residuals from which the spatial correlation has been removed. A few very cheap houses
@@ -68,7 +66,7 @@ figure.savefig(chosen.output / "kriging_prices.png", dpi=100)
 # ![Residuals, their quantiles, influence and the fitted covariance](figures/kriging_diagnostics.png)
 
 # %%
-prices.plot().savefig(chosen.output / "kriging_diagnostics.png", dpi=90)
+prices.plot().savefig("kriging_diagnostics.png", dpi=200)
 print(prices.augment().nlargest(3, "cooksd")[["PRICE", "fitted", "std_resid", "cooksd"]].round(2))
 
 # %% [markdown]

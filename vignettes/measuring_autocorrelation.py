@@ -6,12 +6,10 @@
 
 # %%
 import numpy as np
-from _options import options
 from matplotlib.figure import Figure
 
 import geostanpy as gs
 
-chosen = options()
 columbus = gs.datasets.columbus()
 crime = columbus.CRIME
 W = gs.shape2mat(columbus, "W")
@@ -26,7 +24,7 @@ W = gs.shape2mat(columbus, "W")
 
 # %%
 figure = gs.sp_diag(crime, columbus, name="Crimes per 1,000 households")
-figure.savefig(chosen.output / "autocorrelation_crime.png", dpi=85)
+figure.savefig("autocorrelation_crime.png", dpi=200)
 
 # %% [markdown]
 # ## Global measures
@@ -37,7 +35,7 @@ figure.savefig(chosen.output / "autocorrelation_crime.png", dpi=85)
 # %%
 observed = gs.mc(crime, W)
 rng = np.random.default_rng(1)
-shuffled = np.array([gs.mc(rng.permutation(crime), W) for _ in range(199 if chosen.quick else 999)])
+shuffled = np.array([gs.mc(rng.permutation(crime), W) for _ in range(999)])
 print(f"Moran coefficient {observed:.3f}, Geary ratio {gs.gr(crime, W):.3f}")
 print(f"Permutation p-value {(1 + (shuffled >= observed).sum()) / (1 + len(shuffled)):.3f}")
 
@@ -62,7 +60,7 @@ local.plot("geary", ax=right, cmap="Purples", **look)
 for ax, title in ((left, "Local Moran's I"), (right, "Local Geary")):
     ax.set_title(title, fontsize="medium")
     ax.set_axis_off()
-figure.savefig(chosen.output / "autocorrelation_local.png", dpi=85)
+figure.savefig("autocorrelation_local.png", dpi=200)
 
 # %% [markdown]
 # ## Effective sample size

@@ -10,16 +10,26 @@
 # %%
 import numpy as np
 import pandas as pd
-from _options import options
-from _shared import plot_intervals, sampling
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import geostanpy as gs
 
-chosen = options()
-run = sampling(chosen)
-rows, columns = (30, 45) if chosen.quick else (100, 150)
+
+def plot_intervals(ax: Axes, rows: dict[str, pd.Series], reference: float, label: str) -> None:
+    """Print and draw one row from each of several summaries, with a dashed line at `reference`."""
+    names = {"mean": "estimate", "2.5%": "lower", "97.5%": "upper"}
+    table = pd.DataFrame({model: row.rename(names) for model, row in rows.items()}).T[list(names.values())]
+    print(f"{label}\n{table.round(2)}")
+    ax.hlines(table.index, table["lower"], table["upper"])
+    ax.plot(table["estimate"], table.index, "o")
+    ax.axvline(reference, color="0.4", linestyle="--", linewidth=0.8)
+    ax.set(xlabel=label, ylim=(len(table) - 0.5, -0.5))
+
+
+run = {"seed": 1, "quiet": True}
+rows, columns = 100, 150
 
 # %% [markdown]
 # ## From grids to a table
@@ -66,7 +76,7 @@ for ax, (name, values) in zip(figure.subplots(1, 3), layers.items(), strict=True
     image = ax.imshow(values.to_numpy().reshape(rows, columns), interpolation="none", **scale)
     figure.colorbar(image, shrink=0.8, extend="both")
     ax.set(title=name, xticks=[], yticks=[])
-figure.savefig(chosen.output / "raster_residuals.png", dpi=90)
+figure.savefig("raster_residuals.png", dpi=200)
 
 # %% [markdown]
 # ## Why it matters
@@ -92,7 +102,7 @@ intervals = {
 }
 figure = Figure(figsize=(6, 2), layout="constrained")
 plot_intervals(figure.subplots(), intervals, -0.5, "Slope, with 95% interval")
-figure.savefig(chosen.output / "raster_slopes.png", dpi=100)
+figure.savefig("raster_slopes.png", dpi=200)
 
 # %% [markdown]
 # ## Other rasters

@@ -8,16 +8,26 @@
 # %%
 import numpy as np
 import pandas as pd
-from _options import options
-from _shared import plot_intervals, sampling
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import geostanpy as gs
 
-chosen = options()
+
+def plot_intervals(ax: Axes, rows: dict[str, pd.Series], reference: float, label: str) -> None:
+    """Print and draw one row from each of several summaries, with a dashed line at `reference`."""
+    names = {"mean": "estimate", "2.5%": "lower", "97.5%": "upper"}
+    table = pd.DataFrame({model: row.rename(names) for model, row in rows.items()}).T[list(names.values())]
+    print(f"{label}\n{table.round(2)}")
+    ax.hlines(table.index, table["lower"], table["upper"])
+    ax.plot(table["estimate"], table.index, "o")
+    ax.axvline(reference, color="0.4", linestyle="--", linewidth=0.8)
+    ax.set(xlabel=label, ylim=(len(table) - 0.5, -0.5))
+
+
 columbus = gs.datasets.columbus()
 W = gs.shape2mat(columbus, "W", quiet=True)
-formula, model = "CRIME ~ INC + HOVAL", {"C": W, **sampling(chosen)}
+formula, model = "CRIME ~ INC + HOVAL", {"C": W, "seed": 1, "quiet": True}
 
 # %% [markdown]
 # ## Is an ordinary regression enough?
@@ -29,7 +39,7 @@ formula, model = "CRIME ~ INC + HOVAL", {"C": W, **sampling(chosen)}
 
 # %%
 ordinary = gs.stan_glm(formula, columbus, **model)
-gs.sp_diag(ordinary, columbus).savefig(chosen.output / "econometrics_residuals.png", dpi=85)
+gs.sp_diag(ordinary, columbus).savefig("econometrics_residuals.png", dpi=200)
 
 # %% [markdown]
 # ## Four accounts of the pattern
@@ -97,4 +107,4 @@ print(f"Change there: {change[area]:.1f}; mean change in its neighbours: {(W @ c
 columbus.plot(-change, norm="log", cmap="Blues", edgecolor="0.5", linewidth=0.3, ax=right)
 figure.colorbar(right.collections[0], label="Fall in crimes per 1,000 households")
 right.set_axis_off()
-figure.savefig(chosen.output / "econometrics_impacts.png", dpi=100)
+figure.savefig("econometrics_impacts.png", dpi=200)

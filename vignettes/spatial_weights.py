@@ -7,7 +7,6 @@
 # %%
 import numpy as np
 import pandas as pd
-from _options import options
 from matplotlib.figure import Figure
 
 import geostanpy as gs
@@ -42,7 +41,7 @@ for ax, (name, C) in zip(figure.subplots(3), graphs.items(), strict=True):
     links.plot(ax=ax, color="#27496d", linewidth=0.6)
     ax.set_title(f"{name}: {len(links)} linked pairs", fontsize="medium")
     ax.set_axis_off()
-figure.savefig(output / "spatial_weights_graphs.png", dpi=76)
+figure.savefig(output / "spatial_weights_graphs.png", dpi=200)
 
 # %% [markdown]
 # Check the areas with the fewest neighbours too. An island, with none, is often a gap in the digitising,

@@ -10,16 +10,27 @@
 
 # %%
 import numpy as np
-from _options import options
-from _shared import plot_intervals, sampling
+import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import geostanpy as gs
 
-chosen = options()
+
+def plot_intervals(ax: Axes, rows: dict[str, pd.Series], reference: float, label: str) -> None:
+    """Print and draw one row from each of several summaries, with a dashed line at `reference`."""
+    names = {"mean": "estimate", "2.5%": "lower", "97.5%": "upper"}
+    table = pd.DataFrame({model: row.rename(names) for model, row in rows.items()}).T[list(names.values())]
+    print(f"{label}\n{table.round(2)}")
+    ax.hlines(table.index, table["lower"], table["upper"])
+    ax.plot(table["estimate"], table.index, "o")
+    ax.axvline(reference, color="0.4", linestyle="--", linewidth=0.8)
+    ax.set(xlabel=label, ylim=(len(table) - 0.5, -0.5))
+
+
 counties = gs.datasets.nc_sids().set_index("NAME")
 A = gs.shape2mat(counties, quiet=True)
-model = {"C": A, "family": "poisson", **sampling(chosen)}
+model = {"C": A, "family": "poisson", "seed": 1, "quiet": True}
 
 # %% [markdown]
 # ## Suppressed counts
@@ -64,7 +75,7 @@ for ax, (name, fit) in zip(figure.subplots(1, 2, sharex=True, sharey=True), fits
     ax.set(title=name, xlabel="From complete data", ylabel="Deaths per 1,000 births")
     ax.label_outer()
 ax.legend(frameon=False)
-figure.savefig(chosen.output / "suppressed_counts.png", dpi=100)
+figure.savefig("suppressed_counts.png", dpi=200)
 
 # %% [markdown]
 # ## Survey error
@@ -101,7 +112,7 @@ fits = {
 figure = Figure(figsize=(6, 2), layout="constrained")
 rows = {name: fit.summary().loc["share"] for name, fit in fits.items()}
 plot_intervals(figure.subplots(), rows, rows["True covariate"]["mean"], "Coefficient, with 95% interval")
-figure.savefig(chosen.output / "survey_error_coefficient.png", dpi=100)
+figure.savefig("survey_error_coefficient.png", dpi=200)
 
 # %% [markdown]
 # `me_diag` shows how far the model moved each estimate. The moves should show little autocorrelation, as
@@ -112,6 +123,6 @@ figure.savefig(chosen.output / "survey_error_coefficient.png", dpi=100)
 
 # %%
 corrected = fits["Survey, error modelled"]
-gs.me_diag(corrected, "share").savefig(chosen.output / "survey_error_diagnostics.png", dpi=85)
+gs.me_diag(corrected, "share").savefig("survey_error_diagnostics.png", dpi=200)
 for name, values in {"Survey": survey["share"], "Model": corrected.as_matrix("x_true").mean(axis=0)}.items():
     print(f"{name}: root mean squared error {np.sqrt(np.mean((values - counties['share']) ** 2)):.3f}")
