@@ -20,6 +20,7 @@ import pandas as pd
 from scipy import stats
 
 import geostanpy as gs
+from geostanpy.bayes import pipeline
 from geostanpy.bayes.engines import programs
 
 from .prior_draws import PATTERNS, Case, Dataset, Values
@@ -55,22 +56,56 @@ CASES = {
     "sglmm-gaussian": Case("sglmm", "gaussian", "RSR", "connected"),
     "sglmm-poisson": Case("sglmm", "poisson", "BSF", "connected", options={"heterogeneity": True}),
     "sglmm-binomial": Case("sglmm", "binomial", "RSR", "connected", missing=True),
+    "sar-gaussian-large": Case(
+        "sar", "gaussian", "SEM", "nearest", areas=100, priors={"sar_rho": ("uniform", 0.2, 0.95)}
+    ),
+    "terms-knorr-held": Case(
+        "icar",
+        "poisson",
+        "bym2",
+        censor=(1, 4),
+        panel=True,
+        terms=("rw1(t)", "st(t, type=4)"),
+        priors={"rho": ("pc", 0.5, 1 / 3), "spatial_scale": ("pc", 1, 0.01)},
+    ),
+    "terms-slopes": Case(
+        "car",
+        "gaussian",
+        "leroux",
+        panel=True,
+        weights=True,
+        terms=("rw2(t)", "(0 + z | g)", "st(t, type=2, order=2)"),
+    ),
+    "terms-ar1": Case(
+        "glm", "zero_inflated_poisson", censor=(0, 3), panel=True, terms=("ar1(t)", "st(t, type='ar1')")
+    ),
+    "terms-svc": Case(
+        "icar", "gaussian", "icar", missing=True, panel=True, terms=("svc(z)", "st(t, type=3)")
+    ),
+    "terms-groups": Case(
+        "glm", f"zero_inflated_{NB}", panel=True, terms=("(1 | g)", "(1 | area)", "st(t, type=1)")
+    ),
+    "terms-outcomes": Case("car", "binomial", "leroux", panel=True, outcomes=3),
+    "terms-rows": Case("sar", "gaussian", "SEM", slx=True, missing=True, me=("t",), panel=True),
     "laplace-car": Case("car", "poisson", "WCAR", options={"method": "laplace"}),
     "laplace-bym2": Case("icar", "binomial", "bym2", missing=True, options={"method": "laplace"}),
 }
 #: Cases that must fail: each is a case above, with a file of the Stan source and a change to it.
 WRONG = {
     "wrong-determinant": (
-        "sar-gaussian-sem",
-        ("functions/spatial.stan", "return dot_product(series,", "return 0 * dot_product(series,"),
+        "sar-gaussian-large",
+        ("functions/spatial.stan", "return dot_product(series,", "return 0.5 * dot_product(series,"),
     ),
     "wrong-icar": (
         "icar-negbin",
-        ("functions/spatial.stan", "return -0.5 * dot_product(weight,", "return -1.0 * dot_product(weight,"),
+        ("functions/fields.stan", "return -rank * log(scale) - 0.5 *", "return -rank * log(scale) - 1.0 *"),
     ),
 }
-#: Which element of each latent vector is ranked. Area 3 is an island; areas 2 and 3 may be missing.
-WATCHED = {"phi": [0, 3], "theta": [0], "alpha_re": [0], "x_true": [0], "y_missing": [0, 1]}
+#: Which element of each latent vector is ranked. Area 3 is an island; areas 2 and 3 may be missing; and
+#: time 2 has no rows.
+WATCHED: dict[str, Any] = {"phi": [0, 3], "theta": [0], "alpha_re": [0], "x_true": [0], "y_missing": [0, 1]}
+WATCHED |= dict.fromkeys(["iid_g", "iid_g_z", "iid_area", "rw1_t", "rw2_t", "ar1_t"], (0, 2))
+WATCHED |= {"st": [0, 3, 45], "svc_z": [0, 3], "cor": [0, 1, 2], "car_scale": [0, 1, 2]}
 
 
 @dataclass
@@ -96,7 +131,12 @@ class Result:
 
 
 def as_priors(priors: dict[str, tuple]) -> dict[str, Any]:
-    return {name: getattr(gs, kind)(*arguments) for name, (kind, *arguments) in priors.items()}
+    def made(kind: str, *arguments: Any) -> Any:
+        if isinstance(arguments[-1], str):
+            return getattr(gs, kind)(*arguments[:-1], on=arguments[-1])
+        return getattr(gs, kind)(*arguments)
+
+    return {name: made(*prior) for name, prior in priors.items()}
 
 
 def fit_dataset(made: Dataset, seed: int) -> Any:
@@ -107,10 +147,16 @@ def fit_dataset(made: Dataset, seed: int) -> Any:
     else:
         options |= {"re": "~ g" if case.re else None, "slx": "~ x" if case.slx else None}
         options |= {"centerx": case.centerx, "C": made.A if case.model == "icar" else made.W}
-    if case.model == "car":
+    if case.type == "leroux":
+        options["C"] = made.A
+    elif case.model == "car":
         options |= {"C": None, "car_parts": gs.prep_car_data(made.A, case.type, quiet=True)}
-    if case.model in ("sar", "icar"):
+    if case.model in ("sar", "icar") or case.type == "leroux":
         options["type"] = case.type
+    if case.panel:
+        options |= {"area": "area", "C": None if options["C"] is None else pd.DataFrame(options["C"])}
+    options |= {"weights": "w"} if case.weights else {}
+    options |= {"outcome": "k"} if case.outcomes > 1 else {}
     if case.model == "esf":
         options["EV"] = made.basis
     if case.censor:
@@ -118,19 +164,23 @@ def fit_dataset(made: Dataset, seed: int) -> Any:
     if case.me:
         parts = gs.prep_car_data(made.A, quiet=True) if "car" in case.me else None
         details = {"prior": as_priors(made.me_priors), "logit": "logit" in case.me, "bounds": case.bounds}
-        options["ME"] = gs.prep_me_data({"x": made.se}, parts, **details)
+        options["ME"] = gs.prep_me_data({"x": made.se[made.area]}, parts, **details)
     options |= {"chains": 1, "iter": WARMUP + DRAWS * THIN, "warmup": WARMUP, "thin": THIN, "seed": seed}
     formula = "cbind(y, n - y) ~ x + z" if case.family == "binomial" else "y ~ x + z + offset(o)"
     model = gs.sparse_sglmm if case.model == "sglmm" else getattr(gs, f"stan_{case.model}")
-    with warnings.catch_warnings(action="ignore", category=gs.ConvergenceWarning):
-        return model(formula, made.data, quiet=True, **options)
+    # Warnings do not change the draws, and looking for priors that fight the data is slow.
+    with warnings.catch_warnings(action="ignore"), mock.patch.object(pipeline, "warn_of_conflicts"):
+        return model(" + ".join([formula, *case.terms]), made.data, quiet=True, **options)
 
 
 def posterior(made: Dataset, fit: Any) -> Values:
     """Return the draws of everything in the truth, in its shapes."""
     values = {}
     for name, true in made.truth.items():
-        draws = np.asarray(fit.as_matrix(made.names if name == "coef" else name))
+        if name in made.to_rows or name == "phi":
+            draws = fit.effect(name, summary=False)
+        else:
+            draws = np.asarray(fit.as_matrix(made.names if name == "coef" else name))
         values[name] = draws.reshape(DRAWS, *true.shape[1:])
     if made.basis is not None:  # the fit's own patterns may differ in order and sign
         values["beta_ev"] = values["beta_ev"] @ fit.EV.T @ made.basis
@@ -142,7 +192,8 @@ def quantities(made: Dataset, values: Values) -> Values:
     for name, draws in values.items():
         if draws.ndim == 1:
             found[name] = draws
-        found |= {f"{name}[{i}]": draws[:, i] for i in WATCHED.get(name, [])}
+        else:
+            found |= {f"{name}[{i}]": draws[:, i] for i in WATCHED.get(name, []) if i < draws.shape[1]}
     if "beta_ev" in values:
         found |= {"beta_ev[0]": values["beta_ev"][:, 0], "|beta_ev|": np.abs(values["beta_ev"]).sum(axis=1)}
     return found | {"log_lik": made.log_likelihood(values)}

@@ -17,12 +17,26 @@ def study(monkeypatch):
     return importlib.import_module("calibration.stan_models")
 
 
-@pytest.mark.parametrize("name", ["sar-gaussian-missing", "bym2-poisson", "sglmm-binomial"])
+@pytest.mark.parametrize("name", ["sar-gaussian-missing", "terms-slopes", "sglmm-binomial"])
 def test_a_case_ranks_its_parameters(study, name):
     result = study.calibrate(name, 1, seed=1)
     assert not result.failures
     assert {"intercept", "x", "z", "log_lik"} < set(result.ranks)
     assert result.ranks.iloc[0].between(0, study.DRAWS).all()
+
+
+def test_every_case_simulates_its_data(study):
+    for case in study.CASES.values():
+        made = study.Dataset(case, np.random.default_rng(0))
+        assert np.isfinite(list(study.quantities(made, made.truth).values())).all()
+
+
+def test_the_script_finds_every_study_and_runs_one(study):
+    script = importlib.import_module("calibrate")
+    for _, module, function, *_ in script.STUDIES.values():
+        assert callable(getattr(importlib.import_module(f"calibration.{module}"), function))
+    table = script.run("defaults-life-lag", 2, 1).set_index("parameter")
+    assert abs(table.bias["sar_rho"]) < 4  # its standard error is 0.7
 
 
 def test_each_deliberate_error_changes_only_a_copy(study):
