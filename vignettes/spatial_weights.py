@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 
 import geostanpy as gs
 
-output = options().output
 counties = gs.datasets.nc_sids().set_index("NAME")
 
 # %% [markdown]
@@ -41,7 +40,7 @@ for ax, (name, C) in zip(figure.subplots(3), graphs.items(), strict=True):
     links.plot(ax=ax, color="#27496d", linewidth=0.6)
     ax.set_title(f"{name}: {len(links)} linked pairs", fontsize="medium")
     ax.set_axis_off()
-figure.savefig(output / "spatial_weights_graphs.png", dpi=200)
+figure.savefig("spatial_weights_graphs.png", dpi=200)
 
 # %% [markdown]
 # Check the areas with the fewest neighbours too. An island, with none, is often a gap in the digitising,

@@ -52,7 +52,7 @@ class Program:
             self.name, own = approximation.data(self.transform)
         else:
             assert isinstance(approximation, System)
-            self.transform = Transform(approximation, peak, approximation.basis, self._noise(), zmp=model.zmp)
+            self.transform = Transform(approximation, peak, approximation.basis, self._noise(), zmp=self._zmp())
             self.name, own = (field_data if model.patterns is None else pattern_data)(model, self.transform)
         shape = [name for name in model.regression.family.parameters if name in self.hyper.densities]
         self.names = [name for name in self.hyper.densities if name not in shape]
@@ -88,6 +88,12 @@ class Program:
         if self.window is not None:
             self.window.widen()
             self.data |= self.series_data()
+
+    def _zmp(self) -> bool | None:
+        """Return how the field is scaled. A binary outcome tells only its sign, however large the scale."""
+        model, trials = self.model, self.model.regression.trials
+        binary = trials is not None and np.nansum(trials) <= 2 * len(model.areas.ids)
+        return True if model.zmp is None and binary and model.term("phi") is not None else model.zmp
 
     def _noise(self) -> Term | None:
         """Return the independent errors of a continuous outcome."""
