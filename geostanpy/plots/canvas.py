@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import LineCollection
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -141,6 +142,12 @@ def draw_band(ax: Axes, table: pd.DataFrame, levels: pd.Index, label: str = "") 
     label = literal(" " + label if label.startswith("_") else label)
     ax.plot(x, table["mean"], color=colour, marker=marker, markersize=2.5, label=label, gid="trend")
     ax.set_xlabel(literal("" if levels.name is None else levels.name))
+
+
+def draw_intervals(ax: Axes, x: Any, limits: Any, **look: Any) -> None:
+    """Draw a vertical line at each `x`. For many lines, the masked arrays of ``vlines`` are slow."""
+    ends = np.stack([np.c_[x, x], limits], axis=-1)
+    ax.add_collection(LineCollection(list(ends[np.isfinite(ends).all(axis=(1, 2))]), alpha=0.45, **look))
 
 
 def relabel(*axes: Axis, factor: float) -> None:

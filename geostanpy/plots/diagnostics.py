@@ -21,7 +21,7 @@ from ..graph.shapes import geometry_of
 from ..rates.cells import Cells, areas_of, find_cells, pool, shapes_of
 from ..rates.groups import Groups
 from ..rates.units import Unit, unit_of
-from .canvas import GUIDE, INK, POINTS_PER_UNIT, apart, literal, relabel, together
+from .canvas import GUIDE, INK, POINTS_PER_UNIT, apart, draw_intervals, literal, relabel, together
 from .maps import Atlas, choose, draw_map
 from .moran import BinWidth, draw_histogram, draw_moran, draw_moran_histogram
 from .periods import draw_correlations, residual_correlations
@@ -171,10 +171,9 @@ class _Residuals:
             weights = weights if plain else used / np.sqrt(np.maximum(groups.total(used), 1))[groups.codes]
             return replace(pool(other, groups, weights), observed=found.observed, fitted=found.fitted)
 
-        weighted = plain and rows.exposure is not None
-        self.sizes = (
-            self.cells.total(np.where(used, rows.exposure, 0)) if weighted else np.ones(len(self.cells.index))
-        )
+        self.sizes: Array = np.ones(len(self.cells.index))
+        if plain and rows.exposure is not None:
+            self.sizes = self.cells.total(np.where(used, rows.exposure, 0))
         self.by_cell, self.by_area = pooled(self.cells), pooled(Groups(areas.ids, areas.codes))
 
 
@@ -225,7 +224,7 @@ def _draw_fitted(ax: Axes, diagnosis: Diagnosis, unit: Unit, size: float) -> Non
     look: dict[str, Any] = {"color": INK, "rasterized": len(observed) > 5000}
     if "2.5%" in fitted:
         width = 0.3 + size * POINTS_PER_UNIT
-        ax.vlines(observed, fitted["2.5%"], fitted["97.5%"], linewidth=width, alpha=0.45, **look)
+        draw_intervals(ax, observed, fitted[["2.5%", "97.5%"]].to_numpy(), linewidth=width, **look)
     ax.scatter(observed, fitted["mean"], s=(2.2 + 4 * size * POINTS_PER_UNIT) ** 2, linewidths=0, **look)
     ax.axline((observed.mean(), observed.mean()), slope=1, color=GUIDE, linewidth=0.8, linestyle="--")
     ax.set(xlabel=literal(f"Observed {unit.phrase}".strip()), ylabel=literal(f"Fitted {unit.phrase}".strip()))

@@ -21,7 +21,18 @@ from ..esda import moran_rows
 from ..esda.inputs import pair, without_islands
 from ..rates.cells import cells_of, shapes_of
 from ..rates.units import Unit, unit_of
-from .canvas import ACCENT, GUIDE, INK, POINTS_PER_UNIT, apart, literal, panel, relabel, together
+from .canvas import (
+    ACCENT,
+    GUIDE,
+    INK,
+    POINTS_PER_UNIT,
+    apart,
+    draw_intervals,
+    literal,
+    panel,
+    relabel,
+    together,
+)
 from .diagnostics import diagnostic_weights
 from .maps import Atlas, choose_panels, draw_map, map_figure
 from .moran import BinWidth, draw_moran, draw_moran_histogram
@@ -256,7 +267,7 @@ def me_diag(
 def _draw_intervals(ax: Axes, table: pd.DataFrame, marked: pd.DataFrame, name: str, size: float) -> None:
     estimate, mean, _, lower, upper, _ = table.to_numpy().T
     look: dict[str, Any] = {"color": INK, "rasterized": len(table) > 5000}
-    ax.vlines(estimate, lower, upper, linewidth=0.3 + size * POINTS_PER_UNIT, alpha=0.45, **look)
+    draw_intervals(ax, estimate, np.c_[lower, upper], linewidth=0.3 + size * POINTS_PER_UNIT, **look)
     ax.scatter(estimate, mean, s=(1.5 + 3 * size * POINTS_PER_UNIT) ** 2, linewidths=0, **look)
     ax.axline((mean.mean(), mean.mean()), slope=1, color=GUIDE, linewidth=0.8, linestyle="--")
     for area, x, y in zip(marked.index, marked["estimate"], marked["mean"], strict=True):

@@ -72,7 +72,7 @@ def write_report(
         if isinstance(source, Fit) or not Path(source).expanduser().is_dir():
             fit: Any = source if isinstance(source, Fit) else load(source)
             maps.add(fit, None, **options)
-            content = {"fit": _section(fit, shape, per), "title": f"Report on {fit.formula}"}
+            content: dict[str, Any] = {"fit": _section(fit, shape, per), "title": f"Report on {fit.formula}"}
         else:
             content = _batch(Path(source).expanduser(), maps, options)
         if maps.lacking:

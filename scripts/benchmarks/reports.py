@@ -42,10 +42,12 @@ def measure(count: int, years: int, folder: str | None = None) -> None:
     trend = 0.3 * np.sin(place[:, 0] / 500) * np.cos(place[:, 1] / 400) - 0.02 * (table["year"] - 2000)
     table["deaths"] = rng.poisson(0.002 * table["population"] * np.exp(trend))
     formula = "deaths ~ offset(log(population)) + rw1(year)"
-    options = {"area": "fips", "C": graph, "method": "laplace", "seed": 1, "quiet": True}
+    options = {"area": "fips", "C": graph, "method": "laplace", "chains": 1, "seed": 1, "quiet": True}
     fit = gs.stan_icar(formula, table.sample(frac=1, random_state=3), **options)
     print(f"After the fit, peak {peak_gigabytes():.2f} GB")
-    print(f"{len(table):,} rows, {shapely.get_num_coordinates(shapes.geometry).sum():,} vertices")
+    print(
+        f"{len(table):,} rows, 1,000 draws, {shapely.get_num_coordinates(shapes.geometry).sum():,} vertices"
+    )
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(folder or scratch, "counties.html")
         for label, call in {
