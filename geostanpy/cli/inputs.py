@@ -128,7 +128,7 @@ class Inputs:
     def data(self) -> Any:
         """The joined tables, indexed by id, and with their shapes if there is a map."""
         tables = [self._table(**source) for source in self._sources]
-        shapes = self._map if "map" in self.options else None
+        shapes: Any = self._map if "map" in self.options else None
         if len(tables) + (shapes is not None) == 1 and "recode" not in self.options:
             data = filtered(tables[0] if tables else shapes, self.options.get("where"))
         else:
