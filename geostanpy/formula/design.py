@@ -91,8 +91,13 @@ class Design:
 
     @property
     def row_keys(self) -> Array:
-        """Values that tell the rows apart, for choices that must not depend on their order."""
-        return np.column_stack([self.y, self.offset, self.X, *([] if self.trials is None else [self.trials])])
+        """Values that tell the rows apart, for choices that must not depend on their order.
+
+        The covariates are made orthogonal, so that no unit or origin changes their ranks.
+        """
+        Q, R = np.linalg.qr(self.X)
+        X = (Q * np.sqrt(len(Q)) * np.sign(R.diagonal())).round(5)
+        return np.column_stack([self.y, self.offset, X, *([] if self.trials is None else [self.trials])])
 
     @cached_property
     def _learnt(self) -> Terms:

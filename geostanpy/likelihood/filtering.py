@@ -1,6 +1,6 @@
 """Classical spatial filtering: a generalised linear model with selected Moran eigenvectors."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from ..families import FAMILIES, Family, as_family
 from ..formula import Design, as_table, build_design, check_rank
 from ..glm.deviance import glm_residuals
 from ..glm.fit import FullLikelihoodFit, PredictorFit, hide_outcomes, masked, quadratic_forms, with_limits
-from ..glm.fitting import fit_glm, whiten
+from ..glm.fitting import fit_glm
 from ..glm.predictive import log_predictive
 from ..glm.separation import ARBITRARY, separation_note
 from ..graph.areas import Areas, model_areas
@@ -333,8 +333,7 @@ def _filter(
 def _candidates(
     design: Design, family: Family, graph: sparse.csr_array, count: int | None, screening: bool
 ) -> Array:
-    # Ties among eigenvalues are settled by the data, in a form that no covariate's unit or origin changes.
-    keys = replace(design, X=(design.X @ whiten(design.X)[1]).round(5)).row_keys
+    keys = design.row_keys  # they settle ties among eigenvalues
     if count is not None:
         basis = leading_patterns(graph, count, keys)
         if basis.shape[1] < count:
