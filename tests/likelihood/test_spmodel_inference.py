@@ -99,10 +99,12 @@ def test_an_unbounded_objective_neither_tests_nor_ranks():
 
 
 def test_gaussian_ml_is_unbounded_where_the_trend_fits_an_island():
-    data, A = dense.table("gaussian")[:21], np.zeros((21, 21))
+    data, A = dense.table("gaussian")[:21].copy(), np.zeros((21, 21))
     A[:20, :20] = dense.graph()[:20, :20].toarray()
+    # On the trend of the others, the island leaves the objective no peak but the spike.
+    data.loc["r20", "y"] = gs.spautor("y ~ x", data[:20], C=A[:20, :20]).coef @ [1, data.x["r20"]]
     with pytest.warns(gs.ConvergenceWarning, match="`extra` is at its lower limit.*reml"):
-        fit = gs.spautor("y ~ x", data.assign(y=data.y.where(data.index != "r20", 0.5)), C=A, estmethod="ml")
+        fit = gs.spautor("y ~ x", data, C=A, estmethod="ml")
     with pytest.raises(ValueError, match="without limit"):
         gs.glances(fit, fit.update(spcov_type="none"))
 

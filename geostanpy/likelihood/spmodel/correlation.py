@@ -133,7 +133,7 @@ def correlation_slopes(
         weights *= -range_power(kind, values) / (2 * _STEP) / np.where(distances > 0, distances**2, np.inf)
         (product, square), scale = moments(), values["scale"]
         result["rotate"] = float(np.vdot(weights, product) * (scale - 1 / scale))
-        result["scale"] = float(-np.vdot(weights, square) / scale)
+        result["scale"] = -float(np.vdot(weights, square)) / scale
     return result
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -188,7 +189,7 @@ class _DenseSolution:
         """Return a root of the covariance that the unknown coefficients add to predictions."""
         return (X - cross @ self.working.solved) @ self.working.coef_root
 
-    def _krige(self, X: Array, cross: Array, prior: Array, se: bool) -> Array:
+    def _krige(self, X: Array, cross: Any, prior: Any, se: bool) -> Array:
         variance = np.full(len(X), np.nan)
         if se:
             variance = prior - self.working.forms(cross) + (self._unexplained(X, cross) ** 2).sum(axis=1)

@@ -77,7 +77,7 @@ def refitted(fit: F, y: Array | None = None, **changes: Any) -> F:
     """Fit the same model to other outcomes, or with other settings, without any warning."""
     design = fit._design if y is None else replace(fit._design, y=y)
     _check_outcomes(design)
-    inputs = Inputs(**fit._inputs | {"_design": design, "_settings": replace(fit._settings, **changes)})
+    inputs = replace(Inputs(**fit._inputs), _design=design, _settings=replace(fit._settings, **changes))
     with warnings.catch_warnings(action="ignore"):
         return estimate(type(fit), inputs, True)
 

@@ -108,7 +108,11 @@ def _reference(fit: Estimates) -> Reference:
 def _f_test(reference: Reference, L: Array) -> tuple[float, float, float]:
     """Return the p-value and degrees of freedom of `_independent` contrasts, and their true mean variance."""
     centre, scale, den_df = reference(L)
-    return _f_tail(centre @ np.linalg.solve(scale, centre), len(L), den_df), den_df, scale.trace() / len(L)
+    return (
+        _f_tail(float(centre @ np.linalg.solve(scale, centre)), len(L), den_df),
+        den_df,
+        scale.trace() / len(L),
+    )
 
 
 def _f_tail(statistic: float, df: int, den_df: float) -> float:

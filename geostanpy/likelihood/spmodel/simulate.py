@@ -111,7 +111,8 @@ def _draw(
     size: Any = None,
 ) -> Array:
     rng, f = generator(options.get("seed")), check_between(dispersion, "dispersion", 0)
-    eta = sprnorm(params, data, **(options | {"seed": rng}))
+    options = options | {"seed": rng}
+    eta = sprnorm(params, data, **options)
     if size is not None:
         size = _each_row(size, data, "size")
         if np.any(size < 0) or np.any(size % 1):
