@@ -10,6 +10,10 @@ from setuptools.command.build_ext import build_ext
 from setuptools.errors import CCompilerError, ExecError, PlatformError
 
 NATIVE = Path("geostanpy/native")
+STAN = [
+    "geostanpy.stan",
+    *(f"geostanpy.stan.{path.name}" for path in Path("stan").iterdir() if path.is_dir()),
+]
 TO_INSTALL = {
     "win32": (
         'Microsoft C++ Build Tools, with "Desktop development with C++":\n'
@@ -47,7 +51,7 @@ class BuildNative(build_ext):
 
 
 setup(
-    packages=[*find_packages(include=["geostanpy*"]), "geostanpy.stan"],
+    packages=[*find_packages(include=["geostanpy*"]), *STAN],
     package_dir={"geostanpy.stan": "stan"},
     cmdclass={"build_ext": BuildNative},
     ext_modules=[

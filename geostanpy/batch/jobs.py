@@ -21,7 +21,7 @@ from ..io.writing import file_stem
 from .digest import digest
 
 # Arguments that may be plain arrays with an element for each row of the table.
-_BY_ROW = ("weights", "censored", "local.index")
+_BY_ROW = ("weights", "censored")
 
 
 @dataclass(eq=False)
@@ -46,8 +46,6 @@ class Job:
     def _cut(self, key: str, value: Any) -> Any:
         if isinstance(value, pd.Series):
             return value.iloc[self.rows] if value.index.equals(self.table.index) else value
-        if key == "local" and isinstance(value, dict) and "index" in value:
-            return value | {"index": self._cut("local.index", value["index"])}
         if key in _BY_ROW and not isinstance(value, str) and np.shape(value) == (len(self.table),):
             return np.asarray(value)[self.rows]
         return value

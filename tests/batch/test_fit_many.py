@@ -223,11 +223,11 @@ def test_the_old_fit_stays_until_the_new_one_is_safe(tmp_path, monkeypatch, over
 
 
 def test_arrays_by_row_are_cut_to_the_group():
-    def model(formula, data, *, weights, local):
-        np.testing.assert_array_equal([weights, local["index"]], [data.x, data.y])
+    def model(formula, data, *, weights, censored):
+        np.testing.assert_array_equal([weights, censored], [data.x, data.y > 1])
         return toy(formula, data)
 
-    table = run(model=model, weights=DATA.x.to_numpy(), local={"index": DATA.y.tolist()})
+    table = run(model=model, weights=DATA.x.to_numpy(), censored=(DATA.y > 1).tolist())
     assert (table.status == "done").all()
 
 

@@ -101,3 +101,8 @@ def test_weights_follow_their_rows():
     lung = table[table.cause == "lung"]
     alone = gs.hglm("deaths ~ x", lung, random=gs.IID("county"), weights=lung.E)
     assert_allclose(found.estimate[:2], alone.coef)
+
+
+def test_local_fits_of_points():
+    options = {"xcoord": "east", "ycoord": "north", "local": True}
+    assert_like_direct_calls(gs.splm, "deaths ~ x", long_table(), seeded=False, **options)
