@@ -52,7 +52,7 @@ def executable(program: Program, cmdstan: CmdStan) -> Path:
         if not target.is_file():  # another process may have held the lock to compile it
             # Said even in a quiet fit, which would otherwise seem to hang.
             notice = f"Compiling {program.path.name} for CmdStan {cmdstan.version}"
-            print(f"{notice}. This takes a minute or two, on first use only.", file=sys.stderr, flush=True)
+            print(f"{notice}. This takes some minutes, on first use only.", file=sys.stderr, flush=True)
             _build(program, cmdstan, target)
     return target
 
