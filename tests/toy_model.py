@@ -58,7 +58,8 @@ def toy(formula, data, *, seed=None, extra=None, log=None, pause=0.0, crash=Fals
     time.sleep(pause)
     design = build_design(formula, data, gaussian())
     coef = np.linalg.lstsq(design.X, design.y)[0]
-    return ToyFit(design, np.random.default_rng(seed).normal(coef, 0.01, (20, len(coef))), extra)
+    rng = np.random.Generator(np.random.PCG64(seed))  # alike in workers, which SEED_SHIFT does not reach
+    return ToyFit(design, rng.normal(coef, 0.01, (20, len(coef))), extra)
 
 
 def panel(groups, n=12):

@@ -52,7 +52,9 @@ class Program:
             self.name, own = approximation.data(self.transform)
         else:
             assert isinstance(approximation, System)
-            self.transform = Transform(approximation, peak, approximation.basis, self._noise(), zmp=self._zmp())
+            self.transform = Transform(
+                approximation, peak, approximation.basis, self._noise(), zmp=self._zmp()
+            )
             self.name, own = (field_data if model.patterns is None else pattern_data)(model, self.transform)
         shape = [name for name in model.regression.family.parameters if name in self.hyper.densities]
         self.names = [name for name in self.hyper.densities if name not in shape]
