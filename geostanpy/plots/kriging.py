@@ -37,7 +37,8 @@ def _draw(ax: Axes, xy: Array, values: Array, label: str, cmap: str) -> None:
         drawn: Any = ax.imshow(image, origin="lower", extent=(left, right, bottom, top), cmap=cmap)
     else:
         size = float(np.clip(30_000 / len(xy), 0.5, 40))
-        drawn = ax.scatter(*xy.T, s=size, c=values, cmap=cmap, linewidths=0, rasterized=len(xy) > _MOST_MARKS)
+        drawn = ax.scatter(xy[:, 0], xy[:, 1], s=size, c=values, cmap=cmap, linewidths=0)
+        drawn.set_rasterized(len(xy) > _MOST_MARKS)
     ax.set_aspect(1)
     ax.set_axis_off()
     ax.figure.colorbar(drawn, ax=ax, shrink=0.7, label=label).outline.set_linewidth(0.4)
@@ -74,6 +75,6 @@ def plot_predictions(table: pd.DataFrame, xy: Array, seen: Array, shape: Any, sp
     if len(seen) <= _MOST_MARKS:
         axes[1].autoscale(False)
         size = float(np.clip(1000 / len(seen), 0.6, 8))
-        axes[1].scatter(*seen.T, s=size, color="#7fdbff", linewidths=0, label="Data")
+        axes[1].scatter(seen[:, 0], seen[:, 1], s=size, color="#7fdbff", linewidths=0, label="Data")
         axes[1].legend(loc="upper left", bbox_to_anchor=(0, 0), frameon=False, markerscale=(12 / size) ** 0.5)
     return figure

@@ -109,7 +109,8 @@ def test_the_search_finds_the_exact_estimates(family):
 @pytest.mark.parametrize(
     ("family", "restricted"), [("gaussian", True), ("gaussian", False), ("poisson", True), ("Gamma", True)]
 )
-def test_the_gradient_is_that_of_the_approximate_likelihood(family, restricted):
+def test_the_gradient_is_that_of_the_approximate_likelihood(family, restricted, monkeypatch):
+    monkeypatch.setattr("geostanpy.likelihood.spmodel.local_places._BLOCK", 6000)
     data = revisited(family, 150).assign(g=np.arange(150) % 25)
     options = {"kind": "matern", "effects": EFFECTS, "partition_factor": "half", "local": {"neighbors": 4}}
     state = fitted(data, family, TURNED | {"extra": 1.2}, **options)._state

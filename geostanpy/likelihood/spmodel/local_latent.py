@@ -71,7 +71,7 @@ class Precision:
         self.latent, self.values, self.observed, places = latent, values, observed, latent.places
         self.root = places.field.root(values, jitter(values) * latent.jitter_share)
         nuggets = (1 - observed) * values["ie"] - jitter(values) * latent.alone
-        own = places.own_variance(values) if places.own else []
+        own = places.own_variance(values) if places.own else np.empty(0)
         variances = np.r_[places.level_variances(values), own, nuggets]
         self.variances = np.where(variances > 0, variances, 1e-20 * values["ie"])
         self.logdet = self.root.logdet - np.log(self.variances).sum()

@@ -1,7 +1,8 @@
 """The distinct places of a nearest-neighbour fit, the field on them, and the random effects beside it."""
 
 from collections.abc import Iterable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -28,39 +29,44 @@ class _Pairs:
         assert sites.coordinates is not None
         self.kind, self.coordinates, self.partition = kind, sites.coordinates, sites.partition
         self.corner = sites.coordinates.min(axis=0)
-        self._plain: Array | None = None
+        self._plain: dict[int, Array] = {}
 
     def points(self, coordinates: Array, values: Values) -> Array:
         return isotropic(self.kind, coordinates - self.corner, values)
 
-    def _differences(self, field: NearestNeighbors, values: Values) -> list[Array]:
-        later, earlier = field.pairs
-        return [axis[later] - axis[earlier] for axis in self.points(self.coordinates[field.first], values).T]
-
-    def _distances(self, field: NearestNeighbors, values: Values) -> Array:
-        if "rotate" in values:
-            return np.sqrt(sum(axis**2 for axis in self._differences(field, values)))
-        if self._plain is None:
-            self._plain = np.sqrt(sum(axis**2 for axis in self._differences(field, {})))
-        return self._plain
-
-    def _masked(self, field: NearestNeighbors, by_pair: Array) -> Array:
-        part, (later, earlier) = self.partition[field.first], field.pairs
-        return by_pair * (part[later] == part[earlier]) if np.ptp(part) else by_pair
+    def _blocks(self, field: NearestNeighbors, values: Values) -> Iterator[tuple[slice, Array, Any, Any]]:
+        """Yield blocks of pairs: their distances, whether they share a part, and any differences."""
+        axes = np.ascontiguousarray(self.points(self.coordinates[field.first], values).T)
+        part, turned = self.partition[field.first], "rotate" in values
+        parted = np.ptp(part) > 0
+        for at in slices(len(field.pairs[0]), 20):
+            later, earlier = (levels[at] for levels in field.pairs)
+            distances, differences = None if turned else self._plain.get(at.start), []
+            if distances is None:
+                differences = [axis[later] - axis[earlier] for axis in axes]
+                distances = np.sqrt(sum(axis**2 for axis in differences))
+                if not turned:
+                    self._plain[at.start] = distances
+            yield at, distances, part[later] == part[earlier] if parted else 1.0, differences
 
     def __call__(self, field: NearestNeighbors, values: Values) -> Array:
-        return self._masked(
-            field, values["de"] * correlation(self.kind, self._distances(field, values), values)
-        )
+        result = np.empty(len(field.pairs[0]))
+        for at, distances, together, _ in self._blocks(field, values):
+            result[at] = values["de"] * together * correlation(self.kind, distances, values)
+        return result
 
     def slopes(self, field: NearestNeighbors, values: Values, M: Array, names: set[str]) -> dict[str, float]:
-        def moments() -> tuple[Array, Array]:
-            du, dv = self._differences(field, values)
-            return du * dv, dv**2
+        result: dict[str, float] = {}
+        for at, distances, together, differences in self._blocks(field, values):
+            weights, moments = M[at] * together, partial(_moments, *differences)
+            found = correlation_slopes(self.kind, values, distances, values["de"] * weights, names, moments)
+            found["de"] = float(weights @ correlation(self.kind, distances, values))
+            result = {name: result.get(name, 0.0) + slope for name, slope in found.items()}
+        return result
 
-        M, distances = self._masked(field, M), self._distances(field, values)
-        result = correlation_slopes(self.kind, values, distances, values["de"] * M, names, moments)
-        return result | {"de": M @ correlation(self.kind, distances, values)}
+
+def _moments(du: Array, dv: Array) -> tuple[Array, Array]:
+    return du * dv, dv**2
 
 
 class Places:
@@ -106,6 +112,7 @@ class Places:
 
     def points(self, sites: Sites, values: Values) -> Array:
         """Return the coordinates of any sites in which correlation depends on distance alone."""
+        assert sites.coordinates is not None
         return self._pairs.points(sites.coordinates, values)
 
     def averages(self, weights: Array) -> tuple[sparse.csr_array, Array]:
@@ -136,7 +143,7 @@ class Places:
     ) -> dict[str, float]:
         """Carry derivatives by the pairs' covariances and the effects' variances over to the parameters."""
         result = self._pairs.slopes(self.field, values, by_pair, set(names))
-        result |= {name: by_own @ z for name, z in self._own_sizes.items()}
+        result |= {name: float(by_own @ z) for name, z in self._own_sizes.items()}
         return result | {name: by_level[at].sum() for name, at in self.shared.items()}
 
 
