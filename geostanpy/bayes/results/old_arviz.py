@@ -25,7 +25,8 @@ class InferenceTree(arviz.InferenceData):
     """An ``InferenceData`` that also answers as a ``DataTree``."""
 
     def __init__(self, **groups: xarray.Dataset) -> None:
-        super().__init__(**{name: _Group(x.data_vars, x.coords, x.attrs) for name, x in groups.items()})
+        nodes: dict[str, Any] = {name: _Group(x.data_vars, x.coords, x.attrs) for name, x in groups.items()}
+        super().__init__(**nodes)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or not hasattr(xarray.DataTree, name):
