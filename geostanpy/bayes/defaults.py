@@ -17,7 +17,6 @@ from ..families import FAMILIES, PARAMETERS
 from ..latent.densities import Parameter, density
 from ..latent.mode import LatentModel, Outcome
 from ..latent.priors import Prior, element, lkj, normal, pc, student_t, uniform
-from ..latent.products import Ar1
 from ..latent.terms import Term
 from .model import PRIOR_KEYS, Model, unit_of
 from .regression import Regression
@@ -172,13 +171,14 @@ def default_priors(model: Model, pilot: Pilot | None) -> dict[str, Prior]:
         return student_t(10, 0, max(floored, 2 * sd * unit) if count >= _MANY else 2 * sd * unit)
 
     for term in [*model.terms, *([] if model.error is None else [model.error])]:
-        in_time = isinstance(term.structure, Ar1)
         for name, (lower, upper) in term.limits.items():
             key = PRIOR_KEYS.get(name, name.partition("[")[0] if term.name == "phi" else name)
             if key == "cor":
                 prior = lkj(1)
+            elif model.parameters[name].in_time:
+                prior = pc(0, 0.9) if lower < 0 else pc(0.5, 0.8)
             elif upper < np.inf:
-                prior = pc(0, 0.9) if in_time else uniform(lower, upper)
+                prior = uniform(lower, upper)
             elif key in ("spatial_scale", "theta_scale"):
                 reach = residual * np.sqrt(term.structure.parts[0][0].diagonal().mean())
                 prior = normal(0, (1 if reach < 1 else 2 * reach) if counts else 2 * max(sd, reach))

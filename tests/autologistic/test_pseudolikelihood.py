@@ -162,7 +162,7 @@ def test_separation_by_the_neighbours():
 
 def test_the_highest_of_several_maxima_is_found_and_a_rival_is_reported():
     A, ones = support.lattice(20), np.ones((400, 1))
-    z = gs.rautologistic(ones, A, [0, 1.4], seed=4)
+    z = gs.rautologistic(ones, A, [0, 1.4], seed=support.fixed_rng(4))
     with pytest.warns(gs.ConvergenceWarning, match="second maximum"):
         fit = gs.autologistic("Z ~ 1", pd.DataFrame({"Z": z}), C=A, confint="none")
     values = [optimize.minimize(neg_log_pl, [b, 1], (ones, A.toarray(), z)).fun for b in range(-4, 5)]

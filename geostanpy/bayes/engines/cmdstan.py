@@ -19,7 +19,7 @@ import numpy as np
 
 from ..._files import replacing
 from ..._types import Array
-from .compilation import executable
+from .compilation import executable, source_for
 from .installation import CmdStan, find_cmdstan
 from .output import free_stem, run_folder
 from .programs import Program, to_json
@@ -162,7 +162,7 @@ def _workspace(
     compiled = executable(program, cmdstan)
     with run_folder(destination) as folder:
         space = _Workspace(cmdstan, compiled, folder, free_stem(destination, program.path.stem))
-        (folder / f"{space.stem}.stan").write_text(program.source, encoding="utf-8")
+        (folder / f"{space.stem}.stan").write_text(source_for(program, cmdstan), encoding="utf-8")
         space.write("data", data)
         try:
             yield space

@@ -19,7 +19,7 @@ from filelock import FileLock
 from ..._files import replacing, scratch_folder
 from ..._runtime import cache_directory
 from .installation import EXECUTABLE_SUFFIX, CmdStan
-from .programs import Program
+from .programs import Program, with_jacobians
 
 # cmdstanpy runs in a child process: it changes the working directory, installs a log handler and keeps a
 # temporary folder until exit, and it offers no way to stop make and the compiler.
@@ -31,6 +31,11 @@ try:
 except (ValueError, RuntimeError) as error:
     sys.exit(str(error))
 """
+
+
+def source_for(program: Program, cmdstan: CmdStan) -> str:
+    """Return the text that this CmdStan compiles."""
+    return with_jacobians(program.source) if cmdstan.needs_jacobians else program.source
 
 
 def executable(program: Program, cmdstan: CmdStan) -> Path:
@@ -60,7 +65,7 @@ def executable(program: Program, cmdstan: CmdStan) -> Path:
 def _build(program: Program, cmdstan: CmdStan, target: Path) -> None:
     with scratch_folder(_folder_for_make(cmdstan)) as scratch:
         source = Path(scratch, f"{target.stem}.stan")
-        source.write_text(program.source, encoding="utf-8")
+        source.write_text(source_for(program, cmdstan), encoding="utf-8")
         environment = os.environ | {
             "CMDSTAN": str(cmdstan.home),
             "TMPDIR": str(scratch),

@@ -21,6 +21,11 @@ class CmdStan:
     home: Path
     version: str
 
+    @property
+    def needs_jacobians(self) -> bool:
+        """Whether it refuses ``_lp`` functions among the transformed parameters."""
+        return _numbers(self.version) >= (2, 40)
+
     def environment(self) -> dict[str, str]:
         """Return the environment for a compiled program: Windows finds the TBB library through PATH."""
         libraries = os.environ.get("STAN_TBB") or self.home / "stan" / "lib" / "stan_math" / "lib" / "tbb"

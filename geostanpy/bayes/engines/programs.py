@@ -15,6 +15,7 @@ from ..._errors import check_choice
 _NOT_CODE = r'(?s)//[^\n]*|/\*.*?\*/|"[^"\n]*"'  # comments and strings
 _INCLUDE = re.compile(_NOT_CODE + r'|#include\s+(?:["<]([^">\n]+)[">]|(\S+))')
 _DATA_BLOCK = re.compile(r"(?:^|\})\s*data\s*\{(.*?)\}", re.DOTALL)
+_TRANSFORM = re.compile(r"^vector (\w+)_lp\(.*?^\}", re.DOTALL | re.MULTILINE)
 _DECLARATION = re.compile(
     r"\s*(?:array\s*\[([^][]*)\])?\s*(?:int|real|vector|row_vector|matrix)\b"
     r"\s*(?:<[^][]*>)?\s*(?:\[([^][]*)\])?\s*(\w+)\s*"
@@ -65,6 +66,20 @@ def load_program(program: str | Path) -> Program:
 def program_source(program: str | Path) -> str:
     """Return the text of a program with its includes written out, so that it compiles on its own."""
     return load_program(program).source
+
+
+def with_jacobians(source: str) -> str:
+    """Rewrite the package's transforms as ``_jacobian`` functions, which Stan 2.40 needs and stanli lacks."""
+    functions = stan_directory() / "functions"
+    own = [
+        match for path in functions.glob("*.stan") for match in _TRANSFORM.finditer(path.read_text("utf-8"))
+    ]
+    own = [match for match in own if match[0] in source]
+    for match in own:
+        source = source.replace(match[0], match[0].replace("target +=", "jacobian +="))
+    for match in own:
+        source = re.sub(rf"\b{match[1]}_lp\b", f"{match[1]}_jacobian", source)
+    return source
 
 
 def _expand(path: Path, root: Path, parents: tuple[Path, ...]) -> str:

@@ -189,6 +189,9 @@ class Program:
         if self.uncertain.covariates or not self.model.regression.family.log_concave:
             return {"adapt_delta": max(delta, 0.9)}
         if delta > 0.8:
+            delta = (
+                delta if self.model.correlated is None else 0.98
+            )  # a correlation may lie against its limit
             return {"adapt_metric": False, "adapt_delta": delta, "warmup": 300}
         # So short a warm-up ends on steps that are accepted more often than it aims for.
         tuning = {"adapt_metric": False, "adapt_delta": 0.75, "warmup": 150}

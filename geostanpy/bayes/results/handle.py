@@ -22,11 +22,17 @@ def _program(fit: Posterior) -> Program:
     return vars(fit)["_program"]
 
 
-def stan_code(fit: Posterior) -> str:
+def stan_code(fit: Posterior, *, jacobian: bool = False) -> str:
     """Return the Stan program of this model, as one file that runs on `stan_data` under cmdstanpy or stanli.
 
     It yields ``intercept``, ``beta``, and the other parameters under the names of the summary, with ``_`` for
     any character that Stan does not allow.
+
+    Parameters
+    ----------
+    jacobian : bool
+        Whether to write the transforms as ``_jacobian`` functions, which Stan 2.40 and later need. stanli
+        cannot run those.
 
     Returns
     -------
@@ -50,6 +56,7 @@ def stan_code(fit: Posterior) -> str:
                 name += "_2"
             declared.add(name)
             lines.append(f"  {kind} {name} = {value};\n")
+    source = engines.with_jacobians(source) if jacobian else source
     return source + f"generated quantities {{\n{''.join(lines)}}}\n" * bool(lines)
 
 
@@ -65,9 +72,8 @@ def stan_data(fit: Posterior) -> dict[str, Any]:
         Numbers and arrays by name.
     """
     program = _program(fit)
-    if program.window is not None:
-        program.window.widen()
-    data = {name: np.array(value) for name, value in (program.data | program.series_data()).items()}
+    program.widen()
+    data = {name: np.array(value) for name, value in program.data.items()}
     return {
         name: value.item() if value.ndim == 0 else value if value.size else [] for name, value in data.items()
     }
