@@ -16,7 +16,7 @@ from scipy import sparse
 
 from geostanpy.graph.spectrum import icar_scale
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "tests"))
+sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "tests" / "helpers"))
 import spacetime_cases
 
 #: Each case's program, and the parameters whose ESS counts.

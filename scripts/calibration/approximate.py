@@ -198,7 +198,7 @@ def draws_for(scenario: Scenario) -> int:
 
 def space_time() -> None:
     """Compare expectation propagation with the reference answers for space-time models."""
-    sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "tests"))
+    sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "tests" / "helpers"))
     import spacetime_cases
 
     for name in spacetime_cases.NAMES:

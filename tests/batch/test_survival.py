@@ -65,7 +65,7 @@ def test_a_stopped_batch_leaves_nothing_behind(tmp_path, engine, name, cores):
     number = getattr(signal, name)
     with subprocess.Popen(
         [sys.executable, "-c", ENDLESS, tmp_path, engine, str(cores)],
-        cwd=support.ROOT / "tests",
+        cwd=support.ROOT / "tests" / "helpers",
         env=os.environ | {"TMPDIR": str(tmp_path / "tmp"), "JOBLIB_TEMP_FOLDER": str(tmp_path / "tmp")},
         stderr=subprocess.PIPE,
         text=True,

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 SHARED = ROOT.parent / "shared"
 
 
