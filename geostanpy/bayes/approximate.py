@@ -12,7 +12,7 @@ from ..latent.system import System
 __all__ = ["Approximate", "Declined", "approximate", "default_draws", "is_large"]
 
 #: The estimated error, in posterior sds, at which each method warns, so as to catch every true one of 0.3.
-TOLERATED = {"laplace": 0.21, "ep": 0.21}
+TOLERATED = {"laplace": 0.25, "ep": 0.21}
 _UNSETTLED = 0.02  # of the draws
 _FEWEST_POINTS = 25
 _MANY_EFFECTS, _FEWER_DRAWS = 50_000, 1000

@@ -18,6 +18,7 @@ from .tilting import displace
 
 _NODES, _WEIGHTS = hermite_e.hermegauss(9)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+_PSEUDO_DRAWS = 4181
 
 
 @dataclass
@@ -90,12 +91,31 @@ def missing_variance(normal: Normal, count: int) -> Array:
 
 @dataclass
 class Mixture:
-    """The means and variances of the variables, as rows, at the points of a design that draws came from."""
+    """The variables' means and variances, and the skewness that draws lack, at each point they came from."""
 
     points: Array
     shares: Array
     means: Array
     variances: Array
+    skews: Array
+
+    def tail_errors(self, outward: Callable[[Array], Array]) -> Array:
+        """Return what `errors` misses: the effect on a row's limits of skewness at untypical points."""
+        strength, errors = self.shares @ np.minimum(self.skews**2, 2), np.zeros(self.means.shape[1])
+        rows = np.argsort(-strength)[: min(50, np.sum(strength > 0.05))]
+        if len(rows):
+            steps = np.arange(_PSEUDO_DRAWS) + 0.5  # a Fibonacci lattice over points and normal scores
+            at = np.ix_(np.searchsorted(np.cumsum(self.shares)[:-1], steps / _PSEUDO_DRAWS), rows)
+            z = special.ndtri(steps * (5**0.5 - 1) / 2 % 1)[:, None]
+            bent = z + np.clip(self.skews[at], -1.5, 1.5) * (np.minimum(z**2, 6) - 1) / 6
+            old, new = (
+                np.quantile(
+                    outward(self.means[at] + own * np.sqrt(self.variances[at])), [0.025, 0.975], axis=0
+                )
+                for own in (z, bent)
+            )
+            errors[rows] = np.abs(new - old).max(axis=0) / ((new[1] - new[0]) / 3.92)
+        return errors
 
     def _moments(self, shares: Array) -> tuple[Array, Array]:
         mean = shares @ self.means
@@ -115,6 +135,7 @@ class Mixture:
             )
             gaps = np.abs([*(new - old)[:2], _WEIGHTS @ (new - old)[2:]]).max(axis=0)
             sd = np.sqrt(_WEIGHTS @ (new[2:] - _WEIGHTS @ new[2:]) ** 2)
+            sd = np.minimum(sd, (new[1] - new[0]) / 3)  # the data may cut off the tail that a normal has
             return np.where(gaps > 1e-12 * np.abs(old[0]), gaps / sd, 0.0)
 
 

@@ -194,9 +194,8 @@ class _Margins:
 
     def log_slope(self, u: Array) -> Array:
         """Return the log of the Jacobian determinant."""
-        return sum(
-            np.interp(u[..., j], _SCORES, np.log(np.gradient(table))) for j, table in enumerate(self.tables)
-        )
+        slopes = np.log(np.gradient(self.tables, axis=1))
+        return np.sum([np.interp(u[..., j], _SCORES, own) for j, own in enumerate(slopes)], axis=0)
 
 
 def importance(

@@ -3,7 +3,7 @@
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, cast
 
@@ -36,12 +36,15 @@ class Local:
         Draws columns of the latent vector and the coefficients, given a generator and their number.
     sound : bool
         Whether the iteration that found it settled.
+    skew : ndarray
+        The skewness that the draws lack, of each row's own likelihood; empty if they lack none.
     """
 
     mean: Array
     variance: Array
     sample: Callable[[np.random.Generator, int], tuple[Array, Array]]
     sound: bool
+    skew: Array = field(default_factory=lambda: np.empty(0))
 
 
 class Method(ABC):
@@ -97,7 +100,7 @@ class Method(ABC):
 
 
 class Laplace(Method):
-    """A normal around the mode, with its mean corrected for skewness. The state is the `Mode` and its height."""
+    """A normal around the mode, with its mean corrected for skewness. A state is a `Mode` and height."""
 
     def __init__(self, system: System, tick: Callable[[], Any]) -> None:
         super().__init__(system, tick)
@@ -126,7 +129,9 @@ class Laplace(Method):
 
         mean = variables(system, *means)
         mean[:n] += system.offset
-        return Local(mean, variances(system, hessian), sample, mode.converged)
+        variance = variances(system, hessian)
+        skew = mode.likelihood.derivatives(mode.eta)[2] * variance[:n] ** 1.5
+        return Local(mean, variance, sample, mode.converged, skew)
 
     def discrepancy(self, design: Design) -> checks.Discrepancy:
         """Compare with expectation propagation."""
@@ -165,9 +170,10 @@ class Propagation(Method):
     def local(self, values: Values, state: Sites) -> Local:
         """Approximate the posterior at a point that has been evaluated."""
         found = self._normal(values, state)
-        sample = partial(
-            found.sample, widening=found.widening(16, next(self._seeds)) if self._skewed else None
+        widening = (
+            found.widening(16 if self.most_points is None else 4, next(self._seeds)) if self._skewed else None
         )
+        sample = partial(found.sample, widening=widening, paired=self.most_points is not None)
         sound = found.error < _NEAR and found.tilted.resolved
         return Local(found.corrected[2], found.sd**2 * found.tilted.cumulants[1], sample, sound)
 
@@ -197,7 +203,7 @@ class Anchored(Propagation):
     are made. The state is the height.
     """
 
-    most_points = 16
+    most_points = 12
 
     def __init__(self, system: System, tick: Callable[[], Any]) -> None:
         super().__init__(system, tick)

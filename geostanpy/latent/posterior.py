@@ -113,11 +113,12 @@ def _fill(
     """Draw the effects and coefficients at each point."""
     system, (points, counts) = method.system, np.unique(owners, return_counts=True)
     size, places = len(system.offset) + len(system.coefficients.back), spans([t.size for t in system.terms])
-    mixture = checks.Mixture(points, counts / len(owners), *np.empty((2, len(points), size)))
+    mixture = checks.Mixture(points, counts / len(owners), *np.zeros((3, len(points), size)))
     expand, width = system.expansion.shape[0] != system.expansion.shape[1], max(size, *system.expansion.shape)
     for j, point in enumerate(points):
         local, rows = method.local(*method.point(design, point)), np.flatnonzero(owners == point)
         mixture.means[j], mixture.variances[j] = local.mean, local.variance
+        mixture.skews[j, : len(local.skew)] = local.skew
         draws.unsettled += mixture.shares[j] * (not local.sound)
         for block in np.array_split(rows, min(-(-len(rows) * width // BLOCK), len(rows))):
             latent, coef = local.sample(rng, len(block))
@@ -146,6 +147,7 @@ def _check(draws: Draws, method: Method, design: Design, owners: Array, mixture:
     draws.errors = mixture.errors(
         change, lambda v: np.hstack([system.family.inverse_link(v[:, :n]), v[:, n:]])
     )
+    draws.errors = np.maximum(draws.errors, mixture.tail_errors(system.family.inverse_link))
     draws.shifts = {
         name: checks.median_shift(draws.values[name], change.heights[owners]) for name in system.hyper.free
     }

@@ -247,7 +247,8 @@ class IterativeHessian(Hessian):
 
         Returns the solution, and for each step the product of those two and its length.
         """
-        x, direction, sizes, lengths = np.zeros(z.shape), z, [np.vdot(z, residual)], []
+        x, direction, sizes = np.zeros(z.shape), z, [np.vdot(z, residual)]
+        lengths: list[float] = []
         while sizes[-1] > 1e-6 * tolerance and (sizes[-1] > tolerance or not lengths):
             if len(lengths) == _MOST_STEPS:
                 raise np.linalg.LinAlgError("Conjugate gradients did not converge.")

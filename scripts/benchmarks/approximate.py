@@ -90,7 +90,11 @@ def pylgm_seconds(name: str) -> float | str:
 def main(quick: bool = False, release: Path | None = None) -> None:
     places = ["georgia"] if quick else ["georgia", "counties"]
     for place in places:
-        then = apart("approximate.laplace_seconds", place, folder=release) if release else dict.fromkeys(MODELS, np.nan)
+        then = (
+            apart("approximate.laplace_seconds", place, folder=release)
+            if release
+            else dict.fromkeys(MODELS, np.nan)
+        )
         now, case = laplace_seconds(place), baselines().case(place)
         suppressed = dataclasses.replace(
             case, table=case.table.assign(y=case.table.y.where(case.table.y > 9))

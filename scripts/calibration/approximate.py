@@ -78,7 +78,7 @@ SCENARIOS = [
     Scenario("car", 100, 8, "negative_binomial"),
     Scenario("leroux", 100, 6, "zero_inflated_poisson"),
     Scenario("icar", 100, 0, "gaussian"),
-    Scenario("icar", 100, 0, "student_t"),
+    Scenario("glm", 50, 0, "student_t", years=3, terms="(1 | area)"),
     Scenario("glm", 50, 0.2),
     Scenario("glm", 50, 0.25, "binomial"),
     Scenario("glm", 100, 10, censored=0.8),
