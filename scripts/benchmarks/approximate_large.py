@@ -83,8 +83,8 @@ def run(name: str) -> dict[str, float]:
 
     table, A = counties() if name == "counties" else spain()
     risk = None if name == "spain" else simulate(table, A)
-    x, y = np.divmod(table.area.to_numpy(), 90)  # the data has no shapes, so squares stand in
-    table = gpd.GeoDataFrame(table, geometry=shapely.box(x, y, x + 1, y + 1))
+    x, y = np.divmod(np.arange(A.shape[0]), 90)  # the data has no shapes, so squares stand in
+    shape = gpd.GeoDataFrame(geometry=shapely.box(x, y, x + 1, y + 1))
     start = cpu_seconds()
     with warnings.catch_warnings(action="default"):
         fit = gs.stan_icar(FORMULA, table, area="area", C=A, type="bym2", method="ep", seed=1)
@@ -96,7 +96,7 @@ def run(name: str) -> dict[str, float]:
     fit.aggregate(by="year")
     with tempfile.TemporaryDirectory() as folder:
         fit.save(Path(folder) / "large.gsfit")
-        fit.plot_map(time=table.year.max()).savefig(Path(folder) / "map.png")
+        fit.plot_map(shape=shape, time=table.year.max()).savefig(Path(folder) / "map.png")
     return figures | {"seconds after": cpu_seconds() - start, "GB": peak_gigabytes()}
 
 
