@@ -22,7 +22,7 @@ def dense(shapes, **options):
 
 def by_geometry(shapes, rook):
     outlines = shapely.boundary(np.asarray(shapes))
-    shared = shapely.intersection(outlines[:, None], outlines)
+    shared = shapely.intersection(outlines[:, None].copy(), outlines)
     touching = shapely.length(shared) > 0 if rook else ~shapely.is_empty(shared)
     return touching & ~np.eye(len(outlines), dtype=bool)
 
