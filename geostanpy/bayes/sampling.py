@@ -191,7 +191,9 @@ def _sample(model: Model, options: Options) -> Drawn:
     _check_room(model, settings.chains * settings.kept)
     approximation = approximation_of(model)
     peak, doubts = locate(model, approximation)
-    program = Program(model, approximation, peak)
+    program = Program(
+        model, approximation, peak, brief=settings.chains * (settings.warmup + settings.draws) <= 400
+    )
     if not program.shapes:
         raise ValueError("The model has nothing to estimate. Add an intercept or a covariate.")
     settings = options.settings(**program.tuning)

@@ -39,21 +39,25 @@ class Program:
         The range of rho over which the spatial term's log-determinant is known.
     """
 
-    def __init__(self, model: Model, approximation: Approximation, peak: Peak) -> None:
+    def __init__(self, model: Model, approximation: Approximation, peak: Peak, brief: bool = False) -> None:
         self.model, self.uncertain = model, UncertainCovariates(model)
         approximation.hyper, peak = approximation.hyper.straightened(peak)
-        if peak.sd.max(initial=0) > BROAD and len(model.areas.codes) <= 2000 and len(peak.center) <= 3:
+        # A `brief` run would be over before a thorough survey was.
+        thorough = not brief and len(model.areas.codes) <= 2000 and len(peak.center) <= 3
+        if thorough and peak.sd.max(initial=0) > BROAD:
             peak = peak.matched(lambda t: approximation.explore(t)[0])
         self.hyper, self.peak, self.window = approximation.hyper, peak, self._window(approximation, peak)
         series = self.series_data()
         if isinstance(approximation, AutoNormal):
             approximation.series, basis = series["logdet"], np.empty((len(approximation.y), 0))
-            self.transform = Transform(approximation, peak, basis, approximation.noise, local=False)
+            self.transform = Transform(
+                approximation, peak, basis, approximation.noise, local=False, thorough=thorough
+            )
             self.name, own = approximation.data(self.transform)
         else:
             assert isinstance(approximation, System)
             self.transform = Transform(
-                approximation, peak, approximation.basis, self._noise(), zmp=self._zmp()
+                approximation, peak, approximation.basis, self._noise(), zmp=self._zmp(), thorough=thorough
             )
             self.name, own = (field_data if model.patterns is None else pattern_data)(model, self.transform)
         shape = [name for name in model.regression.family.parameters if name in self.hyper.densities]

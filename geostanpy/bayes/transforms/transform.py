@@ -48,6 +48,8 @@ class Transform:
         Whether the rows are independent, so that a term can take up the data level by level.
     zmp : bool, optional
         True or False forces the non-centred or the centred scaling on the first term.
+    thorough : bool
+        Whether to survey a broad posterior at more points.
 
     Attributes
     ----------
@@ -66,6 +68,7 @@ class Transform:
         *,
         local: bool = True,
         zmp: bool | None = None,
+        thorough: bool = False,
     ) -> None:
         self.model, self.peak, self.basis, self.p = model, peak, basis, len(model.coefficients.center)
         self.values = model.hyper.values(peak.center)
@@ -86,7 +89,7 @@ class Transform:
             variances[NOISE] = _inverse(noise)
         self.weights = Weights(variances, [*self.terms, *([] if noise is None else [noise])])
         self.rows = Rows(found.weights, self.weights, self.values)
-        self._survey()
+        self._survey(thorough and peak.sd.max(initial=0) > BROAD)
         parts = self._structured()
         if zmp is not None:
             parts[0].force(not zmp, self.weights, self.values)
@@ -135,9 +138,8 @@ class Transform:
                 effects[rows] = between.undo(effects[rows], values)
         return Point(values, effects, found.coef, precisions)
 
-    def _survey(self) -> None:
+    def _survey(self, thorough: bool) -> None:
         d, size = len(self.peak.center), len(self.at_peak.weights)
-        thorough = self.peak.sd.max(initial=0) > BROAD and size <= 2000 and d <= 3
         self.features = Features(d, 3 if d <= 2 and size <= 1000 else 2, 3 if thorough else 1)
         self.points, raws, heights = [], [], []
         for raw in self.features.points:
