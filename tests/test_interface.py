@@ -152,10 +152,9 @@ def test_every_fit_predicts_maps_and_is_cross_validated(model, tmp_path):
     shapes = geopandas.GeoSeries(shapely.box(data.east, data.north, data.east + 1, data.north + 1), AREAS)
     found = fit.to_geodataframe(shapes)
     pd.testing.assert_index_equal(found.index, AREAS)
-    # The Gaussian fits of spmodel leave their field out of `fitted()`, as the original does.
-    np.testing.assert_allclose(
-        found["fitted"], counts + (found["spatial"] if model in ("splm", "spautor") else 0)
-    )
+    np.testing.assert_allclose(found["fitted"] + found["residual"], data[CASES[model][0]], atol=1e-9)
+    if model not in ("splm", "spautor"):  # whose `fitted()` is the trend alone, as in spmodel
+        np.testing.assert_allclose(found["fitted"], counts)
     fit.report(tmp_path / "fit.html", shapes)
     page = (tmp_path / "fit.html").read_text(encoding="utf-8")
     assert "x&lt;b&gt;" in page and MARKUP not in page

@@ -238,7 +238,7 @@ BAD = [
     ("x", {"type": "bym2", "prior": {"rho": gs.normal(0, 1, on="variance")}}, "for scales"),
     ("x", {"type": "bym2", "prior": {"rho": gs.fixed(1)}}, "permissible"),
     ("x", {"prior": {"spatial_scale": gs.beta2(1, 1)}}, "does not fit"),
-    ("st(year, type=4)", {"iter": 10**10}, "GB of memory"),
+    ("st(year, type=4)", {"iter": 10**9}, "GB of memory"),
 ]
 
 

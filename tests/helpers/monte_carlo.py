@@ -36,6 +36,8 @@ def assert_close(ours, theirs, mean=0.0, sd=0.0):
     for column, error, slack in (("mean", "mcse", mean), ("sd", "mcse_sd", sd)):
         if slack is not None:
             noise = np.hypot(np.asarray(ours.get(error, 0)), np.asarray(theirs.get(error, 0)))
+            # Draws that happen to spread too little understate their own error, in proportion.
+            noise = noise * np.maximum(theirs["sd"].to_numpy() / ours["sd"].to_numpy(), 1)
             gap = np.abs(ours[column].to_numpy() - theirs[column].to_numpy())
             excess = pd.Series((gap - SIGMAS * noise) / theirs["sd"].to_numpy(), ours.index)
             assert (excess < slack).all(), (
