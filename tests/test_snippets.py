@@ -5,6 +5,7 @@ import warnings
 
 import pytest
 import support
+from hurry import hurry
 
 import geostanpy as gs
 
@@ -18,7 +19,7 @@ PAGES = {
 
 @pytest.mark.parametrize("page", PAGES)
 def test_the_snippets_run_without_a_warning(page, tmp_path, monkeypatch):
-    support.shorten_chains(monkeypatch)
+    hurry(monkeypatch)
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     with warnings.catch_warnings(record=True) as caught:

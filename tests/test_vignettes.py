@@ -6,6 +6,7 @@ import warnings
 
 import pytest
 import support
+from hurry import hurry
 from matplotlib.image import imread
 from stan_engines import needs_cmdstan
 
@@ -22,6 +23,8 @@ SMALLER = {
     "side = 60": "side = 30",
     "range(999)": "range(199)",
     "columns = 100, 150": "columns = 30, 45",
+    "sample(chains=2,": "sample(chains=1, warmup=50, samples=50,",
+    "bootit=200": "bootit=20",
     "dpi=200": "dpi=40",
 }
 
@@ -31,7 +34,7 @@ def shown(name):
 
 
 def run(name, engine, output, monkeypatch):
-    support.shorten_chains(monkeypatch, engine)
+    hurry(monkeypatch, engine)
     monkeypatch.chdir(output)
     source = (FOLDER / name).read_text(encoding="utf-8")
     for large, small in SMALLER.items():

@@ -2,8 +2,8 @@
 # # Kriging and likelihood fits
 #
 # `splm` and `spglm` fit spatial models to points, and `spautor` and `spgautor` to areas. They maximise a
-# likelihood instead of sampling. This example kriges house prices in Baltimore, maps a probability from
-# simulated presences, and predicts infant death rates in counties of North Carolina.
+# likelihood instead of sampling. This example kriges house prices in Baltimore, predicts a probability
+# from simulated presences, and predicts infant death rates in counties of North Carolina.
 
 # %%
 import geopandas
@@ -13,8 +13,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import geostanpy as gs
-from geostanpy.likelihood.spmodel import esv, glances, spcov_params, sprbinom, sprnorm
-from geostanpy.plots.likelihood import plot_esv
 
 side = 60
 
@@ -30,7 +28,8 @@ formula = "log(PRICE) ~ log(SQFT) + log(LOTSZ) + NBATH"
 prices = gs.splm(formula, houses, spcov_type="exponential")
 independent = prices.update(spcov_type="none")
 print(prices)
-print(glances(exponential=prices, gaussian=prices.update(spcov_type="gaussian"), none=independent).round(2))
+smooth = prices.update(spcov_type="gaussian")
+print(gs.glances(exponential=prices, gaussian=smooth, none=independent).round(2))
 print(prices.anova(independent))
 print(pd.DataFrame({"spatial": prices.loocv(), "independent": independent.loocv()}).round(3))
 
@@ -51,7 +50,7 @@ kriged = prices.predict(grid, interval="prediction")
 
 figure = Figure(figsize=(11, 3), layout="constrained")
 first, *maps = figure.subplots(1, 3)
-plot_esv(esv(formula, houses, bins=10, cutoff=50), prices, ax=first)
+gs.plot_esv(gs.esv(formula, houses, bins=10, cutoff=50), prices, ax=first)
 layers = {"Price ($1,000)": np.exp(kriged["fit"]), "Standard error of log price": kriged["se"]}
 for ax, (label, values) in zip(maps, layers.items(), strict=True):
     figure.colorbar(ax.pcolormesh(x, y, values.to_numpy().reshape(x.shape)), label=label, shrink=0.8)
@@ -82,8 +81,9 @@ sites = pd.DataFrame({"east": rng.uniform(0, 10, 300), "north": rng.uniform(0, 1
 sites["habitat"] = rng.choice(["forest", "meadow", "shrub"], 300)
 where = {"xcoord": "east", "ycoord": "north"}
 trend = sites["habitat"].map({"forest": -0.5, "meadow": 0.5, "shrub": 0.0})
-log_odds = sprnorm(spcov_params("exponential", de=1, ie=0.3, range=1.5), sites, mean=trend, seed=rng, **where)
-sites["seen"] = sprbinom(spcov_params("none"), sites, mean=log_odds, size=5, seed=rng).astype(float)
+covariance = gs.spcov_params("exponential", de=1, ie=0.3, range=1.5)
+log_odds = gs.sprnorm(covariance, sites, mean=trend, seed=rng, **where)
+sites["seen"] = gs.sprbinom(gs.spcov_params("none"), sites, mean=log_odds, size=5, seed=rng).astype(float)
 sites.loc[200:, "seen"] = np.nan
 
 survey = gs.spglm("cbind(seen, 5 - seen) ~ habitat", sites, family="binomial", **where)

@@ -74,11 +74,12 @@ print("Pairs before and after:", len(gs.edges(A)), len(gs.edges(edited)))
 # %% [markdown]
 # ## Labels
 #
-# A plain matrix is matched to data by position, so sorting the data afterwards gives a wrong answer with no
-# error. A labelled graph (a DataFrame, or a libpysal `Graph` or `W`) is matched by id.
+# A plain matrix is matched to data by position, so sorting the data afterwards gives a wrong answer. A model
+# can notice only if the data has shapes. A labelled graph (from `ids=`, a DataFrame, or a libpysal `Graph` or
+# `W`) is matched by id.
 
 # %%
-labelled = pd.DataFrame.sparse.from_spmatrix(W, counties.index, counties.index)
+labelled = gs.shape2mat(counties, "W", ids=counties.index, quiet=True)
 alphabetical = counties.SIDR74.sort_index()
 print(f"Original order:       {gs.mc(counties.SIDR74, W):.3f}")
 print(f"Sorted, with labels:  {gs.mc(alphabetical, labelled):.3f}")

@@ -85,8 +85,9 @@ figure.savefig("suppressed_counts.png", dpi=200)
 #
 # `prep_me_data` takes the standard errors, in columns named after the covariates. The model then treats the
 # true values as unknown. With `car_parts`, it expects them to be alike in neighbouring counties, as most
-# social variables are. The American Community Survey publishes 90% margins of error: divide them by 1.645.
-# The simulated errors here are normal and unbounded; `bounds` and `logit` keep true values within a range.
+# social variables are. The American Community Survey publishes 90% margins of error, which `gs.moe_to_se`
+# converts. The simulated errors here are normal and unbounded; `bounds` and `logit` keep true values within a
+# range.
 
 # %%
 counties["share"] = counties["NWBIR74"] / counties["BIR74"]

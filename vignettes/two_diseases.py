@@ -27,10 +27,11 @@ table["cases"] = rng.poisson(table["expected"] * table["true"])
 # ## The model
 #
 # The table is long: a row for each county and cause. `outcome` gives each cause its own field, and `cause` in
-# the formula its own intercept. `cor[lung,oral]` is the correlation between the fields.
+# the formula its own intercept. `cor[lung,oral]` is the correlation between the fields. Expectation
+# propagation is approximate, and warns if it may be off.
 
 # %%
-run = {"area": "FIPS", "family": "poisson", "type": "leroux", "seed": 1, "quiet": True}
+run = {"area": "FIPS", "family": "poisson", "type": "leroux", "method": "ep", "seed": 1, "quiet": True}
 joint = gs.stan_car("cases ~ offset(log(expected)) + cause", table, outcome="cause", **run)
 print(joint)
 

@@ -1,0 +1,32 @@
+"""Make the manual's code quick from outside, so that its text can run as printed."""
+
+import dataclasses
+import inspect
+
+import support
+
+import geostanpy as gs
+from geostanpy.bayes import engines
+from geostanpy.latent import integration, methods
+
+FEWER = {
+    gs.autologistic: {"bootit": 20, "trainit": 200, "minit": 200, "maxit": 400},
+    gs.copcar: {"bootit": 20},
+}
+
+
+def hurry(monkeypatch, engine="embedded"):
+    """Shorten chains, trajectories and bootstraps, and integrate hyperparameters over few points."""
+    support.shorten_chains(monkeypatch, engine)
+    sample, importance = engines.sample, methods.importance
+
+    def shallow(program, data, inits, settings, *rest, **options):
+        return sample(program, data, inits, dataclasses.replace(settings, max_treedepth=4), *rest, **options)
+
+    monkeypatch.setattr(engines, "sample", shallow)
+    monkeypatch.setattr(methods, "importance", lambda *given: importance(*given[:4], wanted=1, most=16))
+    for dimension in (2, 3):
+        monkeypatch.setitem(integration.GRIDS, dimension, (2.0, 3.0))
+    for function, defaults in FEWER.items():
+        for name, value in defaults.items():
+            monkeypatch.setitem(inspect.unwrap(function).__kwdefaults__, name, value)
