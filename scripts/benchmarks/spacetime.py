@@ -1,6 +1,7 @@
 """Space-time models against the programs in ``textbook/``: least bulk ESS per CPU second, on one engine.
 
-Ours run at default settings. The baselines run one chain. Name a case as an argument to run only that.
+Ours run at default settings. The baselines run one chain, of 300 + 300 iterations for the slow Type IV.
+Name a case as an argument to run only that.
 """
 
 import sys
@@ -52,7 +53,8 @@ def textbook(name: str, table: pd.DataFrame, graph: pd.DataFrame, tuned: bool) -
     data = {key: value for key, value in data.items() if np.size(value)} | {"tuned": int(tuned)}
     model = stanli.Model(stan_file=str(Path(__file__).parent / "textbook" / f"{program}.stan"), data=data)
     start = cpu_seconds()
-    fit = model.sample(chains=1, seed=1, refresh=0)
+    length = 300 if program == "type4" else 1000
+    fit = model.sample(chains=1, warmup=length, samples=length, seed=1, refresh=0)
     seconds = cpu_seconds() - start
     ess = min(float(array_stats.ess(fit.draws(name))) for name in ["intercept", *names])
     return {"seconds": seconds, "ess": ess, "ess/s": ess / seconds, names[0]: fit.draws(names[0]).mean()}
