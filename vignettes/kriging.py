@@ -29,7 +29,7 @@ prices = gs.splm(formula, houses, spcov_type="exponential")
 independent = prices.update(spcov_type="none")
 print(prices)
 smooth = prices.update(spcov_type="gaussian")
-print(gs.glances(exponential=prices, gaussian=smooth, none=independent).round(2))
+print(gs.glances(exponential=prices, gaussian=smooth, none=independent)[["logLik", "AIC"]].round(2))
 print(prices.anova(independent))
 print(pd.DataFrame({"spatial": prices.loocv(), "independent": independent.loocv()}).round(3))
 

@@ -54,7 +54,7 @@ gs.sp_diag(ordinary, columbus).savefig("econometrics_residuals.png", dpi=200)
 # Error models say that omitted causes are clustered. Lag models say that the outcome itself spreads.
 #
 # `compare` ranks fits by how well they predict each area from the rest. No difference here reaches two
-# standard errors, so these data cannot settle the choice: it has to come from theory. The warnings name an
+# standard errors, so these data cannot settle the choice: it has to come from theory. The warning names an
 # outlying area, for which the comparison's approximation is unreliable.
 
 # %%
