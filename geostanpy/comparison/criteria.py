@@ -45,7 +45,7 @@ def compare(*fits: Any, **named: Any) -> pd.DataFrame:
         )
     orders = row_orders(models)
     if doubtful := [name for name, fit in models.items() if not fit.converged]:
-        warn(f"The fit {listing(doubtful)} did not pass its checks, so its rank may be wrong.")
+        warn(f"A fit that did not pass its checks may be ranked wrongly: {listing(doubtful)}.")
     return _by_loo(models, orders) if all(bayesian) else _by_aic(models)
 
 
