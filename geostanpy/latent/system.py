@@ -153,9 +153,8 @@ class System(Approximation):
         self.offset = offset + coefficients.X @ coefficients.center
         self.basis: Array
         self._basis_precision: Callable[[Values], Array]
-        self.basis: Array
-        self._basis_precision: Callable[[Values], Array]
-        self.basis, self._basis_precision = basis or (np.empty((len(offset), 0)), lambda _: np.empty(0))
+        self.basis: Array = basis[0] if basis else np.empty((len(offset), 0))
+        self._basis_precision: Callable[[Values], Array] = basis[1] if basis else lambda _: np.empty(0)
         self._bases = [
             sparse.eye_array(term.size, format="csr") if (own := term.structure.reduction) is None else own
             for term in terms

@@ -107,7 +107,7 @@ def test_cmdstanpy_reads_the_files_and_runs_the_program(tmp_path):
 
 
 def test_the_transforms_can_be_written_for_stan_2_40():
-    code = CALLS["bym2"](**RUN | {"iter": 20}).stan_code(jacobian=True)
+    code = CALLS["bym2"](**RUN | {"iter": 160}).stan_code(jacobian=True)
     functions, _, rest = code.partition("\ndata {")
     assert "_lp(" not in code and "target +=" not in functions and "jacobian +=" not in rest
     assert functions.count("jacobian +=") == engines.program_source("icar").partition("\ndata {")[0].count(
