@@ -151,8 +151,6 @@ class System(Approximation):
         self.terms, self.coefficients, self.hyper = terms, coefficients, hyper
         self.likelihood, self.guess = likelihood, guess
         self.offset = offset + coefficients.X @ coefficients.center
-        self.basis: Array
-        self._basis_precision: Callable[[Values], Array]
         self.basis: Array = basis[0] if basis else np.empty((len(offset), 0))
         self._basis_precision: Callable[[Values], Array] = basis[1] if basis else lambda _: np.empty(0)
         self._bases = [
