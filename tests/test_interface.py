@@ -1,12 +1,13 @@
 """The same thing has the same name, order of arguments and kind of error in every model.
 
-After adding a public name or argument, run ``python tests/test_interface.py`` to record it.
+After adding a public name or argument, run these tests with ``RECORD_NAMES=1`` to record it.
 """
 
 import dataclasses
 import functools
 import inspect
 import json
+import os
 import pickle
 from pathlib import Path
 
@@ -315,8 +316,7 @@ def test_no_public_name_or_argument_is_lost_moved_or_added_unrecorded():
         positional, _, keywords = (part.split() for part in text.partition("*"))
         now = present[name].split()
         assert now[: len(positional)] == positional and set(keywords) <= set(now), f"{name} has changed."
-    assert present == recorded, "If these are meant to be public, run `python tests/test_interface.py`."
-
-
-if __name__ == "__main__":
-    SNAPSHOT.write_text(json.dumps(public_names(), indent=0) + "\n", encoding="utf-8")
+    if os.environ.get("RECORD_NAMES"):
+        SNAPSHOT.write_text(json.dumps(present, indent=0) + "\n", encoding="utf-8")
+    else:
+        assert present == recorded, "If these are meant to be public, run this test with RECORD_NAMES=1."
