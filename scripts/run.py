@@ -44,7 +44,9 @@ def main() -> int:
         install("")
         return subprocess.run([PYTHON, ROOT / "scripts" / "example.py", *given.arguments]).returncode
     install("[test]")
-    return subprocess.run([PYTHON, "-m", "pytest", "-q", "-n", "auto", *given.arguments], cwd=ROOT).returncode
+    return subprocess.run(
+        [PYTHON, "-m", "pytest", "-q", "-n", "auto", "--dist", "worksteal", *given.arguments], cwd=ROOT
+    ).returncode
 
 
 if __name__ == "__main__":
