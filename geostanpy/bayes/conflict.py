@@ -60,17 +60,13 @@ def _remedy(request: Request, key: str) -> str:
 def _warn_of_coefficients(
     request: Request, model: Model, drawn: Drawn, relaxed: Approximation, peak: Peak
 ) -> None:
-    own, back = model.coefficients(), relaxed.coefficients.back
+    own = model.coefficients()
     points = peak.center + np.vstack([0 * peak.center, peak.root.T])
     found = [(t, at) for t in points if (at := relaxed.explore(t)[1]) is not None]
-    if len(found) < len(points) or not len(back):
+    if len(found) < len(points) or not len(own.center):
         return
-    means, first = (
-        np.array([relaxed.natural(at.coef, relaxed.hyper.values(t)) for t, at in found]),
-        found[0][1],
-    )
-    unit = np.eye(len(first.coef))[:, : len(back)] @ back.T
-    within = (unit * first.solve(np.zeros((len(first.effects), len(back))), unit)[1]).sum(axis=0)
+    means = np.array([relaxed.natural(at.coef, relaxed.hyper.values(t)) for t, at in found])
+    within = relaxed.variances(found[0][1])
     alone, variance = means[0], within + ((means - means[0]) ** 2).sum(axis=0)
     surprise = np.abs(alone - own.location) / np.sqrt(own.scale**2 + variance)
     pull = surprise * np.sqrt(variance / (own.scale**2 + variance))  # in sds, if the prior is normal

@@ -86,6 +86,12 @@ class Approximation(ABC):
         own = self.coefficients
         return own.center + b[..., : len(own.center)] @ own.back.T
 
+    def variances(self, found: Conditional) -> Array:
+        """Return the variances of the model's own coefficients, given the hyperparameters."""
+        back = self.coefficients.back
+        unit = np.eye(len(found.coef))[:, : len(back)] @ back.T
+        return (unit * found.solve(np.zeros((len(found.effects), len(back))), unit)[1]).sum(axis=0)
+
     def explore(self, t: Array, *, mean: bool = False) -> tuple[float, Conditional | None]:
         """Return the log posterior of hyperparameters with `conditional`; -inf and None if that fails."""
         log_prior = self.hyper.log_prior(t)
@@ -100,15 +106,14 @@ class Approximation(ABC):
 
     def settle(self, t: Array) -> None:
         """Fit the stand-ins for any Student-t priors, at these hyperparameters, starting from wide ones."""
-        own, count = self.coefficients, len(self.coefficients.center)
+        own = self.coefficients
         if np.isinf(own.df).all():
             return
         own.reweigh(1e8 * own.scale**2)
         for _ in range(8):
             if (found := self.explore(t)[1]) is None:
                 return
-            unit = np.eye(len(found.coef))[:, :count] @ own.back.T
-            variance = (unit * found.solve(np.zeros((len(found.effects), count)), unit)[1]).sum(axis=0)
+            variance = self.variances(found)
             own.reweigh((self.natural(found.coef, self.hyper.values(t)) - own.location) ** 2 + variance)
 
 
