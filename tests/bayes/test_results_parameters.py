@@ -112,3 +112,11 @@ def test_attributes_and_copies(capsys):
     fit.stanfit.print(pars="intercept", digits=1)
     assert capsys.readouterr().out.splitlines()[-1].split()[:2] == ["intercept", f"{fit.coef.iloc[0]:.1f}"]
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).fitted(), fit.fitted())
+
+
+def test_hpd_is_the_shortest_interval_that_holds_its_draws():
+    fit = made_up(shape=(2, 500))
+    draws, (lower, upper) = np.sort(fit.as_matrix("sigma")[:, 0]), fit.hpd("sigma", 0.8).loc["sigma"]
+    held = np.count_nonzero((lower <= draws) & (draws <= upper))
+    assert held in (800, 801)
+    assert upper - lower == pytest.approx((draws[held - 1 :] - draws[: 1 - held]).min())
