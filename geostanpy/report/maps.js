@@ -59,7 +59,7 @@ function describe(area) {
 
 /** Outline an area in every map, and describe it near a place on the screen. null clears both. */
 function point(area, x, y) {
-  chosen = area === null ? null : { area, x, y };
+  chosen = area === null ? null : { area, x, y, scrollY };
   tip.hidden = !chosen;
   for (const { marker } of panels) marker.setAttribute("d", chosen ? map.paths[area] : "");
   if (!chosen) return;
@@ -156,5 +156,6 @@ $("time").addEventListener("input", paint);
 $("find").addEventListener("input", find);
 $("zoom-in").addEventListener("click", () => look(view.x, view.y, view.zoom * 2));
 $("zoom-out").addEventListener("click", () => look(view.x, view.y, view.zoom / 2));
-addEventListener("scroll", () => point(null));
+// The event comes a frame late, and must not clear an area that was pointed at after the scrolling.
+addEventListener("scroll", () => chosen?.scrollY === scrollY || point(null));
 show(0);

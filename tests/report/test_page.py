@@ -87,6 +87,15 @@ def test_hovering_and_the_slider(browser, report):
         assert page.inner_text("#tip") == "Town 5, 2011\nNo value"
 
 
+def test_scrolling_clears_only_what_was_pointed_at_before(browser, report):
+    with opened(browser, report, viewport={"width": 800, "height": 400}) as page:
+        page.fill("#find", "town 5")
+        page.evaluate("dispatchEvent(new Event('scroll'))")
+        assert page.is_visible("#tip")
+        page.evaluate("scrollBy(0, 30); dispatchEvent(new Event('scroll'))")
+        assert page.is_hidden("#tip")
+
+
 def test_a_phone_needs_no_sideways_scrolling(browser, report):
     row = panel()[0].query("hidden").iloc[0]
     with opened(browser, report, viewport={"width": 340, "height": 700}, has_touch=True) as page:
