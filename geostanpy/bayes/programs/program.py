@@ -197,8 +197,10 @@ class Program:
                 delta if self.model.correlated is None else 0.98
             )  # a correlation may lie against its limit
             return {"adapt_metric": False, "adapt_delta": delta, "warmup": 300}
-        # So short a warm-up ends on steps that are accepted more often than it aims for.
-        tuning = {"adapt_metric": False, "adapt_delta": 0.75, "warmup": 150}
+        # So short a warm-up ends on steps that are accepted more often than it aims for. On large maps,
+        # steps must be long enough for 15 of them to turn round, or NUTS doubles them for no gain.
+        delta = 0.75 if size < 1000 else 0.65 if size < 5000 else 0.6
+        tuning = {"adapt_metric": False, "adapt_delta": delta, "warmup": 150}
         if size >= 2000 and len(self.transform.large) == 1 and not self.transform.small:
             # The raw posterior is so round that NUTS can miss its U-turn, and circle for hundreds of steps.
             tuning["max_treedepth"] = int(np.ceil(np.log2(4 * size**0.25)))
