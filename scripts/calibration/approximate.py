@@ -88,6 +88,7 @@ SCENARIOS = [
     Scenario("bym2", 50, 10, censored=0.5, years=5, terms="rw1(year) + st(year, type=4)"),
     Scenario("bym2", 50, 8, years=5, terms="ar1(year) + st(year, type=1) + svc(x) + (1 | group)"),
     Scenario("car", 3000, 10, censored=0.5),
+    Scenario("bym2", 1000, 2, islands=5),
 ]
 
 
@@ -155,7 +156,7 @@ def run(call: Callable[..., Any], method: str, draws: int) -> dict[str, Any]:
     """Fit, and describe the coefficients, the fitted values and the hyperparameters."""
     start = time.process_time()
     with warnings.catch_warnings(action="ignore"):
-        fit = call(method=method, iter=150 + draws // 4, warmup=150)
+        fit = call(method=method, iter=300 + draws // 4, warmup=300)
     seconds, table = time.process_time() - start, fit.as_data_frame()
     names = list(fit.coef.index)
     hyper = [name for name in fit.summary().index if name not in names]
@@ -193,7 +194,7 @@ def reference(scenario: Scenario, cache: Path | None) -> dict[str, Any]:
 
 def draws_for(scenario: Scenario) -> int:
     """Return the length of a scenario's runs."""
-    return 6000 if scenario.areas < 1000 else 2000
+    return 20_000 if scenario.areas < 1000 else 4000
 
 
 def space_time() -> None:
@@ -216,7 +217,7 @@ def main(cache: Path | None, only: str) -> None:
     for scenario in (scenario for scenario in SCENARIOS if only in str(scenario)):
         exact, line = reference(scenario, cache), ""
         for method in ("ep", "laplace"):
-            found = run(simulate(scenario), method, 2 * draws_for(scenario))
+            found = run(simulate(scenario), method, draws_for(scenario))
             own = errors(found, exact)
             rows.append(own | {"method": method, "warned": not found["converged"]})
             line += f"{method} {' '.join(f'{x:.2f}' for x in own.values())} {'warns' * rows[-1]['warned']:7}"
