@@ -158,6 +158,13 @@ def test_suppressed_counts_are_announced_unless_censored(table):
     build_design("y ~ 1", table, POISSON, censored=True)
 
 
+def test_suppressed_counts_that_were_filled_in_are_announced(table):
+    table = table.assign(y=np.arange(24.0), suppressed=np.arange(24) > 20)
+    build_design("y ~ 1", table, POISSON)  # the flag may be another column's
+    with pytest.warns(gs.GeostanpyWarning, match="All 3 rows flagged as suppressed have 5.0 in 'y'"):
+        build_design("y ~ 1", table.assign(y=table.y.mask(table.suppressed, 5)), POISSON)
+
+
 @pytest.mark.parametrize(
     "term", ["(1 | group)", "(0 + pop | group)", "rw1(day)", "st(day, type=4)", "svc(pop)"]
 )

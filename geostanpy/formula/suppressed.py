@@ -52,13 +52,27 @@ def _flagged(data: pd.DataFrame) -> Array:
 
 def warn_of_suppressed(data: pd.DataFrame, outcome: Iterable[Any], censored: Any = False) -> None:
     """Warn if the columns of an outcome have suppressed counts in rows other than the `censored` ones."""
-    lost = suppressed_rows(data, outcome) & ~np.asarray(censored, dtype=bool)
+    outcome, free = list(outcome), ~np.asarray(censored, dtype=bool)
+    _warn_of_filling(data, outcome, free)
+    lost = suppressed_rows(data, outcome) & free
     if lost.any():
         warn(
             f"{lost.sum():,} {_LOST} ({listing(data.index[lost], 3)}), "
             "which biases rates upwards. Use a Stan model with censored='suppressed' and "
             "censor_point=(1, 9), or the range that your source hides."
         )
+
+
+def _warn_of_filling(data: pd.DataFrame, outcome: list[Any], free: Array) -> None:
+    """Warn if all flagged rows hold one count, as they do after ``fillna``."""
+    flagged = _flagged(data) & free
+    for name in (name for name in outcome if name in data.columns and flagged.sum() > 1):
+        values = pd.unique(data[name].to_numpy()[flagged].ravel())
+        if len(values) == 1 and not pd.isna(values[0]):
+            warn(
+                f"All {flagged.sum():,} rows flagged as suppressed have {values[0]} in {name!r}. If that was "
+                "filled in, it biases the rates. Use a Stan model with censored='suppressed' instead."
+            )
 
 
 def warn_of_suppressed_jobs(jobs: pd.DataFrame) -> None:

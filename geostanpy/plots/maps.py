@@ -193,7 +193,7 @@ def _draw(axes: list[Axes], atlas: Atlas, values: Array, label: str, scale: Scal
     painted = [atlas.paint(ax, row, scale, len(axes)) for ax, row in zip(axes, values, strict=True)]
     if marks := [mark for _, mark in painted if mark is not None]:
         place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (0, 0), "borderpad": 0}
-        axes[-1].legend(marks[:1], ["Missing"], frameon=False, fontsize="small", **place)
+        axes[-1].legend(marks[:1], ["No value"], frameon=False, fontsize="small", **place)
     drawn, shrink = painted[0][0], 0.9 if len(axes) <= 3 else 0.6
     bar = axes[0].figure.colorbar(drawn, ax=axes, shrink=shrink, pad=0.02, extend=scale.extend)
     bar.set_ticks(list(scale.ticks), labels=scale.labels)

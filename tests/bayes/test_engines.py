@@ -1,110 +1,25 @@
-"""Both engines, on one small program whose posterior is known exactly."""
+"""Sampling by both engines, on a program whose posterior is known exactly."""
 
-import os
-import shutil
-import signal
-import subprocess
-import sys
-import time
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+import tiny_program
 from numpy.testing import assert_allclose, assert_array_equal
-from stan_engines import ENGINES, needs_cmdstan
+from tiny_program import CENTRE, DATA, START, VARIANCES, on_both, run
 
-from geostanpy._runtime import cache_directory
 from geostanpy.bayes.engines import (
-    Samples,
     Settings,
     cmdstan,
-    compilation,
     embedded,
     engine_versions,
     evaluator,
     log_density,
-    program_source,
     sample,
 )
-from geostanpy.bayes.engines.programs import load_program
 
-PROGRAM = """
-functions {
-  #include functions/outer.stan
-}
-// #include functions/absent.stan
-data {
-  int<lower=0> n;
-  real spread;
-  int<lower=0, upper=1> flag;
-  array[2] int<lower=0, upper=1> flags;
-  matrix[2, 3] centre;
-  vector[2] limits;
-  vector[0] none;
-  matrix[0, 3] no_rows;
-  matrix[5, 0] no_columns;
-  array[0] int no_integers;
-}
-parameters {
-  vector[n] x;
-  vector[0] nothing;
-  matrix[2, 3] M;
-  real<lower=0> sigma;
-  sum_to_zero_vector[3] s;
-}
-model {
-  target += kernel(x / spread) + kernel(to_vector(M - centre)) + kernel(s) - sigma;
-}
-generated quantities {
-  array[2] matrix[2, 3] both = {M, -M};
-  vector[5] echo = [spread, flag, flags[2], limits[1], limits[2]]';
-}
-"""
-CENTRE = np.arange(6.0).reshape(2, 3)
-DATA = {
-    "n": np.int32(2),
-    "spread": 10 / 3,
-    "flag": True,
-    "flags": np.array([True, False]),
-    "centre": np.asfortranarray(CENTRE),
-    "limits": np.array([-np.inf, np.inf]),
-    "none": np.zeros(0),
-    "no_rows": np.zeros((0, 3)),
-    "no_columns": np.zeros((5, 0)),
-    "no_integers": np.zeros(0, dtype=int),
-    "undeclared": 1.5,
-}
-START = {"x": [0.3, -0.2], "M": CENTRE + 0.1, "sigma": 0.7, "s": [0.5, -0.25, -0.25], "undeclared": 1}
-VARIANCES = np.array([DATA["spread"] ** 2] * 2 + [1.0] * 9)  # roughly, on the unconstrained scale
-
-on_both = pytest.mark.parametrize("engine", ENGINES)
-
-
-@pytest.fixture(scope="module")
-def program(tmp_path_factory):
-    """The program, with its folder, the cache and the temporary folder all under awkward names."""
-    root = tmp_path_factory.mktemp("engines") / "año de Zoë"
-    (root / "functions").mkdir(parents=True)
-    (root / "functions/outer.stan").write_text('#include "functions/inner.stan"\n')
-    (root / "functions/inner.stan").write_text("real kernel(vector z) { return -0.5 * dot_self(z); }\n")
-    (root / "tiny.stan").write_text(PROGRAM)
-    (root / "tmp").mkdir()
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("GEOSTANPY_CACHE", str(root / "cache"))
-        patch.setenv("TMPDIR", str(root / "tmp"))
-        patch.setattr("tempfile.tempdir", None)
-        yield root / "tiny.stan"
-    assert not list((root / "tmp").iterdir())
-
-
-def run(program, engine, *, data=DATA, start=START, inv_metric=None, keep=None, output_dir=None, **options):
-    chosen = Settings(**{"seed": 1, "quiet": True} | options)
-    more = {"inv_metric": inv_metric, "keep": keep, "output_dir": output_dir}
-    return sample(program, data, [start] * chosen.chains, chosen, engine, **more)
+program_fixture = tiny_program.program_fixture
 
 
 def assert_posterior(samples):
@@ -246,35 +161,6 @@ def test_variables_are_evaluated_at_given_points(program, tmp_path):
     assert evaluator(tmp_path / "more.stan", {})(np.zeros((1, 1))) == {"x": [2], "y": [4]}
 
 
-def test_the_source_stands_alone(program, tmp_path):
-    (tmp_path / "whole.stan").write_text(program_source(program))
-    alone, included = (log_density(p, DATA, [START], "embedded") for p in (tmp_path / "whole.stan", program))
-    assert_array_equal(alone[1], included[1])
-
-
-@needs_cmdstan
-@pytest.mark.filterwarnings("ignore:from_csv is deprecated")
-@pytest.mark.parametrize(
-    "options", [{}, {"adapt_metric": False}, {"warmup": 0}, {"inv_metric": VARIANCES, "adapt_metric": False}]
-)
-def test_cmdstanpy_reads_the_latest_run_in_the_output_folder(program, tmp_path, options, monkeypatch):
-    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))  # cmdstanpy keeps a folder there until exit
-    import cmdstanpy
-
-    folder = tmp_path / "año 1" / "out"
-    first = run(program, "cmdstan", warmup=20, draws=10, chains=3, output_dir=folder)
-    second = run(program, "cmdstan", **{"warmup": 20} | options, draws=12, chains=2, output_dir=folder)
-    for place, samples in [(folder, second), (folder / "earlier-1", first)]:
-        assert_array_equal(cmdstanpy.from_csv(place).stan_variable("M"), np.concatenate(samples.draws["M"]))
-        assert (place / "tiny.stan").read_text() == program_source(program)
-        assert '"spread":3.33' in (place / "tiny.data.json").read_text()
-    before = sorted(folder.rglob("*"))
-    for place in (folder, tmp_path / "new" / "folder"):
-        with pytest.raises(RuntimeError):
-            run(program, "cmdstan", data=DATA | {"flag": 2}, output_dir=place)
-    assert sorted(folder.rglob("*")) == before and not (tmp_path / "new").exists()
-
-
 @on_both
 def test_the_unit_metric_is_kept(program, engine):
     narrow = {"data": DATA | {"spread": 0.05}, "start": START | {"x": [0, 0]}, "chains": 1, "draws": 5}
@@ -302,20 +188,6 @@ def test_embedded_blocks_continue_the_chains(program, monkeypatch, options):
     assert_posterior(blocks)
     for name in ("acceptance_rate", "n_steps"):
         assert_allclose(blocks.stats[name].mean(axis=1), whole.stats[name].mean(axis=1), rtol=0.06)
-
-
-@needs_cmdstan
-def test_cmdstan_output_is_read_in_blocks(program, monkeypatch):
-    whole = run(program, "cmdstan", warmup=20, draws=20)
-    monkeypatch.setattr(cmdstan, "_BLOCK", 120)
-    assert_array_equal(run(program, "cmdstan", warmup=20, draws=20).draws["both"], whole.draws["both"])
-
-
-@pytest.mark.parametrize("text", ["", "a,b\n1,2\n", "a,b\n1,2\n3,4.1"])
-def test_output_cut_short_is_an_error(tmp_path, text):
-    (tmp_path / "0.csv").write_text(text)
-    with pytest.raises(RuntimeError, match="cut short"):
-        cmdstan._read([tmp_path / "0.csv"], 2)
 
 
 @on_both
@@ -347,126 +219,6 @@ def test_one_bar_is_all_that_is_printed(program, engine, capfd):
 def test_failures_carry_stans_message(program, engine, change, message):
     with pytest.raises(RuntimeError, match=message):
         run(program, engine, **change)
-
-
-@on_both
-def test_a_syntax_error_is_reported(program, engine):
-    broken = program.with_name("broken.stan")
-    broken.write_text("model { misspelt ~ normal(0, 1); }")
-    with pytest.raises(RuntimeError, match="misspelt"):
-        run(broken, engine)
-
-
-@on_both
-def test_the_second_fit_compiles_nothing(program, engine, monkeypatch):
-    first = run(program, engine, warmup=20, draws=5)
-    embedded._compile.cache_clear()
-    monkeypatch.setattr(compilation, "_build", None)
-    monkeypatch.setattr("stanli.stan_to_mir", None)
-    assert_array_equal(run(program, engine, warmup=20, draws=5).draws["x"], first.draws["x"])
-
-
-def test_an_edit_to_an_included_file_takes_effect(program, tmp_path):
-    shutil.copytree(program.parent / "functions", tmp_path / "functions")
-    copy = Path(shutil.copy(program, tmp_path))
-    before = log_density(copy, DATA, [START], "embedded")[1]
-    assert load_program(copy).cache_name("1") == load_program(program).cache_name("1")
-    assert load_program(copy).cache_name("1") != load_program(copy).cache_name("2")
-    (tmp_path / "functions/inner.stan").write_text("real kernel(vector z) { return -dot_self(z); }")
-    assert load_program(copy).cache_name("1") != load_program(program).cache_name("1")
-    assert_allclose(log_density(copy, DATA, [START], "embedded")[1][0, :8], 2 * before[0, :8])
-
-
-def test_the_embedded_engine_needs_no_cache(program, monkeypatch):
-    monkeypatch.setenv("GEOSTANPY_CACHE", str(program / "below a file"))
-    embedded._compile.cache_clear()
-    assert cache_directory() == program / "below a file"
-    assert run(program, "embedded", warmup=20, draws=5).draws["x"].shape == (4, 5, 2)
-
-
-def interrupt(program, engine, cue, ready=lambda: True, number=signal.SIGINT, **environment):
-    """Start a fit that would never end, and send a signal to Python alone once `cue` is printed."""
-    script = f"""
-import signal, sys
-from numpy import inf
-from geostanpy.bayes.engines import Settings, sample
-signal.signal(signal.SIGINT, signal.default_int_handler)
-settings = Settings(warmup=10**8, seed=1, cores=2, refresh=100)
-sample(sys.argv[1], {plain(DATA)}, [{plain(START)}] * 4, settings, {engine!r})
-"""
-    command = [sys.executable, "-c", script, program]
-    with subprocess.Popen(
-        command, stderr=subprocess.PIPE, env=os.environ | environment, text=True
-    ) as process:
-        try:
-            seen = ""
-            while cue not in seen:
-                seen += (letter := process.stderr.read(1))
-                assert letter, seen
-            assert eventually(ready)
-            process.send_signal(number)
-            printed = process.communicate(timeout=60)[1]
-            assert "KeyboardInterrupt" in printed if number == signal.SIGINT else "Traceback" not in printed
-            assert process.returncode == -number
-        finally:
-            process.kill()
-
-
-def plain(values):
-    return {name: np.asarray(value).tolist() for name, value in values.items()}
-
-
-def eventually(condition):
-    return any(condition() or time.sleep(0.1) for _ in range(600))
-
-
-def processes_naming(text):
-    listing = subprocess.run(["ps", "-Aww", "-o", "args="], capture_output=True, check=True).stdout
-    return [line for line in listing.decode(errors="replace").splitlines() if text in line]
-
-
-needs_ps = pytest.mark.skipif(os.name != "posix" or not shutil.which("ps"), reason="needs signals and ps")
-
-
-@needs_ps
-@on_both
-def test_ctrl_c_leaves_nothing_behind(program, engine):
-    run(program, engine, warmup=20, draws=5)
-    mark = program.parents[1].as_posix()
-    chains = 2 if engine == "cmdstan" else 0
-    interrupt(program, engine, "it/s]\nSampling", lambda: len(processes_naming(mark)) == 1 + chains)
-    assert not processes_naming(mark)
-    assert not list((program.parent / "tmp").iterdir())
-
-
-@needs_ps
-@needs_cmdstan
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_stops_the_compiler(program, tmp_path, number):
-    scratch = tmp_path / "scratch"
-    scratch.mkdir()
-
-    def compiling():
-        return any("-x c++" in line for line in processes_naming(str(scratch)))
-
-    interrupt(
-        program, "cmdstan", "Compiling", compiling, number, TMPDIR=str(scratch), GEOSTANPY_CACHE=str(tmp_path)
-    )
-    assert eventually(lambda: not processes_naming(str(scratch)))
-    assert not list(scratch.iterdir())
-    assert {path.suffix for path in (tmp_path / "cmdstan").iterdir()} <= {".lock"}
-
-
-@settings(max_examples=30, deadline=None, derandomize=True)
-@given(st.lists(st.lists(st.integers(1, 3), max_size=4), min_size=1, max_size=4))
-def test_every_column_lands_at_its_index(shapes):
-    cells = [(f"v{k}", index[::-1]) for k, shape in enumerate(shapes) for index in np.ndindex(*shape[::-1])]
-    names = [".".join([name, *(str(i + 1) for i in index)]) for name, index in cells]
-    table = np.arange(6.0 * len(names)).reshape(2, 3, -1)
-    draws = Samples.from_tables(names, table, embedded.stanli.SAMPLER_COLUMNS, np.zeros((2, 3, 7)), "").draws
-    for column, (name, index) in enumerate(cells):
-        assert_array_equal(draws[name][:, :, *index], table[:, :, column])
-        assert np.shares_memory(draws[name], table)
 
 
 def test_workers(monkeypatch):
@@ -505,13 +257,3 @@ def test_bad_calls_are_named(program):
         run(program, "embedded", data=DATA | {"spread": None})
     with pytest.raises(ValueError, match="1 sets of initial values for 4 chains"):
         sample(program, DATA, [START], Settings(seed=1), "embedded")
-
-
-def test_declared_sizes_are_read(tmp_path):
-    (tmp_path / "sizes.stan").write_text(
-        "functions { real f(data real x) { return x; } } /* data { int a; } */ data { int<lower=0> n; // m;\n"
-        "array[n, 2] vector<upper=n>[n > 1 ? n : 0] v; matrix[n + 1,n] X; vector[max(n, 1)] w; }"
-        "transformed data { vector[n] t; }"
-    )
-    sizes = load_program(tmp_path / "sizes.stan").data_sizes()
-    assert sizes == {"n": [], "v": ["n", "2", "n > 1 ? n : 0"], "X": ["n + 1", "n"]}

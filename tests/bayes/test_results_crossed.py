@@ -22,6 +22,7 @@ pytestmark = [
 
 N, DRAWS = 21, 30
 COUNTS = ["poisson", "binomial", "negative_binomial"]
+PLOTS = ["hist", "dens", "trace", "ac", "rhat", "ess"]
 MODELS = [
     *(("glm", None, family) for family in ["gaussian", "student_t", *COUNTS]),
     *(("esf", None, family) for family in ["gaussian", "student_t", *COUNTS]),
@@ -130,7 +131,9 @@ def test_every_result_is_given_or_explained(model, type, family, option, tmp_pat
     check(lambda: fit.impacts().summary, finite, (type not in ("SLM", "SDLM"), "spatial lag models"))
     check(fit.adjusted_coef, finite, (type != "RSR", "RSR"))
 
-    for plotfun in ("hist", "dens", "trace", "ac", "rhat", "ess"):
+    # These depend on the draws alone, so the models take them in turn.
+    turn = CASES.index((model, type, family, option)) % len(PLOTS)
+    for plotfun in PLOTS if option == "laplace" else [PLOTS[turn]]:
         refusals = [] if plotfun in ("hist", "dens") else [no_chains]
         check(lambda plotfun=plotfun: fit.plot(summary.index[-1], plotfun), figure, *refusals)
     check(fit.plot_map, figure, slim)
