@@ -1,0 +1,83 @@
+"""The models that do not use NUTS, and the tools around them, beside a built checkout of an earlier release.
+
+    python scripts/benchmarks/release_others.py FOLDER [WORD ...]
+
+Each time is the least of several, in two processes for each version that take turns. Words choose the tasks.
+"""
+
+import sys
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import autologistic
+import first_use
+import hglm
+import pandas as pd
+import rasters
+import spmodel
+from _measure import apart, cpu_seconds, show
+from scipy import sparse
+
+import geostanpy as gs
+from geostanpy.graph import cholesky, logdet, spectrum
+
+
+def tasks() -> dict[str, Callable[[], Any]]:
+    """Return the calls to time, on the data of their own benchmarks."""
+    (areas, graph), (points, where) = spmodel.areas(32), spmodel.points(500)
+    (counts, lattice), (cells, A, W) = hglm.simulate(100), rasters.simulate(200)
+    X, grid = autologistic.coordinates(50), gs.adjacency_matrix(50, 50)
+    binary = pd.DataFrame({"x": X[:, 0], "Z": gs.rautologistic(X, grid, autologistic.THETA, seed=1)})
+    quiet, poisson = {"quiet": True}, {"quiet": True, "family": "poisson"}
+    one = quiet | {"seed": 1, "cores": 1}
+    small, wide = spmodel.areas(16), spmodel.areas(100)
+    return {
+        "spgautor, 1,024 areas": partial(gs.spgautor, "y ~ x", areas, **graph, **poisson),
+        "spgautor, 10,000 areas": partial(gs.spgautor, "y ~ x", wide[0], **wide[1], **poisson),
+        "spglm, 500 points": partial(gs.spglm, "y ~ x", points, **where, **poisson),
+        "hglm, 10,000 areas": partial(
+            gs.hglm, "y ~ x", counts, random=gs.CAR(lattice), fix_disp=1, **poisson
+        ),
+        "autologistic, 2,500 areas": partial(
+            gs.autologistic, "Z ~ x", binary, C=grid, confint="bootstrap", **one
+        ),
+        "copcar, 256 areas": partial(gs.copcar, "y ~ x", small[0], **small[1], seed=1, **poisson),
+        "spatial_filter, 256 areas": partial(gs.spatial_filter, "y ~ x", small[0], **small[1], **poisson),
+        "sparse_sglmm, 1,024 areas": partial(gs.sparse_sglmm, "y ~ x", areas, **graph, **poisson | one),
+        "stan_sar, 40,000 cells": partial(gs.stan_sar, "y ~ x", cells, C=W, type="SLM", **one),
+        "shape2mat, 30,000 polygons": partial(gs.shape2mat, first_use.maps(30_000)["Voronoi"], **quiet),
+        "cholesky, 40,000 cells": partial(cholesky.factorize, 5 * sparse.eye_array(len(cells)) - A),
+    }
+
+
+def seconds(words: list[str]) -> dict[str, float]:
+    """Time the chosen tasks, by whichever version is imported."""
+    found = {}
+    for name, call in tasks().items():
+        times: list[float] = []
+        while (not words or any(word in name for word in words)) and (len(times) < 2 or sum(times) < 2):
+            for cached in (logdet.log_determinant, logdet.rho_limits, spectrum.eigen_range):
+                cached.cache_clear()
+            start = cpu_seconds()
+            with warnings.catch_warnings(action="ignore"):
+                call()
+            times.append(cpu_seconds() - start)
+            found[name] = min(times)
+    return found
+
+
+def main(folder: Path, words: list[str]) -> None:
+    runs = pd.DataFrame([apart("release_others.seconds", words, folder=own) for own in [None, folder] * 2])
+    for name, times in runs.items():
+        now, then = times[::2].min(), times[1::2].min()
+        show(name, {"seconds": now, "release": then, "ratio": now / then})
+
+
+if __name__ == "__main__":
+    if given := [word for word in sys.argv[1:] if word != "--quick"]:
+        main(Path(given[0]), given[1:])
+    else:
+        print("This benchmark needs the folder of a release.")
