@@ -46,7 +46,9 @@ def tasks() -> dict[str, Callable[[], Any]]:
         ),
         "copcar, 256 areas": partial(gs.copcar, "y ~ x", small[0], **small[1], seed=1, **poisson),
         "spatial_filter, 256 areas": partial(gs.spatial_filter, "y ~ x", small[0], **small[1], **poisson),
-        "sparse_sglmm, 1,024 areas": partial(gs.sparse_sglmm, "y ~ x", areas, **graph, **poisson | one),
+        "sparse_sglmm, 1,024 areas": partial(
+            gs.sparse_sglmm, "y ~ x", areas, **graph, **poisson | one, chains=1
+        ),
         "stan_sar, 40,000 cells": partial(gs.stan_sar, "y ~ x", cells, C=W, type="SLM", **one),
         "shape2mat, 30,000 polygons": partial(gs.shape2mat, first_use.maps(30_000)["Voronoi"], **quiet),
         "cholesky, 40,000 cells": partial(cholesky.factorize, 5 * sparse.eye_array(len(cells)) - A),
