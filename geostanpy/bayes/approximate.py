@@ -12,7 +12,9 @@ from ..latent.system import System
 __all__ = ["Approximate", "Declined", "approximate", "default_draws", "is_large"]
 
 #: The estimated error, in posterior sds, at which each method warns, so as to catch every true one of 0.3.
-TOLERATED = {"laplace": 0.25, "ep": 0.21}
+#: The Laplace check overstates the errors of fitted values and coefficients, though not of hyperparameters.
+TOLERATED = {"laplace": 0.35, "ep": 0.21}
+_TOLERATED_SHIFT = 0.25
 _UNSETTLED = 0.02  # of the draws
 _FEWEST_POINTS = 25
 _MANY_EFFECTS, _FEWER_DRAWS = 50_000, 1000
@@ -70,8 +72,10 @@ def _doubts(draws: Draws, system: System, method: str) -> list[str]:
     found = {
         f"{np.sum(errors[:n] > limit):,} of {n:,} fitted values": errors[:n].max(),
         "the coefficients": errors[n:].max(initial=0),
-    } | draws.shifts
-    off = [f"{what} ({min(size, 99):.2g})" for what, size in found.items() if size > limit]
+    }
+    found = {what: size for what, size in found.items() if size > limit}
+    found |= {name: size for name, size in draws.shifts.items() if size > min(limit, _TOLERATED_SHIFT)}
+    off = [f"{what} ({min(size, 99):.2g})" for what, size in found.items()]
     if off:
         doubts.append(f"it may be off, by up to so many posterior sds, in {', '.join(off)}")
     return doubts

@@ -97,7 +97,9 @@ class Design:
         """
         Q, R = np.linalg.qr(self.X)
         X = (Q * np.sqrt(len(Q)) * np.sign(R.diagonal())).round(5)
-        return np.column_stack([self.y, self.offset, X, *([] if self.trials is None else [self.trials])])
+        # However an outcome is absent, whether missing or unpopulated, its row has the same keys.
+        y, offset = np.where(self.observed, [self.y, self.offset], np.nan)
+        return np.column_stack([y, offset, X, *([] if self.trials is None else [self.trials])])
 
     @cached_property
     def _learnt(self) -> Terms:

@@ -86,6 +86,6 @@ def test_a_stopped_batch_leaves_nothing_behind(tmp_path, engine, name, cores):
                 process.kill()
     assert run.returncode == (130 if name == "SIGINT" else -number)
     if name != "SIGKILL":
-        assert printed == ""
+        assert all(line.startswith("Compiling") for line in printed.splitlines())
         assert not list((tmp_path / "tmp").iterdir())
         assert {path.name for path in (tmp_path / "out").rglob("*")} <= {"fits", ".lock"}

@@ -10,6 +10,7 @@ from scipy import stats
 
 import geostanpy as gs
 from geostanpy import compare
+from geostanpy.bayes.results import criteria
 
 
 def conjugate(data, formula="y ~ 1", sigma=1.0):
@@ -102,3 +103,10 @@ def test_compare_refuses_different_outcomes():
             compare([counts, other])
     with pytest.raises(ValueError, match="two or more"):
         compare({"only": counts})
+
+
+def test_a_tail_that_cannot_be_smoothed_is_flagged_and_keeps_its_raw_weights():
+    densities = np.random.default_rng(1).normal(-2, 0.3, (1, 300))
+    densities[0, 0] = -2000
+    elpd, _, k = criteria._smoothed(densities, (1, 300))[0]
+    assert elpd == pytest.approx(np.log(300) - 2000) and k == np.inf

@@ -137,6 +137,7 @@ def test_counts_without_overdispersion_fix_the_dispersion():
     assert list(fit.summary().se.isna()) == [False, False, False, True]
 
 
+@pytest.mark.filterwarnings("ignore:The estimate of rho is on its bound")  # the outlier may put it there
 def test_a_gross_outlier_counts_and_is_reported_as_overdispersion():
     data, A = example()
     clean = gs.copcar(FORMULA, data, C=A, family="poisson", confint="none")

@@ -181,6 +181,8 @@ def _smoothed(block: Array, shape: tuple[int, int]) -> Array:
                 weights, k = array_stats.psislw(block[i], r_eff=efficiency[i])
         except ValueError:  # the largest weights are equal, as with no trials: there is no tail to smooth
             weights, k = special.log_softmax(-block[i]), 0.0
+        if np.isnan(weights).any():  # repeated draws, or one weight beyond all others, leave no tail to fit
+            weights, k = special.log_softmax(-block[i]), np.inf
         elpd = np.logaddexp.reduce(block[i] + weights)
         result[i] = elpd, lpd[i] - elpd, k
     return result

@@ -63,6 +63,10 @@ def _dispersion(unit: float) -> Axis:
     )
 
 
+def _snapped(value: float, *limits: float) -> float:
+    return next((limit for limit in limits if abs(value - limit) < 1e-12 * limit), value)
+
+
 def _autocorrelation(low: float, high: float, positive: bool) -> Axis:
     margin, start, width = 1e-5 * min(1, 10 * high), low - 1e-3 * high, high - low + 2e-3 * high
     limits = margin if positive else low + margin, high - margin
@@ -122,7 +126,8 @@ class Space:
         if name == "extra":
             shape = KERNELS[self._kind].extra
             assert shape is not None
-            return Axis(np.log, np.exp, (shape[0], shape[2]))
+            low, high = shape[0], shape[2]  # rounding must not carry an estimate beyond them
+            return Axis(np.log, lambda t: _snapped(np.exp(t), low, high), (low, high))
         if field is not None:
             low = -field.highest if settings.range_positive else field.lowest
             return _autocorrelation(low, field.highest, settings.range_positive)
