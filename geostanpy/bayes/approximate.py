@@ -13,7 +13,7 @@ __all__ = ["Approximate", "Declined", "approximate", "default_draws", "is_large"
 
 #: The estimated error, in posterior sds, at which each method warns, so as to catch every true one of 0.3.
 #: The Laplace check overstates the errors of fitted values and coefficients, though not of hyperparameters.
-TOLERATED = {"laplace": 0.35, "ep": 0.21}
+TOLERATED = {"laplace": 0.33, "ep": 0.21}
 _TOLERATED_SHIFT = 0.25
 _UNSETTLED = 0.02  # of the draws
 _FEWEST_POINTS = 25
@@ -61,7 +61,7 @@ def approximate(
 
 
 def _doubts(draws: Draws, system: System, method: str) -> list[str]:
-    doubts, n, limit = [], len(system.offset), TOLERATED[method]
+    doubts, n, limit = [], len(system.offset), TOLERATED["ep" if is_large(system) else method]
     if draws.unsettled > _UNSETTLED:
         doubts.append(f"its iteration did not settle for {draws.unsettled:.0%} of the draws")
     if draws.effective < _FEWEST_POINTS:

@@ -158,7 +158,7 @@ def build_design(
         for variable in terms.offsets:
             check_logged(variable, data, y, family)
         check_rank(X, names)
-        if not censored and np.isnan(y).any():
+        if not censored:
             warn_of_suppressed(data, terms.response.columns, unpopulated)
     # The data's own order of columns, so that "." expands alike when the formula is evaluated again.
     read = pd.DataFrame(data).loc[:, data.columns.isin(terms.columns)].copy()

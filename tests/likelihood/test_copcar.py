@@ -137,13 +137,13 @@ def test_counts_without_overdispersion_fix_the_dispersion():
     assert list(fit.summary().se.isna()) == [False, False, False, True]
 
 
-@pytest.mark.filterwarnings("ignore:The estimate of rho is on its bound")  # the outlier may put it there
 def test_a_gross_outlier_counts_and_is_reported_as_overdispersion():
     data, A = example()
     clean = gs.copcar(FORMULA, data, C=A, family="poisson", confint="none")
     data.loc[50, "z"] = 120
-    with pytest.warns(gs.GeostanpyWarning, match="as much as Poisson margins allow"):
+    with pytest.warns(gs.GeostanpyWarning) as caught:  # the outlier may also put rho on its bound
         fit = gs.copcar(FORMULA, data, C=A, family="poisson", confint="none")
+    assert any("as much as Poisson margins allow" in str(found.message) for found in caught)
     assert fit.converged and fit.objective > clean.objective + 500
 
 
