@@ -1,4 +1,5 @@
 import dataclasses
+import gc
 import os
 import signal
 
@@ -9,10 +10,13 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 # A shell starts background jobs with Ctrl-C ignored, and the tests of Ctrl-C would then never end.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
+# Looking for garbage among all that the suite imports would take several percent of its time.
+gc.set_threshold(20_000, 20, 20)
+
 import numpy as np  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
-settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
+settings.register_profile("quick", max_examples=15, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 
 

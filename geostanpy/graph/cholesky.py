@@ -1,6 +1,7 @@
 """Sparse Cholesky factorisation: analyse a pattern once, then factor many matrices that share it."""
 
 import math
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -67,8 +68,9 @@ class Cholesky:
 
     def matrix(self, data: Array) -> sparse.csr_array:
         """Return the matrix whose entries are `data`, aligned with ``pattern.data``."""
-        pattern = self.pattern
-        return sparse.csr_array((data, pattern.indices.copy(), pattern.indptr.copy()), shape=pattern.shape)
+        M = copy(self.pattern)  # SciPy's constructor checks for longer than a small factorisation takes
+        M.data, M.indices, M.indptr = np.reshape(data, M.data.shape), M.indices.copy(), M.indptr.copy()
+        return M
 
     def factor(self, A: Any) -> "Factor":
         """Factor a symmetric matrix within the pattern, or a vector aligned with ``pattern.data``.

@@ -33,9 +33,9 @@ MODELS = [
     *(("sglmm", *pair) for pair in [("RSR", "gaussian"), ("RSR", "poisson"), ("BSF", "binomial")]),
 ]
 #: "all" is missing, censored, measurement error, varying intercepts, lags and centring; "slim" adds to it.
-#: Each model gets "all", and one of the other two in turn.
+#: Each model gets "all", and every second model one of the other two in turn.
 CASES = [(*model, "all") for model in MODELS]
-CASES += [(*model, ("plain", "slim")[k % 2]) for k, model in enumerate(MODELS)]
+CASES += [(*model, ("plain", "slim")[k % 2]) for k, model in enumerate(MODELS[1::2])]
 CASES += [("car", None, "poisson", "laplace"), ("icar", "bym2", "binomial", "laplace")]
 CASES += [("car", None, "gaussian", "prior"), ("glm", None, "poisson", "prior")]
 

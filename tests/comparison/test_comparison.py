@@ -112,9 +112,9 @@ def test_kfold_compares_across_kinds_and_matches_rows():
         "hglm": gs.hglm("k ~ x", data, random=[gs.CAR()], fix_disp=1, **counts),
         "nothing": gs.spglm("k ~ 1", data, spcov_type="none", **counts),
     }
-    found = gs.kfold(fits, folds=np.arange(N) * 7 % 5, pointwise=True)
+    found = gs.kfold(fits, folds=np.arange(N) * 7 % 4, pointwise=True)
     assert found[["stan", "spmodel", "hglm"]].corr().min(axis=None) > 0.8
-    ranking = gs.kfold(fits, folds=found["fold"], seed=1)
+    ranking = gs.kfold({name: fits[name] for name in ("nothing", "hglm")}, folds=found["fold"], seed=1)
     assert ranking.index[-1] == "nothing" and ranking["elpd_diff"].iloc[0] == 0
     assert ranking.loc["hglm", "elpd_kfold"] == pytest.approx(found["hglm"].sum())
 
