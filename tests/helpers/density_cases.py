@@ -75,6 +75,7 @@ class Case:
             area = area[area >= self.empty]
         n, family = len(area), self.family.removeprefix("zero_inflated_")
         x, z, trials = rng.normal(size=len(ids))[area], rng.normal(20, 5, n), rng.integers(6, 60, n)
+        x, z = x.clip(-2.9, 1.29), z.clip(5.5, 34.5)  # within the bounds that some cases set
         offset = rng.uniform(-0.5, 0.5, n) + self.level + {"poisson": 2, NB: 2}.get(family, 0)
         eta = offset + 0.3 * x + 0.03 * (z - 20) + rng.normal(0, 0.5, n)
         if family == "binomial":

@@ -200,6 +200,8 @@ class Program:
         # So short a warm-up ends on steps that are accepted more often than it aims for. On large maps,
         # steps must be long enough for 15 of them to turn round, or NUTS doubles them for no gain.
         delta = 0.75 if size < 1000 else 0.65 if size < 5000 else 0.6
+        if self.model.error is not None and len(self.model.areas.ids) < 100:
+            delta = 0.85  # the rare visits of rho to its limit would diverge
         tuning = {"adapt_metric": False, "adapt_delta": delta, "warmup": 150}
         if size >= 2000 and len(self.transform.large) == 1 and not self.transform.small:
             # The raw posterior is so round that NUTS can miss its U-turn, and circle for hundreds of steps.
