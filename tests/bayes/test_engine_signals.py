@@ -65,7 +65,7 @@ needs_ps = pytest.mark.skipif(os.name != "posix" or not shutil.which("ps"), reas
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_leaves_nothing_behind(program, engine, number):
     run(program, engine, warmup=20, draws=5)
-    mark = program.parents[1].as_posix()
+    mark = program.parents[2].as_posix() + "/"  # which holds both the program and the cache
     chains = 2 if engine == "cmdstan" else 0
     interrupt(program, engine, "it/s]\nSampling", lambda: len(processes_naming(mark)) == 1 + chains, number)
     assert not processes_naming(mark)

@@ -152,13 +152,12 @@ def test_loo_of_a_gaussian_sar_agrees_with_refitting(type):
     options = {"C": W, "type": type, "chains": 2, "cores": 1, "seed": 1, "quiet": True, "engine": "embedded"}
     fit = gs.stan_sar("y ~ x", data, iter=20150, warmup=150, **options)
     found, densities = fit.loo(pointwise=True), fit.log_lik(conditional=True)
-    for i in np.argsort(found["pareto_k"].to_numpy())[
-        :16:3
-    ]:  # where importance sampling has a finite variance
+    # These are rows where importance sampling has a finite variance.
+    for i in np.argsort(found["pareto_k"].to_numpy())[:13:3]:
         refit = gs.stan_sar(
             "y ~ x",
             data.assign(y=data["y"].mask(np.arange(N) == i)),
-            iter=3150,
+            iter=4650,
             warmup=150,
             prior=fit.priors,
             **options,

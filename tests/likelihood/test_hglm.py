@@ -198,7 +198,10 @@ def test_recovers_two_spatial_terms_on_a_large_map():
         "y ~ 1", data, family="poisson", random=[SAR(graph), CAR(small, "b")], fix_disp=1, method="EQL1"
     )
     truth = pd.Series({"intercept": 4, "tau.SAR": 0.25, "rho.SAR": 0.2, "tau.b": 0.16, "rho.b": -0.15})
-    assert ((fit.summary()["estimate"] - truth).abs() < 3 * fit.summary()["se"]).all()
+    # A reported se shrinks as rho nears its limit. The true one is at least that of seeing the effects.
+    errors, spectrum = fit.summary()["se"].copy(), np.linalg.eigvalsh(small.toarray())
+    errors["rho.b"] = max(errors["rho.b"], (50 * np.var(spectrum / (1 + 0.15 * spectrum))) ** -0.5)
+    assert ((fit.summary()["estimate"] - truth).abs() < 3 * errors).all()
     with pytest.raises(ValueError, match="Name the `term`"):
         fit.ranef()
 

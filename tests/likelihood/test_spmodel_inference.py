@@ -66,8 +66,8 @@ def test_integrated_intervals_agree_with_quadrature(monkeypatch):
     initial = gs.spcov_initial("exponential", **known, known="given")
     fit = gs.spglm(dense.formula("Gamma"), data, family="Gamma", spcov_initial=initial, **XY)
     units, heights, means, sds = fit._mixture._space.units, [], [], []
-    for a in np.linspace(-5, 2, 10):
-        for b in np.linspace(-4.5, 1, 9):
+    for a in np.linspace(-7, 4, 19):
+        for b in np.linspace(-7, 2, 16):
             S = dense.covariance("exponential", data, known | {"de": units["de"] * np.exp(2 * a)})
             found = dense.solve("Gamma", data, S, units["dispersion"] * np.exp(-2 * b))
             heights.append(stats.logistic.logpdf([a, b]).sum() - found["value"] / 2)
