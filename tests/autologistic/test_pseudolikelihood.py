@@ -148,6 +148,7 @@ def test_a_separated_level_leaves_the_other_intervals(confint):
 
 def test_complete_separation():
     data, A = example()
+    data["x"] += 0.1 * np.sign(data.x)  # the search stops at a finite slope, so leave a gap
     with pytest.warns(gs.ConvergenceWarning, match="Separation.*'x'"):
         fit = gs.autologistic("Z ~ x", data.assign(Z=data.x > 0), C=A, seed=1)
     assert fit.interval_type == "none" and not fit.converged
