@@ -76,9 +76,13 @@ def test_fits_do_not_depend_on_the_order_of_rows(model, graph):
     first, second = (MODELS[model](*pair) for pair in inputs)
     assert list(first.coef.index) == list(second.coef.index)
     # An optimiser stops within about a thousandth of a standard error; a row out of place moves far more.
-    assert_allclose(second.coef, first.coef, atol=1e-4)
-    assert_allclose(second.params, first.params, rtol=5e-3, atol=1e-4)
-    assert_allclose(second.summary().iloc[:, 1], first.summary().iloc[:, 1], rtol=2e-3)
+    params, rows = [first.params, second.params], slice(None)
+    if model in ("splm", "spglm") and first.boundary.get("range") == "upper":
+        # An endless range leaves only `de` over `range`, and the slopes, for the data to decide.
+        params, rows = [[own["de"] / own["range"], own["ie"]] for own in params], slice(1, len(first.coef))
+    assert_allclose(second.coef.iloc[rows], first.coef.iloc[rows], atol=1e-4)
+    assert_allclose(*params, rtol=5e-3, atol=1e-4)
+    assert_allclose(second.summary().iloc[rows, 1], first.summary().iloc[rows, 1], rtol=2e-3)
     assert second.fitted().index.equals(inputs[1][0].index)
     assert_allclose(second.fitted(), first.fitted().iloc[order], rtol=1e-3, atol=1e-3)
 
