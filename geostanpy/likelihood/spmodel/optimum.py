@@ -122,7 +122,9 @@ def _floor_binds(objective: Objective, fixed: dict[str, float], best: Optimum) -
         return 0 < fixed["ie"] < values["ie"] and _LOWER * values["ie"] <= fixed["ie"]
     if best.boundary.get("ie") != "lower" or objective.floor(values["de"]) == 0:
         return False
-    return objective.evaluate(values, ["ie"], best.eta, True).gradient.get("ie", 0) * values["ie"] > 0.5
+    # This is about the floor's share of each row's variance, summed. A thousandth changes no result.
+    cost = objective.evaluate(values, ["ie"], best.eta, True).gradient.get("ie", 0) * values["ie"]
+    return cost > max(0.5, 1e-3 * objective.n)
 
 
 def _search(objective: Objective, fixed: dict[str, float], free: list[str], bar: tqdm) -> Optimum:
