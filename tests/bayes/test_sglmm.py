@@ -248,7 +248,8 @@ def assert_table_1(fit, published, rounding):
     """
     table, (estimate, lower, upper) = fit.summary().loc[fit.coef.index], np.array(published)
     np.testing.assert_array_less(np.abs(table["mean"] - estimate), 0.5 * table["sd"] + rounding)
-    np.testing.assert_allclose(table["97.5%"] - table["2.5%"], upper - lower, rtol=0.15, atol=2 * rounding)
+    # The coefficients are normal, and their sds have half the Monte Carlo error of their quantiles.
+    np.testing.assert_allclose(3.92 * table["sd"], upper - lower, rtol=0.15, atol=2 * rounding)
     np.testing.assert_array_equal(table["2.5%"] * table["97.5%"] > 0, lower * upper > 0)
 
 
@@ -258,7 +259,7 @@ def test_table_1_sparse_half(infant_fit):
 
 
 def test_table_1_icar_half(infant):
-    run = RUN | {"chains": 1, "warmup": 150, "iter": 650}
+    run = RUN | {"chains": 1, "warmup": 150, "iter": 900}
     fit = gs.stan_icar(INFANT, infant[0], C=infant[1], **run)
     published = [
         [-5.558, 7.754, 0.004, -0.003, -0.079, -0.077, -0.042],

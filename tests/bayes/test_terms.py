@@ -250,9 +250,7 @@ def test_bad_input_is_refused_by_name(terms, options, message, monkeypatch):
 
 
 @pytest.mark.parametrize("engine", ENGINES)
-@pytest.mark.parametrize(
-    "name", [name for name in spacetime_cases.NAMES if name[-1] not in "1234" or "ar1" in name]
-)
+@pytest.mark.parametrize("name", [name for name in spacetime_cases.NAMES if name[-1] not in "1234"])
 def test_agrees_with_the_written_model(name, engine):
     """scripts/check_spacetime.py runs every case, at default settings."""
     call, data = spacetime_cases.call(name)
