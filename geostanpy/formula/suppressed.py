@@ -32,6 +32,10 @@ def is_suppressed(values: Any) -> Array:
 
 def suppressed_rows(data: pd.DataFrame, outcome: Iterable[Any]) -> Array:
     """Tell in which rows one of the columns named in `outcome` is suppressed."""
+    return _suppressed(data, outcome, _flagged(data))
+
+
+def _suppressed(data: pd.DataFrame, outcome: Iterable[Any], flagged: Array) -> Array:
     columns = [data[name] for name in outcome if name in data.columns]
     found, blank = np.zeros((2, len(data)), bool)
     for values in columns:
@@ -39,7 +43,7 @@ def suppressed_rows(data: pd.DataFrame, outcome: Iterable[Any]) -> Array:
             found |= marked
         elif values.ndim == 1:
             blank |= values.isna().to_numpy()
-    return found | (blank & _flagged(data)) if blank.any() else found
+    return found | (blank & flagged)
 
 
 def _flagged(data: pd.DataFrame) -> Array:
@@ -52,9 +56,9 @@ def _flagged(data: pd.DataFrame) -> Array:
 
 def warn_of_suppressed(data: pd.DataFrame, outcome: Iterable[Any], censored: Any = False) -> None:
     """Warn if the columns of an outcome have suppressed counts in rows other than the `censored` ones."""
-    outcome, free = list(outcome), ~np.asarray(censored, dtype=bool)
-    _warn_of_filling(data, outcome, free)
-    lost = suppressed_rows(data, outcome) & free
+    outcome, free, flagged = list(outcome), ~np.asarray(censored, dtype=bool), _flagged(data)
+    _warn_of_filling(data, outcome, flagged & free)
+    lost = _suppressed(data, outcome, flagged) & free
     if lost.any():
         warn(
             f"{lost.sum():,} {_LOST} ({listing(data.index[lost], 3)}), "
@@ -63,9 +67,8 @@ def warn_of_suppressed(data: pd.DataFrame, outcome: Iterable[Any], censored: Any
         )
 
 
-def _warn_of_filling(data: pd.DataFrame, outcome: list[Any], free: Array) -> None:
+def _warn_of_filling(data: pd.DataFrame, outcome: list[Any], flagged: Array) -> None:
     """Warn if all flagged rows hold one count, as they do after ``fillna``."""
-    flagged = _flagged(data) & free
     for name in (name for name in outcome if name in data.columns and flagged.sum() > 1):
         values = pd.unique(data[name].to_numpy()[flagged].ravel())
         if len(values) == 1 and not pd.isna(values[0]):

@@ -1,6 +1,7 @@
 """What the benchmarks of the Stan models share: the cases, and how a fit is measured."""
 
 import functools
+import inspect
 import json
 import multiprocessing
 import os
@@ -15,7 +16,6 @@ from types import ModuleType
 from typing import Any
 
 import geostanpy as gs
-from geostanpy.graph import logdet, spectrum
 
 BASELINES = Path(__file__).resolve().parents[3] / "shared" / "baselines"
 
@@ -80,10 +80,17 @@ def model_call(model: str, case: Any) -> Callable[..., Any]:
     return functools.partial(gs.stan_sar, continuous, table, C=gs.row_standardize(A), type=model.upper())
 
 
+def forget_graphs() -> None:
+    """Clear what the package remembers of each graph, so that the next call prepares it again."""
+    for name, module in list(sys.modules.items()):
+        for cached in vars(module).values() if name.startswith("geostanpy.") else ():
+            if inspect.isfunction(cached) and hasattr(cached, "cache_clear"):
+                cached.cache_clear()
+
+
 def measure(call: Callable[..., Any], **options: Any) -> tuple[dict[str, float], Any]:
     """Time a whole call, with nothing about its graph prepared; return the figures and the fit."""
-    for cached in (logdet.log_determinant, logdet.rho_limits, spectrum.eigen_range, spectrum.icar_scale):
-        cached.cache_clear()
+    forget_graphs()
     start = cpu_seconds()
     with warnings.catch_warnings(action="ignore", category=gs.ConvergenceWarning):
         fit = call(**{"quiet": True, "engine": os.environ.get("GEOSTANPY_ENGINE", "embedded"), **options})

@@ -18,11 +18,11 @@ import hglm
 import pandas as pd
 import rasters
 import spmodel
-from _measure import apart, cpu_seconds, show
+from _measure import apart, cpu_seconds, forget_graphs, show
 from scipy import sparse
 
 import geostanpy as gs
-from geostanpy.graph import cholesky, logdet, spectrum
+from geostanpy.graph import cholesky
 
 
 def tasks() -> dict[str, Callable[[], Any]]:
@@ -61,8 +61,7 @@ def seconds(words: list[str]) -> dict[str, float]:
     for name, call in tasks().items():
         times: list[float] = []
         while (not words or any(word in name for word in words)) and (len(times) < 2 or sum(times) < 2):
-            for cached in (logdet.log_determinant, logdet.rho_limits, spectrum.eigen_range):
-                cached.cache_clear()
+            forget_graphs()
             start = cpu_seconds()
             with warnings.catch_warnings(action="ignore"):
                 call()

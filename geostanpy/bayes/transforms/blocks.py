@@ -96,12 +96,14 @@ def choose_block(
     """Return the cheapest basis that suits a precision H.
 
     With weak data (if the hyperparameters are `broad`) every direction changes with them, and they mix only
-    in a dense basis, which serves up to `most_dense` levels.
+    in a dense basis, which serves up to `most_dense` levels. At a sixth of that it costs little more than
+    stages do, so a slight gain is worth having.
     """
     size = H.shape[0]
     if size > DENSE:
         block = _staged(H, probes, _HEAD)
-        if not broad or max((_grip(block.matrix, *pair) for pair in probes), default=0) < 3:
+        bearable = 0.2 if 6 * size <= most_dense else 3
+        if not broad or max((_grip(block.matrix, *pair) for pair in probes), default=0) < bearable:
             return block
         if size > most_dense:
             return _staged(H, probes, min(_WIDE_HEAD, size // 4))

@@ -1,6 +1,7 @@
 """The coordinates in which the free parameters are searched, their limits, and where to start."""
 
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -41,6 +42,11 @@ class Axis:
         """The limits of the coordinate."""
         return self.forward(self.limits[0]), self.forward(self.limits[1])
 
+    def value(self, t: float) -> float:
+        """Return the parameter at a coordinate. Rounding does not carry it beyond a limit."""
+        value = float(self.backward(t))
+        return next((limit for limit in self.limits if math.isclose(value, limit, rel_tol=1e-12)), value)
+
     def side(self, t: float) -> str | None:
         """Name the limit that the coordinate is at, if any."""
         low, high = self.bounds if self.inside is None else map(self.forward, self.inside)
@@ -61,10 +67,6 @@ def _dispersion(unit: float) -> Axis:
         lambda t: bend / np.expm1(-t),
         (1e-4 * min(unit, 1), max(1e6, 1e4 * unit)),
     )
-
-
-def _snapped(value: float, *limits: float) -> float:
-    return next((limit for limit in limits if abs(value - limit) < 1e-12 * limit), value)
 
 
 def _autocorrelation(low: float, high: float, positive: bool) -> Axis:
@@ -126,8 +128,7 @@ class Space:
         if name == "extra":
             shape = KERNELS[self._kind].extra
             assert shape is not None
-            low, high = shape[0], shape[2]  # rounding must not carry an estimate beyond them
-            return Axis(np.log, lambda t: _snapped(np.exp(t), low, high), (low, high))
+            return Axis(np.log, np.exp, (shape[0], shape[2]))
         if field is not None:
             low = -field.highest if settings.range_positive else field.lowest
             return _autocorrelation(low, field.highest, settings.range_positive)
@@ -167,9 +168,7 @@ class Space:
 
     def values(self, t: Array) -> dict[str, float]:
         """Return the value of every parameter, with the nugget that the likelihood uses."""
-        moved = {
-            name: float(axis.backward(at)) for (name, axis), at in zip(self.axes.items(), t, strict=True)
-        }
+        moved = {name: float(axis.value(at)) for (name, axis), at in zip(self.axes.items(), t, strict=True)}
         values = self.fixed | moved
         if "range" in moved and self._kind in KERNELS:
             values["range"] **= range_power(self._kind, values)
