@@ -64,18 +64,6 @@ def test_any_data_frame_gives_the_same_design(table, kind):
     assert_allclose(found.new_offset(held), expected.offset)
 
 
-def test_polars_needs_no_pyarrow(table, monkeypatch):
-    held = held_as("polars", table)
-
-    def missing(*args, **options):
-        raise ModuleNotFoundError("pyarrow")
-
-    monkeypatch.setattr(type(held), "to_pandas", missing)
-    assert_allclose(
-        build_design(FORMULA, held, POISSON).row_keys, build_design(FORMULA, table, POISSON).row_keys
-    )
-
-
 def test_the_users_table_is_left_as_it_was(table):
     held = held_as("arrow columns", table)
     as_table(held)

@@ -40,12 +40,9 @@ def to_pandas(data: Any) -> Any:
     frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
     if not isinstance(frame, nw.DataFrame):
         return data
+    table = frame.to_pandas()
     if frame.implementation.is_pandas_like():
-        return frame.to_pandas()
-    try:
-        table = frame.to_pandas()
-    except ImportError:  # Polars converts through PyArrow, which it does not require
-        table = pd.DataFrame({name: frame[name].to_numpy() for name in frame.columns})
+        return table
     for name, dtype in frame.schema.items():
         if isinstance(dtype, nw.Enum):
             table[name] = pd.Categorical(np.asarray(table[name]), dtype.categories, ordered=True)

@@ -16,10 +16,13 @@ from os import PathLike
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv as arrow_csv
 
 from .._errors import listing, suggestion, warn
-from .blocks import count_lines, regular
-from .columns import Cell, Row, Sheet
+from .._types import Array
+from .columns import Column, Row, Sheet, as_text
 from .numbers import is_number
 from .workbooks import workbook_rows
 
@@ -38,8 +41,8 @@ _GARBLED = re.compile(r"[^\x00-\x7f]{4}|[^\W\d_][\xa1-\xac\xaf-\xb3\xb5\xb6\xb8-
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 _WORKBOOK_PART = re.compile(r"xl/workbook\.\w+|content\.xml")
 _NOT_DATA = re.compile(r"__MACOSX|metadata|table.notes|table.title|readme", re.IGNORECASE)
-_SAMPLE, _BLOCK = 1 << 16, 1 << 21  # bytes
-_LEAST_ROWS = 4000  # in a block, however wide the table
+_SAMPLE, _BLOCK = 1 << 16, 1 << 19  # bytes
+_LEAST_ROWS = 1000  # in a block, however wide the table
 
 
 class _UnclosedError(ValueError):
@@ -69,6 +72,9 @@ def read_cells(
         cells, sep = Sheet.of(workbook_rows(content, sheet, lambda text: _tidy(_normalised(text)))), None
     else:
         cells, sep = _split(_stream(content, encoding, path), sep)
+        del content
+        cells.columns = [column.edit(_tidy) for column in cells.columns]
+        cells = cells.take(~cells.wholly(column.among("") for column in cells.columns))
     if not len(cells.lines):
         raise ValueError("it is empty.")
     return cells, sep
@@ -193,26 +199,45 @@ def _split(stream: io.BytesIO, sep: str | None) -> tuple[Sheet, str]:
     size = max(_BLOCK, _LEAST_ROWS * len(text) // (text.count("\n") + 1))
     while block:
         try:
-            blocks += _cut(block, sep, line, blocks[-1])
-            line, block = line + count_lines(block), _next_lines(stream, size)
+            end = line + int(np.count_nonzero(np.frombuffer(block, np.uint8)[:-1] == ord("\n"))) + 1
+            quick = _regular(block, sep, np.arange(line, end, dtype=np.int32))
+            blocks.append(quick or Sheet.of([*_records(block.decode(), sep, line)]))
+            line, block = end, _next_lines(stream, size)
         except _UnclosedError:  # a quoted cell may run on into the next block
-            if len(block) > 2 * size or not (more := _next_lines(stream, 2 * _SAMPLE)):
+            if len(block) > size + 4 * _SAMPLE or not (more := _next_lines(stream, 2 * _SAMPLE)):
                 raise
             block += more
     return Sheet.stack(blocks), sep
 
 
-def _cut(block: bytes, sep: str, line: int, previous: Sheet) -> list[Sheet]:
-    """Cut a block into cells: quickly as far as it is regular, and from there on line by line."""
-    sheets, size = [], len(block)
-    while block:
-        end = block.find(b"\n", size) + 1 or len(block)
-        if cells := regular(block[:end], sep, line, previous, _tidy):
-            sheets.append(cells)
-            line, block = line + count_lines(block[:end]), block[end:]
-        elif (size := size // 4) < _SAMPLE // 8:
-            break
-    return [*sheets, Sheet.of([*_records(block.decode(), sep, line)])] if block else sheets
+def _regular(block: bytes, sep: str, lines: Array) -> Sheet | None:
+    """Let Arrow cut a block of `lines`. Return None unless it gives what `_records` would."""
+    block = block.removesuffix(b"\n") + b"\n\n"  # a quotation left open would swallow the blank line
+    while sep == " " and (block[:1] == b" " or any(gap in block for gap in (b"  ", b" \n", b"\n "))):
+        if b'"' in block:
+            return None
+        block = block.replace(b"  ", b" ").replace(b" \n", b"\n").replace(b"\n ", b"\n").lstrip(b" ")
+    if b'"' in block and b' "' in block and re.search(f'(?m)(^|{re.escape(sep)}) +"'.encode(), block):
+        return None
+    try:
+        first = next(_records(block[: block.index(b"\n")].decode(), sep))
+        types = {str(k): pa.string() for k in range(len(first.cells))}
+        table = arrow_csv.read_csv(
+            pa.py_buffer(block),
+            arrow_csv.ReadOptions(use_threads=False, block_size=len(block) + 1, column_names=[*types]),
+            arrow_csv.ParseOptions(delimiter=sep, ignore_empty_lines=False),
+            arrow_csv.ConvertOptions(column_types=types, check_utf8=False),
+        )
+    except (ValueError, StopIteration):
+        return None
+    if len(table) != len(lines) + 1:
+        return None
+    # Tidying would trim a padded column too, but slowly.
+    columns = [
+        Column(pc.utf8_trim(x, " ") if " " in x[0].as_py()[:1] + x[0].as_py()[-1:] else x)
+        for x in table[:-1].columns
+    ]
+    return Sheet(columns, lines, np.full_like(lines, len(types)))
 
 
 def _records(text: str, sep: str, start: int = 1) -> Iterator[Row]:
@@ -223,9 +248,8 @@ def _records(text: str, sep: str, start: int = 1) -> Iterator[Row]:
         for record in reader:
             if record and record[-1].endswith("\n\n") and reader.line_num >= text.count("\n") + 2:
                 raise _UnclosedError(line)
-            cells: list[Cell] = [_tidy(cell) for cell in record]
-            if any(cells):
-                yield Row(line, cells)
+            if any(map(_tidy, record)):
+                yield Row(line, [*record])
             line = start + reader.line_num
     except csv.Error as error:
         raise _UnclosedError(line) from error
@@ -242,5 +266,5 @@ def _score(text: str, sep: str) -> float:
     if not widths:
         return 0.0
     width, count = widths.most_common(1)[0]
-    numbers = sum(is_number(cell) for row in rows if len(row.cells) == width for cell in row.cells)
+    numbers = sum(is_number(_tidy(as_text(x))) for row in rows if len(row.cells) == width for x in row.cells)
     return (count + numbers / width) / len(rows)

@@ -43,7 +43,7 @@ def read_map(path: str | PathLike[str], *, id: str | None = None, layer: str | N
                 layers = _layers(source)
                 name = _choose(layers, layer)
                 shapes = geopandas.read_file(layers[name][0], layer=layers[name][1])
-        except (RuntimeError, ImportError, zipfile.BadZipFile) as error:
+        except (RuntimeError, zipfile.BadZipFile) as error:
             raise ValueError(f"GeoPandas cannot open it as a map. {error}") from error
     return shapes if id is None else indexed_by(shapes, id, "the map")
 

@@ -82,7 +82,7 @@ def _eurostat_download(table: Table, text: list[str]) -> Table:
     """Part the first column into its dimensions, and each value from its flags."""
     key = next(iter(table.columns))
     names, keys = re.split("[,;]", key.partition("\\")[0]), table.columns.pop(key)
-    for cell in keys.kinds():
+    for cell in keys.kinds:
         if len(re.split("[,;]", as_text(cell))) != len(names):
             raise ValueError(f"it has {cell!r} under {key!r}, which does not fit. Download it again.")
     dimensions = {
@@ -142,10 +142,10 @@ def _split_marks(table: Table, split: Callable[[str], tuple[str, str]], text: li
 
     flags = {}
     for name, column in table.columns.items():
-        if name in (*text, *table.text) or not all(map(is_value, map(value, column.kinds()))):
+        if name in (*text, *table.text) or not all(map(is_value, map(value, column.kinds))):
             continue
         table.columns[name] = column.edit(value)
-        if any(map(mark, column.kinds())):
+        if any(map(mark, column.kinds)):
             flags[name] = column.edit(mark)
     for name, column in flags.items():
         if f"{name}_flag" in table.columns:

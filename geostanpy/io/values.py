@@ -45,7 +45,7 @@ def to_frame(
     numeric = {
         name: [*dict.fromkeys(_values(columns[name]))]
         for name in candidates
-        if all(map(is_value, columns[name].kinds()))
+        if all(map(is_value, columns[name].kinds))
     }
     marks = _decimal_marks(table, numeric, decimal or table.decimal, sep)
     typed: dict[str, Any] = {}
@@ -77,7 +77,7 @@ def to_frame(
 
 
 def _values(column: Column) -> Iterable[Cell]:
-    return filterfalse(is_missing, column.kinds())
+    return filterfalse(is_missing, column.kinds)
 
 
 def _holds_ids(name: str, column: Column) -> bool:
@@ -160,7 +160,7 @@ def _warn_of_stray_text(table: Table, name: str) -> None:
     sample = [*filterfalse(is_missing, column.sample())]
     if not stray_text(sample) and not all(map(is_number, sample)):
         return  # the first rows show it to be text
-    if stray := stray_text(chain(sample, column.kinds())):
+    if stray := stray_text(chain(sample, column.kinds)):
         warn(
             f"Column {name!r} was read as text, because among its numbers is {listing(stray, 3)} "
             f"(line {table.line(name, stray[0])}). List what means 'missing' in `na_values`, "
@@ -170,14 +170,14 @@ def _warn_of_stray_text(table: Table, name: str) -> None:
 
 def _text(column: Column) -> pd.Series:
     # Among two-letter codes, NA is Namibia or North America.
-    abbreviations = all(re.fullmatch("([A-Z]{2})?", as_text(cell)) for cell in column.kinds())
+    abbreviations = all(re.fullmatch("([A-Z]{2})?", as_text(cell)) for cell in column.kinds)
     return column.text(_ABSENT if abbreviations else (*_ABSENT, "NA"))
 
 
 def _check_ids(table: Table, name: str, blank: Array) -> None:
     for line in table.lines[blank][:1]:
         raise ValueError(f"line {line} has no id in column {name!r}. Fill it in, or delete the row.")
-    for value in table.columns[name].kinds():
+    for value in table.columns[name].kinds:
         if re.fullmatch(r"\d[.,]\d+E\+\d+", as_text(value), re.IGNORECASE):
             raise ValueError(
                 f"the id {as_text(value)!r} on line {table.line(name, value)} was rounded by a spreadsheet. "

@@ -129,7 +129,7 @@ def wonder_frame(sheet: Sheet, sep: str | None, *, id: str | None, decimal: str 
     suppressed = count.among(HIDDEN)
     flags = {"suppressed": suppressed, "missing": count.test(is_missing) & ~suppressed}
     flags |= {"unreliable": unreliable} | {word: rows for word, rows in periods.items() if np.any(rows)}
-    text = [name for name in labels if name != "Year" or not all(map(is_value, columns[name].kinds()))]
+    text = [name for name in labels if name != "Year" or not all(map(is_value, columns[name].kinds))]
     frame = to_frame(table, sep, id=id, text=text, decimal=decimal)
     for name, rows in flags.items():
         frame[name] = rows

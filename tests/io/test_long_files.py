@@ -1,4 +1,4 @@
-"""Long files are cut in blocks by pandas. They must read as they would line by line."""
+"""Long files are cut in blocks by Arrow. They must read as they would line by line."""
 
 import csv
 import io
@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import geostanpy as gs
-from geostanpy.io import cells, columns
+from geostanpy.io import cells
 
 SPELLINGS = [
     lambda r: str(r.integers(0, 30)),
@@ -68,7 +68,7 @@ def outcome(read, path, **options):
 def test_blocks_read_as_single_lines_do(tmp_path, monkeypatch):
     rng, path, quick = np.random.default_rng(1), tmp_path / "table.txt", []
 
-    def regular(*arguments, cut=cells.regular):
+    def regular(*arguments, cut=cells._regular):
         quick.append(cut(*arguments))
         return quick[-1]
 
@@ -76,17 +76,16 @@ def test_blocks_read_as_single_lines_do(tmp_path, monkeypatch):
         content, sep = messy_file(rng)
         path.write_bytes(content)
         options = {"sep": sep, "na_values": [-999] * rng.integers(2), "text": ["c1"] * (rng.random() < 0.2)}
-        expected = outcome(gs.read_table, path, **options)
+        with monkeypatch.context() as patch:
+            patch.setattr(cells, "_regular", lambda *_: None)
+            expected = outcome(gs.read_table, path, **options)
         with monkeypatch.context() as patch:
             patch.setattr(cells, "_SAMPLE", 256)
             patch.setattr(cells, "_BLOCK", 512)
             patch.setattr(cells, "_LEAST_ROWS", 1)
-            patch.setattr(cells, "regular", regular)
+            patch.setattr(cells, "_regular", regular)
             assert outcome(gs.read_table, path, **options) == expected
-    parts = [
-        type(column.parts[0]) for sheet in quick if sheet and len(sheet.lines) for column in sheet.columns
-    ]
-    assert {columns.Part, columns.Decimals} == set(parts)
+    assert len(quick) / 2 < sum(map(bool, quick)) < len(quick)
 
 
 @pytest.mark.parametrize("form", ["{!r}", "{:.3e}", "${:,.2f}"])
@@ -100,6 +99,24 @@ def test_many_numbers_are_read_to_the_last_place(tmp_path, form):
     assert table.x.tolist() == [float(text.replace(",", "").replace("$", "")) for text in spelt]
 
 
-def test_a_leading_zero_far_down_keeps_a_column_as_text(tmp_path):
-    (tmp_path / "a.csv").write_text("area,x\n" + "12345,1\n" * 20_000 + "01234,2\n")
-    assert gs.read_table(tmp_path / "a.csv").area.iloc[[0, -1]].tolist() == ["12345", "01234"]
+@pytest.mark.parametrize("form", ["{}", "{}.5"])
+def test_a_leading_zero_far_down_keeps_a_column_as_text(tmp_path, form):
+    areas = [*map(form.format, range(10_000, 30_000)), "01234"]
+    (tmp_path / "a.csv").write_text("area,x\n" + "".join(f"{area},1\n" for area in areas))
+    assert gs.read_table(tmp_path / "a.csv").area.tolist() == areas
+
+
+@pytest.mark.parametrize("row", ['{k}, "a, b", 2', '  {k}   "a, b"  2 ', '{k},"a, b" ,2'])
+def test_padding_is_trimmed_in_every_block(tmp_path, row):
+    header = row.format(k="k").replace("a, b", "name").replace("2", "x")
+    (tmp_path / "a.txt").write_text("\n".join([header, *(row.format(k=k) for k in range(6000))]))
+    expected = pd.DataFrame({"k": range(6000), "name": "a, b", "x": 2})
+    pd.testing.assert_frame_equal(
+        gs.read_table(tmp_path / "a.txt", sep="," if row[0] == "{" else " "), expected
+    )
+
+
+def test_a_quotation_left_open_on_the_last_line_is_refused(tmp_path):
+    (tmp_path / "a.csv").write_text("x,name\n" + "1,a\n" * 20_000 + '2,"b')
+    with pytest.raises(ValueError, match="line 20002 opens a quotation"):
+        gs.read_table(tmp_path / "a.csv")
