@@ -153,7 +153,12 @@ class _Coefficients:
 
 
 def maximise(
-    X: Array, outcome: Outcome, offset: Array, start: Array, ridge: Array | None = None
+    X: Array,
+    outcome: Outcome,
+    offset: Array,
+    start: Array,
+    ridge: Array | None = None,
+    tolerance: float = 1e-9,
 ) -> tuple[Array, Array | None]:
     """Climb from the coefficients `start`, for well-conditioned `X`.
 
@@ -166,7 +171,7 @@ def maximise(
     eta = X @ start + offset
     try:
         with np.errstate(all="ignore"):
-            move, _, root, converged = find_mode(problem, outcome, eta, eta)
+            move, _, root, converged = find_mode(problem, outcome, eta, eta, tolerance)
     except np.linalg.LinAlgError:
         return start, None
     return start + move, root if converged else None

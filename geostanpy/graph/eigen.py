@@ -181,15 +181,16 @@ def settled(A: sparse.csr_array, pairs: Pairs, keys: Array | None = None) -> Pai
     keys by position.
     """
     vectors, values = np.array(pairs[0]), pairs[1].copy()
-    skews, ranks = np.einsum("ij,ij,ij->j", vectors, vectors, vectors), None
-    for start, stop in pairwise(_group_edges(values, _tolerance(A))):
+    skews, probes = np.einsum("ij,ij,ij->j", vectors, vectors, vectors), None
+    edges = _group_edges(values, _tolerance(A))
+    for start, stop in pairwise(edges):
         if stop == start + 1 and abs(skews[start]) > 1e-7:
             vectors[:, start] *= np.sign(skews[start])
             continue
-        if ranks is None:
+        if probes is None:
             ranks = np.arange(len(vectors)) if keys is None else area_ranks(A, keys)
-        probes = np.random.default_rng(0).random((stop - start, len(vectors)))[:, ranks] - 0.5
-        rotation, triangle = np.linalg.qr((probes @ vectors[:, start:stop]).T)
+            probes = np.random.default_rng(0).random((np.diff(edges).max(), len(vectors)))[:, ranks] - 0.5
+        rotation, triangle = np.linalg.qr((probes[: stop - start] @ vectors[:, start:stop]).T)
         vectors[:, start:stop] = vectors[:, start:stop] @ (rotation * np.sign(np.diag(triangle)))
     return vectors, values
 
