@@ -59,6 +59,7 @@ def measure(package: str, family: str, n: int, neighbors: int = 20) -> dict[str,
             gp_approx="vecchia",
             num_neighbors=neighbors,
             num_parallel_threads=1,
+            matrix_inversion_method="cholesky",  # for these counts, several times faster than its default
         )
         model.fit(y=data.y.to_numpy(float), X=np.c_[np.ones(n), data.x])
         fitted, converged = cpu_seconds(), {}
@@ -106,7 +107,7 @@ def against_gpboost() -> None:
 def growth() -> None:
     """Print time and memory from 10,000 to 100,000 points."""
     for family in ("gaussian", "poisson"):
-        for n in (10_000, 30_000, 100_000):
+        for n in (10_000, 100_000):
             show(f"{family} {n:,}", in_new_process(measure, "geostanpy", family, n))
 
 

@@ -1,7 +1,8 @@
 """Time and memory of `read_table` and `read_wonder`, as multiples of those of `pandas.read_csv`.
 
-Usage: reading.py [ROWS [CASE ...]]. Each reader runs in a new process, and its memory is the rise in that
-process's peak. pandas is told the separator and the number format, which our readers must find.
+Usage: reading.py [ROWS [CASE ...]]. Each reader runs three times, each in a new process, and the best counts.
+Memory is the rise in that process's peak. pandas is told the separator and the number format, which our
+readers must find.
 """
 
 import sys
@@ -71,7 +72,8 @@ def main() -> None:
         for case in sys.argv[2:] or CASES:
             path = Path(folder, f"{case}.txt")
             in_new_process(write, case, rows, path)
-            (seconds, megabytes), peer = (in_new_process(cost, case, path, ours) for ours in (True, False))
+            runs = [[in_new_process(cost, case, path, ours) for ours in (True, False)] for _ in range(3)]
+            (seconds, megabytes), peer = np.min(runs, axis=0)
             ratios = {"time ratio": seconds / peer[0], "memory ratio": megabytes / max(peer[1], 1)}
             show(case, {"seconds": seconds, "MB": megabytes} | {k: round(x, 2) for k, x in ratios.items()})
 

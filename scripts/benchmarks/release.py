@@ -2,30 +2,57 @@
 
     python scripts/benchmarks/release.py FOLDER [--chains N] [--seeds N] [WORD ...]
 
-The counties are censored at 9 where marked. Words such as counties, bym2 or censored choose among the cases.
+Words choose among the groups and cases: small, large, sparse, raster; or counties, bym2, censored and so on.
+The counties are censored at 9 where marked.
 """
 
 import argparse
 import dataclasses
 import functools
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
+import rasters
+import sparse_counts
 from _measure import apart, baselines, measure, model_call, show
 
-SMALL = ["sem georgia", "car georgia", "bym2 georgia", "car florida", "bym2 florida", "sem counties"]
-LARGE = [f"{model} counties {kind}" for kind in ("whole", "censored") for model in ("car", "bym2")]
+import geostanpy as gs
+
+GROUPS = {
+    "small": [
+        "sem georgia",
+        *(f"{model} {place}" for place in ("georgia", "florida") for model in ("car", "bym2")),
+        *(f"{model} counties" for model in ("sem", "slm", "sdlm", "gaussian_car")),
+    ],
+    "large": [f"{model} counties {kind}" for kind in ("whole", "censored") for model in ("car", "bym2")],
+    "sparse": [f"{model} lattice {mean}" for mean in sparse_counts.MEANS for model in sparse_counts.MODELS],
+    "raster": ["slm raster 1000", "car raster 174"],
+}
+
+
+def case_call(model: str, place: str, kind: str = "") -> Any:
+    """Return the fit that a case's name describes."""
+    if place == "lattice":
+        return sparse_counts.model_call(model, float(kind), 1)
+    if place == "raster":
+        data, A, W = rasters.simulate(int(kind))
+        if model == "slm":
+            return functools.partial(gs.stan_sar, "y ~ x", data, C=W, type="SLM")
+        return functools.partial(gs.stan_car, "count ~ x", data, C=A, family="poisson", iter=650, warmup=150)
+    case = baselines().case(place)
+    if kind != "censored":
+        return model_call(model, case)
+    case = dataclasses.replace(case, table=case.table.assign(y=case.table.y.where(case.table.y > 9)))
+    return functools.partial(model_call(model, case), censor_point=9)
 
 
 def figures(name: str, chains: int, seeds: int) -> dict[str, float]:
     """Return a case's median figures, by whichever version is imported."""
     model, place, *kind = name.split()
-    case, options = baselines().case(place), {"chains": chains}
-    if kind == ["censored"]:
-        case = dataclasses.replace(case, table=case.table.assign(y=case.table.y.where(case.table.y > 9)))
-        options["censor_point"] = 9
-    measure(model_call(model, baselines().case("florida")), iter=20, chains=1)  # imports, and stanc
-    run = functools.partial(measure, model_call(model, case), **options)
+    small = {"lattice": ("lattice", "500"), "raster": ("raster", "10")}.get(place, ("florida",))
+    measure(case_call(model, *small), iter=20, warmup=10, chains=1)  # imports, and stanc
+    run = functools.partial(measure, case_call(model, place, *kind), chains=chains)
     return pd.DataFrame([run(seed=seed + 1)[0] for seed in range(seeds)]).median().to_dict()
 
 
@@ -34,15 +61,16 @@ def main() -> None:
     parser.add_argument("folder", type=Path, nargs="?")
     parser.add_argument("words", nargs="*")
     parser.add_argument("--chains", type=int, default=4)
-    parser.add_argument("--seeds", type=int, default=3, help="for all but the counts of the counties")
+    parser.add_argument("--seeds", type=int, default=3, help="for the small cases")
     parser.add_argument("--quick", action="store_true")
     arguments = parser.parse_args()
     if arguments.folder is None:
         print("This benchmark needs the folder of a release; see --help.")
         return
-    for name in SMALL[:2] if arguments.quick else SMALL + LARGE:
-        if set(arguments.words) <= {*name.split(), "small" if name in SMALL else "large"}:
-            call = "release.figures", name, arguments.chains, arguments.seeds if name in SMALL else 1
+    cases = [(group, name) for group, names in GROUPS.items() for name in names]
+    for group, name in cases[:2] if arguments.quick else cases:
+        if set(arguments.words) <= {*name.split(), group}:
+            call = "release.figures", name, arguments.chains, arguments.seeds if group == "small" else 1
             now, then = apart(*call), apart(*call, folder=arguments.folder)
             show(f"{name}: now", now)
             show(f"{name}: release", then)

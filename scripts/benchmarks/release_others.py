@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import autologistic
+import batch
 import first_use
 import hglm
 import pandas as pd
@@ -50,6 +51,7 @@ def tasks() -> dict[str, Callable[[], Any]]:
             gs.sparse_sglmm, "y ~ x", areas, **graph, **poisson | one, chains=1
         ),
         "stan_sar, 40,000 cells": partial(gs.stan_sar, "y ~ x", cells, C=W, type="SLM", **one),
+        "fit_many, 4 jobs": partial(batch.timed, 4, 1),
         "shape2mat, 30,000 polygons": partial(gs.shape2mat, first_use.maps(30_000)["Voronoi"], **quiet),
         "cholesky, 40,000 cells": partial(cholesky.factorize, 5 * sparse.eye_array(len(cells)) - A),
     }

@@ -9,6 +9,8 @@ from _measure import measure, show
 
 import geostanpy as gs
 
+MODELS, MEANS = ("car", "sar", "bym2"), (0.5, 5, 500)
+
 
 def simulate(mean_count: float, seed: int) -> pd.DataFrame:
     """Return counts with uneven exposures and a CAR field (rho 0.95, scale 0.6) on a 20 by 25 lattice."""
@@ -20,19 +22,22 @@ def simulate(mean_count: float, seed: int) -> pd.DataFrame:
     return pd.DataFrame({"y": rng.poisson(exposure * risk), "x": x, "exposure": exposure})
 
 
-def main(quick: bool = False) -> None:
+def model_call(model: str, mean_count: float, seed: int) -> functools.partial:
+    """Return the fit of one of the `MODELS` to a simulated data set."""
     A = gs.adjacency_matrix(20, 25)
-    models = {
-        "car": functools.partial(gs.stan_car, C=A),
-        "sar": functools.partial(gs.stan_sar, C=gs.row_standardize(A)),
-        "bym2": functools.partial(gs.stan_icar, C=A, type="bym2"),
-    }
-    for mean_count in (500,) if quick else (0.5, 5, 500):
-        for seed in (1,) if quick else (1, 2):
-            data = simulate(mean_count, seed)
-            for name, model in models.items():
-                call = functools.partial(model, "y ~ x + offset(log(exposure))", data, family="poisson")
-                show(f"{name}, mean {mean_count}, data set {seed}", measure(call, seed=seed)[0])
+    function, options = {
+        "car": (gs.stan_car, {"C": A}),
+        "sar": (gs.stan_sar, {"C": gs.row_standardize(A)}),
+        "bym2": (gs.stan_icar, {"C": A, "type": "bym2"}),
+    }[model]
+    data = simulate(mean_count, seed)
+    return functools.partial(function, "y ~ x + offset(log(exposure))", data, family="poisson", **options)
+
+
+def main(quick: bool = False) -> None:
+    for mean_count in MEANS[-1:] if quick else MEANS:
+        for model in MODELS:
+            show(f"{model}, mean {mean_count}", measure(model_call(model, mean_count, 1), seed=1)[0])
 
 
 if __name__ == "__main__":

@@ -1,7 +1,8 @@
 """The Stan models against textbook programs on the same engine: least bulk ESS per CPU second.
 
 Each figure is the median of three seeds; R-hat and divergences are the worst, and ESS the least. Name maps
-(georgia, florida, counties) or models (sem, car, bym2) as arguments to run only those.
+(georgia, florida, counties) or models (sem, car, bym2) as arguments to run only those. The textbook count
+models mix too slowly on the counties for their ESS to be measured, so release.py times ours there.
 """
 
 import sys
@@ -16,8 +17,6 @@ CASES = [
     ("bym2", "georgia"),
     ("bym2", "florida"),
     ("sem", "counties"),
-    ("car", "counties"),
-    ("bym2", "counties"),
 ]
 WORST = {"seconds": "median", "ess": "min", "ess/s": "median", "r_hat": "max", "divergences": "max"}
 
