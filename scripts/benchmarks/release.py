@@ -47,13 +47,21 @@ def case_call(model: str, place: str, kind: str = "") -> Any:
     return functools.partial(model_call(model, case), censor_point=9)
 
 
+def quickest(run: Any, seed: int) -> dict[str, float]:
+    """Repeat a short fit for two seconds, since other work on a host can only slow it, and keep the best."""
+    runs = [run(seed=seed)[0]]
+    while sum(own["seconds"] for own in runs) < 2:
+        runs.append(run(seed=seed)[0])
+    return min(runs, key=lambda own: own["seconds"])
+
+
 def figures(name: str, chains: int, seeds: int) -> dict[str, float]:
     """Return a case's median figures, by whichever version is imported."""
     model, place, *kind = name.split()
     small = {"lattice": ("lattice", "500"), "raster": ("raster", "10")}.get(place, ("florida",))
     measure(case_call(model, *small), iter=20, warmup=10, chains=1)  # imports, and stanc
     run = functools.partial(measure, case_call(model, place, *kind), chains=chains)
-    return pd.DataFrame([run(seed=seed + 1)[0] for seed in range(seeds)]).median().to_dict()
+    return pd.DataFrame([quickest(run, seed + 1) for seed in range(seeds)]).median().to_dict()
 
 
 def main() -> None:

@@ -96,13 +96,13 @@ def choose_block(
     """Return the cheapest basis that suits a precision H.
 
     With weak data (if the hyperparameters are `broad`) every direction changes with them, and they mix only
-    in a dense basis, which serves up to `most_dense` levels. At a sixth of that it costs little more than
-    stages do, so a slight gain is worth having.
+    in a dense basis, which serves up to `most_dense` levels. Its cost grows with the square of the
+    size, and so does the loss that is borne to avoid it.
     """
     size = H.shape[0]
     if size > DENSE:
         block = _staged(H, probes, _HEAD)
-        bearable = 0.2 if 6 * size <= most_dense else 3
+        bearable = np.clip(3 * (size / most_dense) ** 2, 0.2, 3)
         if not broad or max((_grip(block.matrix, *pair) for pair in probes), default=0) < bearable:
             return block
         if size > most_dense:
