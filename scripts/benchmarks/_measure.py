@@ -5,15 +5,20 @@ import inspect
 import json
 import multiprocessing
 import os
+import pkgutil
 import resource
 import subprocess
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
+from subprocess import PIPE
 from types import ModuleType
 from typing import Any
+
+import pandas as pd
 
 import geostanpy as gs
 
@@ -50,21 +55,58 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
-def apart(function: str, *arguments: Any, folder: Path | None = None) -> Any:
-    """Call "script.function" in a new process, which imports the package from any `folder`.
+@contextmanager
+def version(folder: Path | None = None) -> Iterator[Callable[..., Any]]:
+    """Start a process that imports the package from any `folder`; yield a caller of "script.function".
 
-    The result comes back as JSON. It is None if a signal ended the process.
+    Arguments and results travel as JSON. The result is None if a signal ended the process.
     """
-    code = f"import json, {function.partition('.')[0]}; print(json.dumps({function}(*{arguments!r})))"
     path = [*([str(folder.resolve())] if folder else []), str(Path(__file__).resolve().parent)]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([*path, os.environ.get("PYTHONPATH", "")])}
-    run = subprocess.run(
-        [sys.executable, "-P", "-c", code], env=environment, stdout=subprocess.PIPE, text=True
+    command = [sys.executable, "-P", "-c", "import _measure; _measure.serve()"]
+    with subprocess.Popen(command, env=environment, stdin=PIPE, stdout=PIPE, text=True) as process:
+
+        def call(*request: Any) -> Any:
+            print(json.dumps(request), file=process.stdin, flush=True)
+            if not (answer := process.stdout.readline()) and process.wait() >= 0:
+                raise RuntimeError(f"{request[0]} failed.")
+            return json.loads(answer or "null")
+
+        yield call
+
+
+def serve() -> None:
+    """Answer the calls of `version`."""
+    for function, *arguments in map(json.loads, sys.stdin):
+        with redirect_stdout(sys.stderr):
+            result = pkgutil.resolve_name(function)(*arguments)
+        print(json.dumps(result), flush=True)
+
+
+def apart(function: str, *arguments: Any, folder: Path | None = None) -> Any:
+    """Make one call in a new `version`."""
+    with version(folder) as call:
+        return call(function, *arguments)
+
+
+def take_turns(
+    label: str, versions: list[Callable[..., Any]], *request: Any, turns: int, seconds: float
+) -> None:
+    """Show the medians of two versions' figures, and of their ratios turn by turn.
+
+    A shared host changes speed within a minute, so only neighbouring times can be compared. The turn's number
+    is the last argument. There are at least so many `turns`, over at least so many `seconds`.
+    """
+    runs: list[list[dict[str, float]]] = []
+    while len(runs) < turns or sum(own["seconds"] for pair in runs for own in pair) < seconds:
+        order = (-1) ** len(runs)
+        runs.append([call(*request, len(runs) + 1) for call in versions[::order]][::order])
+    now, then = (pd.DataFrame(own) for own in zip(*runs, strict=True))
+    show(f"{label}: now", now.median().to_dict())
+    show(f"{label}: release", then.median().to_dict())
+    show(
+        f"{label}: ratio", (now / then).filter(["seconds", "ess/s"]).median().to_dict() | {"turns": len(runs)}
     )
-    if run.returncode < 0:
-        return None
-    run.check_returncode()
-    return json.loads(run.stdout.splitlines()[-1])
 
 
 def model_call(model: str, case: Any) -> Callable[..., Any]:

@@ -12,10 +12,9 @@ import functools
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import rasters
 import sparse_counts
-from _measure import apart, baselines, measure, model_call, show
+from _measure import baselines, measure, model_call, take_turns, version
 
 import geostanpy as gs
 
@@ -47,21 +46,17 @@ def case_call(model: str, place: str, kind: str = "") -> Any:
     return functools.partial(model_call(model, case), censor_point=9)
 
 
-def quickest(run: Any, seed: int) -> dict[str, float]:
-    """Repeat a short fit for two seconds, since other work on a host can only slow it, and keep the best."""
-    runs = [run(seed=seed)[0]]
-    while sum(own["seconds"] for own in runs) < 2:
-        runs.append(run(seed=seed)[0])
-    return min(runs, key=lambda own: own["seconds"])
-
-
-def figures(name: str, chains: int, seeds: int) -> dict[str, float]:
-    """Return a case's median figures, by whichever version is imported."""
-    model, place, *kind = name.split()
+@functools.cache
+def warm_up(model: str, place: str) -> None:
+    """Import what a model needs, and have stanc translate it."""
     small = {"lattice": ("lattice", "500"), "raster": ("raster", "10")}.get(place, ("florida",))
-    measure(case_call(model, *small), iter=20, warmup=10, chains=1)  # imports, and stanc
-    run = functools.partial(measure, case_call(model, place, *kind), chains=chains)
-    return pd.DataFrame([quickest(run, seed + 1) for seed in range(seeds)]).median().to_dict()
+    measure(case_call(model, *small), iter=20, warmup=10, chains=1)
+
+
+def figures(name: str, chains: int, seed: int) -> dict[str, float]:
+    """Return a case's figures, by whichever version is imported."""
+    warm_up(*name.split()[:2])
+    return measure(case_call(*name.split()), chains=chains, seed=seed)[0]
 
 
 def main() -> None:
@@ -69,20 +64,20 @@ def main() -> None:
     parser.add_argument("folder", type=Path, nargs="?")
     parser.add_argument("words", nargs="*")
     parser.add_argument("--chains", type=int, default=4)
-    parser.add_argument("--seeds", type=int, default=3, help="for the small cases")
+    parser.add_argument("--seeds", type=int, default=3, help="the least, for the small cases")
     parser.add_argument("--quick", action="store_true")
     arguments = parser.parse_args()
     if arguments.folder is None:
         print("This benchmark needs the folder of a release; see --help.")
         return
     cases = [(group, name) for group, names in GROUPS.items() for name in names]
-    for group, name in cases[:2] if arguments.quick else cases:
-        if set(arguments.words) <= {*name.split(), group}:
-            call = "release.figures", name, arguments.chains, arguments.seeds if group == "small" else 1
-            now, then = apart(*call), apart(*call, folder=arguments.folder)
-            show(f"{name}: now", now)
-            show(f"{name}: release", then)
-            show(f"{name}: ratio", {key: now[key] / then[key] for key in ("seconds", "ess/s")})
+    with version() as now, version(arguments.folder) as then:
+        for group, name in cases[:2] if arguments.quick else cases:
+            if set(arguments.words) <= {*name.split(), group}:
+                turns = arguments.seeds if group == "small" else 1
+                take_turns(
+                    name, [now, then], "release.figures", name, arguments.chains, turns=turns, seconds=12
+                )
 
 
 if __name__ == "__main__":

@@ -2,13 +2,13 @@
 
     python scripts/benchmarks/release_others.py FOLDER [WORD ...]
 
-Each time is the least of several, in two processes for each version that take turns. Words choose the tasks.
+The versions take turns, and the medians count. Words choose the tasks.
 """
 
 import sys
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -19,13 +19,14 @@ import hglm
 import pandas as pd
 import rasters
 import spmodel
-from _measure import apart, cpu_seconds, forget_graphs, show
+from _measure import cpu_seconds, forget_graphs, take_turns, version
 from scipy import sparse
 
 import geostanpy as gs
 from geostanpy.graph import cholesky
 
 
+@cache
 def tasks() -> dict[str, Callable[[], Any]]:
     """Return the calls to time, on the data of their own benchmarks."""
     (areas, graph), (points, where) = spmodel.areas(32), spmodel.points(500)
@@ -57,26 +58,26 @@ def tasks() -> dict[str, Callable[[], Any]]:
     }
 
 
-def seconds(words: list[str]) -> dict[str, float]:
-    """Time the chosen tasks, by whichever version is imported."""
-    found = {}
-    for name, call in tasks().items():
-        times: list[float] = []
-        while (not words or any(word in name for word in words)) and (len(times) < 2 or sum(times) < 2):
-            forget_graphs()
-            start = cpu_seconds()
-            with warnings.catch_warnings(action="ignore"):
-                call()
-            times.append(cpu_seconds() - start)
-            found[name] = min(times)
-    return found
+def names() -> list[str]:
+    """Return the names of the tasks."""
+    return list(tasks())
+
+
+def figures(name: str, turn: int) -> dict[str, float]:
+    """Time a task, by whichever version is imported. The first turn may include imports."""
+    call = tasks()[name]
+    forget_graphs()
+    start = cpu_seconds()
+    with warnings.catch_warnings(action="ignore"):
+        call()
+    return {"seconds": cpu_seconds() - start}
 
 
 def main(folder: Path, words: list[str]) -> None:
-    runs = pd.DataFrame([apart("release_others.seconds", words, folder=own) for own in [None, folder] * 2])
-    for name, times in runs.items():
-        now, then = times[::2].min(), times[1::2].min()
-        show(name, {"seconds": now, "release": then, "ratio": now / then})
+    with version() as now, version(folder) as then:
+        for name in now("release_others.names"):
+            if not words or any(word in name for word in words):
+                take_turns(name, [now, then], "release_others.figures", name, turns=5, seconds=6)
 
 
 if __name__ == "__main__":

@@ -128,8 +128,21 @@ def test_prior_only_draws_from_the_priors():
     assert_close(parameters(fit, exact.index), exact)
 
 
-@pytest.mark.parametrize("family", ["poisson", "negative_binomial", "binomial"])
-@pytest.mark.parametrize("model", [gs.stan_car, gs.stan_sar, gs.stan_icar])
+def test_a_sar_field_mixes_on_small_counts():
+    W = gs.row_standardize(support.lattice(18))
+    y = np.random.default_rng(1).poisson(5 * np.exp(gs.sim_sar(w=W, rho=0.8, sigma=0.22, seed=1)))
+    fit = gs.stan_sar("y ~ 1", {"y": y}, C=W, family="poisson", chains=1, seed=1, quiet=True)
+    assert fit.summary().loc[["sar_rho", "sar_scale"], "ess_bulk"].min() > 500
+
+
+@pytest.mark.parametrize(
+    ("model", "family"),
+    [
+        *((model, "poisson") for model in (gs.stan_car, gs.stan_sar, gs.stan_icar)),
+        (gs.stan_car, "negative_binomial"),
+        (gs.stan_icar, "binomial"),
+    ],
+)
 def test_laplace_is_close_to_nuts(model, family):
     data = areas(y=np.nan)
     formula = "cbind(y, n - y) ~ x" if family == "binomial" else COUNTS

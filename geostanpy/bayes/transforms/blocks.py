@@ -102,7 +102,7 @@ def choose_block(
     size = H.shape[0]
     if size > DENSE:
         block = _staged(H, probes, _HEAD)
-        bearable = np.clip(3 * (size / max(most_dense, 1)) ** 2, 0.2, 3)
+        bearable = np.clip(3 * (size / max(most_dense, 1)) ** 2, 0.3, 3)
         if not broad or max((_grip(block.matrix, *pair) for pair in probes), default=0) < bearable:
             return block
         if size > most_dense:
