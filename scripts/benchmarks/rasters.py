@@ -1,4 +1,7 @@
-"""Gaussian SAR and CAR models up to a million cells, against one LU factorisation; a large Poisson CAR."""
+"""Gaussian SAR and CAR models up to a million cells, against one LU factorisation; a large Poisson CAR.
+
+Name gaussian or poisson, and any sides of the Gaussian rasters, as arguments to run only those.
+"""
 
 import contextlib
 import functools
@@ -80,7 +83,7 @@ def poisson(side: int) -> dict[str, float]:
 
 def main(quick: bool = False, only: tuple[str, ...] = ()) -> None:
     if "poisson" not in only:
-        for side in (40,) if quick else (100, 317, 1000):
+        for side in [int(word) for word in only if word.isdigit()] or ((40,) if quick else (100, 317, 1000)):
             lu = in_new_process(one_lu, side)
             for model in ("SEM", "SLM", "CAR"):
                 figures = in_new_process(gaussian, model, side)
