@@ -144,4 +144,4 @@ def measure(call: Callable[..., Any], **options: Any) -> tuple[dict[str, float],
 
 def show(label: str, figures: dict[str, float]) -> None:
     """Print one result as soon as it is known."""
-    print(f"{label:32}" + "  ".join(f"{name} {value:.5g}" for name, value in figures.items()), flush=True)
+    print(f"{label:35} " + "  ".join(f"{name} {value:.5g}" for name, value in figures.items()), flush=True)

@@ -64,7 +64,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path, nargs="?")
     parser.add_argument("words", nargs="*")
     parser.add_argument("--chains", type=int, default=4)
-    parser.add_argument("--seeds", type=int, default=3, help="the least, for the small cases")
+    parser.add_argument("--seeds", type=int, help="the least number; 3 for the small cases, else 1")
     parser.add_argument("--quick", action="store_true")
     arguments = parser.parse_args()
     if arguments.folder is None:
@@ -74,7 +74,7 @@ def main() -> None:
     with version() as now, version(arguments.folder) as then:
         for group, name in cases[:2] if arguments.quick else cases:
             if set(arguments.words) <= {*name.split(), group}:
-                turns = arguments.seeds if group == "small" else 1
+                turns = arguments.seeds or (3 if group == "small" else 1)
                 take_turns(
                     name, [now, then], "release.figures", name, arguments.chains, turns=turns, seconds=12
                 )

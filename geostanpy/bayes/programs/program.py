@@ -207,6 +207,8 @@ class Program:
             return 0.9 if widest <= 2 * BROAD else 0.95
         if self.model.error is not None and len(self.model.areas.ids) < 100:
             return 0.85  # the rare visits of rho to its limit would diverge
+        if self.name == "auto_normal_fast":  # so few parameters turn round in three steps, if those are long
+            return 0.7
         # A short warm-up ends on steps that are accepted more often than it aims for. On large maps,
         # steps must be long enough for 15 of them to turn round, or NUTS doubles them for no gain.
         size = self.data["n_raw"]
