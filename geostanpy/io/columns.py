@@ -139,7 +139,9 @@ class Column:
 
     def text(self, absent: Iterable[str] = ("",)) -> pd.Series:
         """Return the column as text, in which the cells in `absent` are missing."""
-        return pc.if_else(self.among(*absent), None, self.edit(as_text).words).to_pandas()
+        # A copy, because `if_else` garbles a slice of text in some versions of Arrow, such as 19.
+        words = pa.concat_arrays(self.edit(as_text).words.cast(pa.large_string()).chunks)
+        return pc.if_else(self.among(*absent), None, words).to_pandas()
 
 
 @dataclass
