@@ -44,6 +44,8 @@ def main() -> int:
         install("")
         return subprocess.run([PYTHON, ROOT / "scripts" / "example.py", *given.arguments]).returncode
     install("[test]")
+    # Many tests start Python, which would compile the package each time where it may not write bytecode.
+    subprocess.run([PYTHON, "-m", "compileall", "-q", ROOT / "geostanpy", ROOT / "tests" / "helpers"])
     return subprocess.run(
         [PYTHON, "-m", "pytest", "-q", "-n", "auto", "--dist", "worksteal", *given.arguments], cwd=ROOT
     ).returncode
