@@ -48,6 +48,7 @@ _LEAST_ROWS = 1000  # in a block, however wide the table
 class _UnclosedError(ValueError):
     def __init__(self, line: int) -> None:
         super().__init__(f"line {line} opens a quotation mark that is never closed. Remove or double it.")
+        self.line = line
 
 
 @contextmanager
@@ -195,7 +196,7 @@ def _split(stream: io.BytesIO, sep: str | None) -> tuple[Sheet, str]:
     sep = {"\\t": "\t", "tab": "\t"}.get(sep, sep)
     if len(sep) != 1:
         raise ValueError(f"`sep` must be one character, not {sep!r}.")
-    blocks, line, block = [Sheet.of([])], 1, text.encode()
+    blocks, line, opened, block = [Sheet.of([])], 1, 0, text.encode()
     size = max(_BLOCK, _LEAST_ROWS * len(text) // (text.count("\n") + 1))
     while block:
         try:
@@ -203,10 +204,10 @@ def _split(stream: io.BytesIO, sep: str | None) -> tuple[Sheet, str]:
             quick = _regular(block, sep, np.arange(line, end, dtype=np.int32))
             blocks.append(quick or Sheet.of([*_records(block.decode(), sep, line)]))
             line, block = end, _next_lines(stream, size)
-        except _UnclosedError:  # a quoted cell may run on into the next block
-            if len(block) > size + 4 * _SAMPLE or not (more := _next_lines(stream, 2 * _SAMPLE)):
+        except _UnclosedError as error:  # a quoted cell may run on into the next block
+            if error.line == opened or not (more := _next_lines(stream, 2 * _SAMPLE)):
                 raise
-            block += more
+            block, opened = block + more, error.line
     return Sheet.stack(blocks), sep
 
 

@@ -50,10 +50,8 @@ def _cells(words: pa.Array) -> list[Cell]:
 def _shapes(words: pa.Array) -> pa.Array:
     """Write every digit as 0, but a zero that leads a number as 1."""
     _, offsets, data = words.buffers()
-    letters, starts = (
-        np.frombuffer(data, np.uint8),
-        np.frombuffer(offsets, np.int32, words.offset + len(words)),
-    )
+    letters = np.frombuffer(data, np.uint8)
+    starts = np.frombuffer(offsets, np.int32, words.offset + len(words))
     values, inner = letters - np.uint8(ord("0")), np.zeros(len(letters) + 1, bool)
     digit = values < 10
     inner[1:] = digit | (letters | np.uint8(2) == ord("."))  # or ","
@@ -75,11 +73,8 @@ class Column:
             shapes = pa.chunked_array([*map(_shapes, self.words.chunks)], pa.string())
             found = shapes.dictionary_encode().combine_chunks()
             self.codes = found.indices.to_numpy().astype(np.min_scalar_type(len(found.dictionary)))
-        rows = np.arange(len(self.codes), dtype=np.int32)
-        places, first = (
-            np.full(int(self.codes.max(initial=0)) + 1, len(rows), np.int32),
-            np.zeros(len(rows), bool),
-        )
+        rows, first = np.arange(len(self.codes), dtype=np.int32), np.zeros(len(self.codes), bool)
+        places = np.full(int(self.codes.max(initial=0)) + 1, len(rows), np.int32)
         np.minimum.at(places, self.codes, rows)
         first[places[places < len(rows)]] = True
         return dict(zip(self.codes[first].tolist(), _cells(self.words.filter(first)), strict=True))
@@ -128,11 +123,11 @@ class Column:
         def plain(cell: Cell) -> str:
             if (number := parse_number(cell, mark)) is None:
                 return "nan"
-            return (
-                cell if isinstance(cell, str) and _PLAIN.fullmatch(cell) else str(number).replace(".", mark)
-            )
+            if isinstance(cell, str) and _PLAIN.fullmatch(cell):
+                return cell
+            return str(number).replace(".", mark)
 
-        words, used = self.edit(plain).words, "".join(map(plain, self.kinds))
+        words, used = self.edit(plain).words, mark + "".join(map(plain, self.kinds))
         for old, new in (dict.fromkeys(_ORNAMENTS.replace(mark, ""), "") | {mark: ".", "%": "e-2"}).items():
             words = pc.replace_substring(words, old, new) if old != new and old in used else words
         return np.where(self.test(lambda cell: cell == HIDDEN), SUPPRESSED, words.cast(pa.float64()))

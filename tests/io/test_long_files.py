@@ -120,3 +120,17 @@ def test_a_quotation_left_open_on_the_last_line_is_refused(tmp_path):
     (tmp_path / "a.csv").write_text("x,name\n" + "1,a\n" * 20_000 + '2,"b')
     with pytest.raises(ValueError, match="line 20002 opens a quotation"):
         gs.read_table(tmp_path / "a.csv")
+
+
+def test_blocks_may_end_inside_cells_of_many_lines(tmp_path, monkeypatch):
+    monkeypatch.setattr(cells, "_SAMPLE", 256)
+    monkeypatch.setattr(cells, "_BLOCK", 512)
+    monkeypatch.setattr(cells, "_LEAST_ROWS", 1)
+    table = pd.DataFrame({"x": range(400), "address": ["a road\n" * (k % 13) + "a town" for k in range(400)]})
+    table.to_csv(tmp_path / "a.csv", index=False)
+    pd.testing.assert_frame_equal(gs.read_table(tmp_path / "a.csv"), table)
+
+
+def test_unusual_spellings_keep_a_decimal_comma(tmp_path):
+    (tmp_path / "a.csv").write_text("k;x\n1;\u22120,00001\n2;\u22120,12345\n", encoding="utf-8")
+    assert gs.read_table(tmp_path / "a.csv").x.tolist() == [-0.00001, -0.12345]
