@@ -135,14 +135,8 @@ def test_a_sar_field_mixes_on_small_counts():
     assert fit.summary().loc[["sar_rho", "sar_scale"], "ess_bulk"].min() > 500
 
 
-@pytest.mark.parametrize(
-    ("model", "family"),
-    [
-        *((model, "poisson") for model in (gs.stan_car, gs.stan_sar, gs.stan_icar)),
-        (gs.stan_car, "negative_binomial"),
-        (gs.stan_icar, "binomial"),
-    ],
-)
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial", "binomial"])
+@pytest.mark.parametrize("model", [gs.stan_car, gs.stan_sar, gs.stan_icar])
 def test_laplace_is_close_to_nuts(model, family):
     data = areas(y=np.nan)
     formula = "cbind(y, n - y) ~ x" if family == "binomial" else COUNTS

@@ -136,11 +136,10 @@ def test_every_result_is_given_or_explained(model, type, family, option, tmp_pat
     for plotfun in PLOTS if option == "laplace" else [PLOTS[turn]]:
         refusals = [] if plotfun in ("hist", "dens") else [no_chains]
         check(lambda plotfun=plotfun: fit.plot(summary.index[-1], plotfun), figure, *refusals)
-    # So they do the maps, which draw the results checked above.
-    maps = [("fitted",), ("uncertainty", data), ("exceedance",)]
-    threshold = {"threshold": 1} if turn % 3 == 2 else {}
-    check(lambda: fit.plot_map(*maps[turn % 3], **threshold), figure, slim)
+    check(fit.plot_map, figure, slim)
     check(lambda: fit.plot_map("spatial"), figure, no_trend, slim_trend)
+    check(lambda: fit.plot_map("uncertainty", data), figure, slim)
+    check(lambda: fit.plot_map("exceedance", threshold=1), figure, slim)
     check(lambda: fit.plot_predictive(3, seed=1), figure, slim)
     check(lambda: gs.sp_diag(fit), figure, slim)
     check(lambda: me_diag(fit, "x"), figure, no_error, slim)
