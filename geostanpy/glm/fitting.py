@@ -9,7 +9,7 @@ from scipy import linalg, optimize
 from .._errors import check_between
 from .._types import Array
 from ..families import FAMILIES, Family, as_family
-from ..latent.mode import Outcome, find_mode
+from ..latent.mode import TOLERANCE, Outcome, find_mode
 from .deviance import expected_weights, unit_deviance
 from .separation import flat_parameters, separated_rows, split_axes
 
@@ -158,7 +158,7 @@ def maximise(
     offset: Array,
     start: Array,
     ridge: Array | None = None,
-    tolerance: float = 1e-9,
+    tolerance: float = TOLERANCE,
 ) -> tuple[Array, Array | None]:
     """Climb from the coefficients `start`, for well-conditioned `X`.
 

@@ -19,7 +19,7 @@ from .._types import Array
 from ..families import Family
 from ..graph.cholesky import Cholesky
 
-_TOLERANCE = 1e-9
+TOLERANCE = 1e-9
 _MOST_STEPS = 200
 
 
@@ -77,7 +77,7 @@ def find_mode(
     likelihood: Likelihood,
     offset: Array,
     start: Array,
-    tolerance: float = _TOLERANCE,
+    tolerance: float = TOLERANCE,
     unit: float = 1.0,
 ) -> tuple[Array, Array, Any, bool]:
     """Climb to the posterior mode from a guess at the linear predictor.
@@ -273,7 +273,7 @@ class NormalPrior:
         return np.concatenate(hessian.solve(*slope))
 
     def mode(
-        self, likelihood: Likelihood, start: Array, tolerance: float = _TOLERANCE, unit: float = 1.0
+        self, likelihood: Likelihood, start: Array, tolerance: float = TOLERANCE, unit: float = 1.0
     ) -> "Mode":
         """Find the mode, as `find_mode` does."""
         x, eta, hessian, converged = find_mode(self, likelihood, self.model.offset, start, tolerance, unit)

@@ -189,29 +189,26 @@ class Program:
         widest, size = (self.peak.sd * np.where(bounded, 0.75, 1)).max(initial=0), self.data["n_raw"]
         if self.name == "esf":  # for the horseshoe's heavy tails
             return {"adapt_delta": 0.95}
+        careful = 0.9 if widest <= 2 * BROAD else 0.95
         if self.uncertain.covariates or not self.model.regression.family.log_concave:
-            return {"adapt_delta": 0.9 if widest <= 2 * BROAD else 0.95}
-        tuning = {"adapt_metric": False, "adapt_delta": self._acceptance(widest), "warmup": 150}
-        if widest > BROAD:
-            return tuning | {"warmup": 300}
+            return {"adapt_delta": careful}
+        if widest > BROAD:  # a correlation may lie against its limit
+            delta = careful if self.model.correlated is None else 0.98
+            return {"adapt_metric": False, "adapt_delta": delta, "warmup": 300}
+        tuning = {"adapt_metric": False, "adapt_delta": self._acceptance(size), "warmup": 150}
         if size >= 2000 and len(self.transform.large) == 1 and not self.transform.small:
             # The raw posterior is so round that NUTS can miss its U-turn, and circle for hundreds of steps.
             tuning["max_treedepth"] = int(np.ceil(np.log2(4 * size**0.25)))
         return tuning
 
-    def _acceptance(self, widest: float) -> float:
-        """Return the acceptance rate to aim for with a fixed metric, given the `widest` hyperparameter sd."""
-        if widest > BROAD:
-            if self.model.correlated is not None:  # a correlation may lie against its limit
-                return 0.98
-            return 0.9 if widest <= 2 * BROAD else 0.95
+    def _acceptance(self, size: int) -> float:
+        """Return the acceptance rate to aim for, for `size` effects and well-determined hyperparameters."""
         if self.model.error is not None and len(self.model.areas.ids) < 100:
             return 0.85  # the rare visits of rho to its limit would diverge
         if self.name == "auto_normal_fast":  # so few parameters turn round in three steps, if those are long
             return 0.7
         # A short warm-up ends on steps that are accepted more often than it aims for. On large maps,
         # steps must be long enough for 15 of them to turn round, or NUTS doubles them for no gain.
-        size = self.data["n_raw"]
         return 0.75 if size < 1000 else 0.65 if size < 5000 else 0.6
 
     @property

@@ -168,7 +168,7 @@ class Space:
 
     def values(self, t: Array) -> dict[str, float]:
         """Return the value of every parameter, with the nugget that the likelihood uses."""
-        moved = {name: float(axis.value(at)) for (name, axis), at in zip(self.axes.items(), t, strict=True)}
+        moved = {name: axis.value(at) for (name, axis), at in zip(self.axes.items(), t, strict=True)}
         values = self.fixed | moved
         if "range" in moved and self._kind in KERNELS:
             values["range"] **= range_power(self._kind, values)
