@@ -1,18 +1,17 @@
 """hglm against a dense NumPy fit under Nelder-Mead, and its growth from 10,000 to 100,000 areas."""
 
 import multiprocessing
-import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pandas as pd
+from _measure import forget_graphs, peak_gigabytes
 from scipy import optimize, sparse
 from scipy.sparse.linalg import cg
 
 import geostanpy as gs
-from geostanpy.graph.spectrum import eigen_range
 
 TAU, RHO = 0.3, 0.22
 
@@ -63,11 +62,11 @@ def timed(side: int, repeats: int = 1) -> dict[str, float]:
     """Return the least CPU time of fits that share no prepared graph, with the process's peak memory."""
     (data, graph), seconds, hglm = simulate(side), [], gs.hglm
     for _ in range(repeats):
-        eigen_range.cache_clear()
+        forget_graphs()
         start = time.process_time()
         fit = hglm("y ~ x", data, family="poisson", random=gs.CAR(graph), fix_disp=1, quiet=True)
         seconds.append(time.process_time() - start)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+    peak = peak_gigabytes()
     return {"areas": side**2, "seconds": min(seconds), "steps": fit.iterations, "peak GB": peak} | dict(
         fit.params[["tau", "rho"]]
     )
