@@ -58,6 +58,7 @@ nav:
   - Reference:
       - from-r.md
       - limits.md
+      - methods.md
       - validation.md
       - performance.md
       - api.md
