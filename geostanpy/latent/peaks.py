@@ -1,4 +1,7 @@
-"""Find the highest peak of the hyperparameters' posterior, and any rival to it."""
+"""The mode of the hyperparameters' posterior that holds the most mass, and any rival to it.
+
+See "Finding the mode of the hyperparameters" in docs/methods.md.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,15 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Array
-from .search import Peak, find_peak
+from .newton import Iterate
+from .search import Peak, find_peak, multistart
 
-_SCAN = np.array([1, 2, 3.5, 5, 7.5])  # distances along an axis
-_RIVAL = np.log(0.02)  # the least mass of a rival, against that of the highest peak
+_SCAN = np.array([1, 2, 3.5, 5, 7.5])  # distances along an axis at which a further mode is sought
+_RIVAL_MASS = 0.02  # the least mass of a rival, as a share of the best mode's
 _VALLEY = 2.5  # the depth, in log density, of a valley that chains seldom cross
 
 
 @dataclass
-class Landscape:
+class Modes:
     """The peak with the most mass, and any other that matters and lies beyond a valley."""
 
     peak: Peak
@@ -23,43 +27,44 @@ class Landscape:
 
 def survey_peaks(
     log_density: Callable[[Array], float], start: Array, axes: list[int], restarts: list[Array]
-) -> Landscape:
-    """Climb from `start`, from `restarts`, and from wherever the density rises again along `axes`."""
-    peaks = [find_peak(log_density, start)]
-    heights = [log_density(peaks[0].center)]
-    for other in [*_rises(log_density, peaks[0].center, heights[0], axes), *restarts]:
-        if np.isfinite(log_density(other)):
-            found = find_peak(log_density, other)
-            if all(np.linalg.norm(peak.standardise(found.center)) > 1 for peak in peaks):
-                peaks.append(found)
-                heights.append(log_density(found.center))
-    masses = np.array(heights) + [np.linalg.slogdet(peak.root)[1] for peak in peaks]
-    best, *others = np.argsort(-masses)
-    for k in others:
-        if (
-            masses[k] > masses[best] + _RIVAL
-            and _valley(log_density, peaks[k].center, peaks[best].center) > _VALLEY
-        ):
-            return Landscape(peaks[best], peaks[k])
-    return Landscape(peaks[best])
+) -> Modes:
+    """Search from `start`, from `restarts`, and from wherever the density rises again along `axes`."""
+    peak = find_peak(log_density, start)
+    first = Iterate(peak.center, log_density(peak.center), state=peak)
+
+    def solve(t: Array) -> Iterate:
+        if t is first.t or not np.isfinite(log_density(t)):
+            return first
+        other = find_peak(log_density, t)
+        if np.linalg.norm(peak.standardise(other.center)) <= 1:
+            return first
+        return Iterate(other.center, log_density(other.center), state=other)
+
+    starts = [first.t, *_rises(log_density, first, axes), *restarts]
+    best, *rivals = multistart(
+        solve, starts, within=-np.log(_RIVAL_MASS), log_density=log_density, valley=_VALLEY, merit=_log_mass
+    )
+    return Modes(best.state, rivals[0].state if rivals else None)
 
 
-def _rises(log_density: Callable[[Array], float], center: Array, top: float, axes: list[int]) -> list[Array]:
+def _log_mass(mode: Iterate) -> float:
+    """Return Laplace's approximation to the log of the mass around a mode, up to a constant."""
+    if mode.state is None:  # its search failed
+        return -np.inf
+    return mode.log_density + np.linalg.slogdet(mode.state.root)[1]
+
+
+def _rises(log_density: Callable[[Array], float], mode: Iterate, axes: list[int]) -> list[Array]:
     """Return the highest point beyond a dip, on each side of each axis that has one."""
     found = []
-    for direction in np.kron([[1], [-1]], np.eye(len(center))[axes]):
-        points, heights = center + np.outer(_SCAN, direction), [top]
+    directions = np.eye(len(mode.t))[axes]
+    for direction in [*directions, *-directions]:
+        points, densities = mode.t + np.outer(_SCAN, direction), [mode.log_density]
         for point in points:
-            heights.append(log_density(point))
-            if heights[-1] == -np.inf:
+            densities.append(log_density(point))
+            if densities[-1] == -np.inf:
                 break
-        rising = np.flatnonzero(np.diff(heights) > 0)
+        rising = np.flatnonzero(np.diff(densities) > 0)
         if len(rising):
-            found.append(points[rising[np.argmax(np.array(heights)[rising + 1])]])
+            found.append(points[rising[np.argmax(np.array(densities)[rising + 1])]])
     return found
-
-
-def _valley(log_density: Callable[[Array], float], first: Array, second: Array) -> float:
-    """Return how far the density falls below both ends, on the line between them."""
-    heights = [log_density(point) for point in np.linspace(first, second, 9)]
-    return min(heights[0], heights[-1]) - min(heights[1:-1])

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._errors import check_memory
 from .._types import Array
 from ..families import Family
+from .assembly import Assembly
 from .hyper import Hyperparameters
 from .mode import LatentModel, Likelihood, Mode, NormalPrior
-from .structures import Values, product
-from .terms import Term, spans
+from .structures import Values
+from .terms import Term
 
 
 @dataclass
@@ -158,12 +158,8 @@ class System(Approximation):
         self.offset = offset + coefficients.X @ coefficients.center
         self.basis: Array = basis[0] if basis else np.empty((len(offset), 0))
         self._basis_precision: Callable[[Values], Array] = basis[1] if basis else lambda _: np.empty(0)
-        self._bases = [
-            sparse.eye_array(term.size, format="csr") if (own := term.structure.reduction) is None else own
-            for term in terms
-        ]
-        # Without terms, one idle effect keeps the latent vector from being empty.
-        self.expansion = sparse.block_diag(self._bases, "csr") if terms else sparse.csr_array((0, 1))
+        self.assembly = Assembly(terms, len(offset))
+        self.expansion = self.assembly.expansion
         self._eta: Array | None = None
 
     @cached_property
@@ -188,28 +184,9 @@ class System(Approximation):
 
     @cached_property
     def _assembled(self) -> tuple[LatentModel, Array]:
-        size, matrices, rows = self.expansion.shape[1], [], []
-        places = spans([basis.shape[1] for basis in self._bases])
-        for term, basis, place in zip(self.terms, self._bases, places, strict=True):
-            select = sparse.eye_array(basis.shape[1], size, k=place.start, format="csr")
-            filler, outward = term.structure.filler, basis @ select
-            own = [matrix for matrix, _ in term.parts] + ([] if filler is None else [filler])
-            matrices += [outward.T @ matrix @ outward for matrix in own]
-            rows.append(sparse.csr_array(term.structure.constraints) @ select)
-            check_memory(
-                4.0 * size * rows[-1].shape[0],
-                f"The {rows[-1].shape[0]:,} constraints of the term {term.name!r}",
-                "Join the map's separate pieces, or use a proper field such as Leroux's.",
-            )
-        if self.terms:
-            Z, constraints = (
-                sparse.hstack([term.Z for term in self.terms]) @ self.expansion,
-                sparse.vstack(rows),
-            )
-        else:
-            Z, constraints, matrices = sparse.csr_array((len(self.offset), 1)), None, [sparse.eye_array(1)]
-        latent = LatentModel(Z, sum(abs(matrix) for matrix in matrices), self.X, self.offset, constraints)
-        return latent, np.array([latent.cholesky.values(matrix) for matrix in matrices])
+        assembly = self.assembly
+        latent = LatentModel(assembly.Z, assembly.pattern, self.X, self.offset, assembly.constraints)
+        return latent, assembly.entries(latent.cholesky)
 
     @property
     def latent(self) -> LatentModel:
@@ -217,11 +194,7 @@ class System(Approximation):
         return self._assembled[0]
 
     def _entries(self, values: Values) -> Array:
-        weights = [] if self.terms else [1.0]
-        for term in self.terms:
-            weights += list(term.weights(values))
-            weights += [product(term.multiplier, values)] * term.is_constrained
-        return np.array(weights) @ self._assembled[1]
+        return self.assembly.weights(values) @ self._assembled[1]
 
     def prior(self, values: Values) -> tuple[Array, Array, float]:
         """Return the entries of the latent precision, that of the coefficients, and their log normaliser."""
@@ -234,7 +207,7 @@ class System(Approximation):
         precision[: len(back), : len(back)] = (
             back.T * (self.coefficients.precision if own is None else own)
         ) @ back
-        log_determinant = sum(term.log_determinant(values) for term in self.terms) + np.log(further).sum()
+        log_determinant = self.assembly.log_determinant(values) + np.log(further).sum()
         return precision, float(log_determinant / 2)
 
     def precision(self, values: Values) -> sparse.csr_array:

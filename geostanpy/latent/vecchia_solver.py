@@ -15,24 +15,15 @@ from scipy import sparse
 from .._types import Array
 from ..graph.cholesky import Cholesky
 from ..native.vecchia import Triangle
+from .conjugate_gradients import conjugate_gradients
 
-_TOLERANCE = 1e-8
-_MOST_STEPS = 200
+_TOLERANCE = 1e-8  # the relative error of a solve
 
 
 def positions(pattern: sparse.csr_array, rows: Array, columns: Array) -> Array:
     """Return where some entries are stored in a canonical `pattern`, or -1 for those that it lacks."""
     numbers = np.arange(1, pattern.nnz + 1, dtype=np.int32)
     return sparse.csr_array((numbers, pattern.indices, pattern.indptr), pattern.shape)[rows, columns] - 1
-
-
-def _dots(A: Array, B: Array) -> Array:
-    return (A.T @ B).diagonal()
-
-
-def _scaled(A: Array, factors: Array) -> Array:
-    """Multiply each column by its factor. Broadcasting along short rows is several times slower."""
-    return A * factors[0] if len(factors) == 1 else A @ np.diag(factors)
 
 
 class Incomplete(Cholesky):
@@ -83,23 +74,19 @@ class IncompleteFactor:
 
     def solve(self, b: Array) -> Array:
         """Return ``inv(A) @ b`` for a dense vector or matrix."""
-        residual = b.reshape(len(b), -1).copy()
-        x, direction = np.zeros_like(residual), self.analysis.triangle.solve(self._V, residual, False)
-        size = first = _dots(residual, direction)
-        for _ in range(_MOST_STEPS):
-            active = ~(size <= _TOLERANCE**2 * first)
-            if not active.any():
-                return x.reshape(b.shape)
-            image = self._matrix @ direction
-            curvature = np.where(active, _dots(direction, image), np.inf)
-            if not np.all(curvature > 0):
-                break
-            x += _scaled(direction, size / curvature)
-            residual -= _scaled(image, size / curvature)
-            guess = self.analysis.triangle.solve(self._V, residual, False)
-            size, before = _dots(residual, guess), np.where(active, size, np.inf)
-            direction = guess + _scaled(direction, size / before)
-        raise np.linalg.LinAlgError("Conjugate gradients have not converged.")
+        right = b.reshape(len(b), -1)
+        preconditioned = self._precondition(right)
+        # Scaled to unit norm, every column is solved to the same relative accuracy.
+        norms = np.sqrt(np.einsum("ij,ij->j", right, preconditioned))
+        norms[norms == 0] = 1.0
+        found = conjugate_gradients(
+            self._matrix.dot, self._precondition, right / norms, _TOLERANCE**2, preconditioned / norms
+        )
+        return (found.solution * norms).reshape(b.shape)
+
+    def _precondition(self, right: Array) -> Array:
+        """Multiply by the inverse of ``V'V``."""
+        return self.analysis.triangle.solve(self._V, right, False)
 
     @cached_property
     def _inverse(self) -> Array:

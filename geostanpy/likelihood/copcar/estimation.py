@@ -10,7 +10,7 @@ from ...formula import Design
 from ...glm.composite import FLAT
 from ...glm.deviance import expected_weights
 from ...glm.fitting import GLMResult, fit_glm
-from ...latent.search import Summit, explore
+from ...latent._old_search import Summit, explore
 from .copula import MAX_STRENGTH
 from .objectives import Objective, Pairwise
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize
 
 from ..._types import Array
-from ...latent.search import Summit, explore
+from ...latent._old_search import Summit, explore
 from .system import Model, State, evaluate
 
 _LONGEST_STEP = 2.0

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._types import Array
-from ...latent.search import Summit
+from ...latent._old_search import Summit
 
 Surface = Callable[[Array, Any], Summit | None]
 

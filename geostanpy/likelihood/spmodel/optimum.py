@@ -8,7 +8,7 @@ from tqdm import tqdm
 
 from ..._runtime import progress_bar
 from ..._types import Array
-from ...latent.search import Summit, Survey, climb, explore, scout
+from ...latent._old_search import Summit, Survey, climb, explore, scout
 from .correlation import KERNELS
 from .local import LocalCovariance
 from .local_search import refine

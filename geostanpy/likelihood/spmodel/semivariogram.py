@@ -10,7 +10,7 @@ from ..._errors import check_between, check_choice, check_integer, check_memory
 from ..._types import Array
 from ...families import FAMILIES
 from ...formula.design import as_table, build_design
-from ...latent.search import Summit, explore, scout
+from ...latent._old_search import Summit, explore, scout
 from .correlation import correlation
 from .objective import Objective
 from .optimum import Optimum, optimum_at

@@ -8,7 +8,8 @@ from scipy import special
 
 from ..._errors import ConvergenceWarning, warn
 from ..._types import Array
-from ...latent.search import Peak, Summit, climb
+from ...latent._old_search import Summit, climb
+from ...latent.search import Peak
 from .correlation import KERNELS, range_power
 from .space import Space
 from .state import State, combinations

@@ -1,0 +1,48 @@
+"""Derivatives by finite differences. See "Finding the mode of the hyperparameters" in docs/methods.md."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from .._types import Array
+
+
+def jacobian(f: Callable[[Array], Array], t: Array, steps: Array, value: Array | None = None) -> Array:
+    """Return the derivatives of `f` at `t`, one column a coordinate. Those of a gradient are the Hessian.
+
+    The differences are central. Given the `value` of `f` at `t` they are one-sided, at half the cost.
+    """
+    columns = []
+    for step, move in zip(steps, np.diag(steps), strict=True):
+        if value is None:
+            columns.append((f(t + move) - f(t - move)) / (2 * step))
+        else:
+            columns.append((f(t + move) - value) / step)
+    return np.transpose(columns)
+
+
+def gradient_and_hessian(
+    f: Callable[[Array], float], t: Array, steps: Array, value: float, *, diagonal: bool = False
+) -> tuple[Array, Array]:
+    """Return the gradient and the Hessian of a function that has no derivatives, given its `value` at `t`.
+
+    In d coordinates this takes d (d + 1) evaluations, or 2 d for the `diagonal` of the Hessian alone.
+    """
+    moves = np.diag(steps)
+    up = np.array([f(t + move) for move in moves])
+    down = np.array([f(t - move) for move in moves])
+    pairs = [] if diagonal else itertools.combinations(range(len(t)), 2)
+    with np.errstate(invalid="ignore"):
+        second = np.diag(up + down - 2 * value)
+        for i, j in pairs:
+            # The second difference along the sum of two moves is H_ii + 2 H_ij + H_jj.
+            along_both = f(t + moves[i] + moves[j]) + f(t - moves[i] - moves[j]) - 2 * value
+            second[i, j] = second[j, i] = (along_both - second[i, i] - second[j, j]) / 2
+        return (up - down) / (2 * steps), second / np.outer(steps, steps)
+
+
+def positive_definite(matrix: Array, least: float) -> Array:
+    """Return the symmetric part of a matrix, with its eigenvalues made positive and at least `least`."""
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    return (vectors * np.maximum(np.abs(values), least)) @ vectors.T
