@@ -56,6 +56,8 @@ class AgeWeights:
 
     codes: Array
     weights: Array
+    #: The ages that the data cover, as in "ages 45-84".
+    covered: str
 
 
 def age_weights(ages: pd.Series, standard: Any) -> AgeWeights:
@@ -81,6 +83,15 @@ def age_weights(ages: pd.Series, standard: Any) -> AgeWeights:
     ]
     classes = np.searchsorted(cuts, [start for start, _ in ours], side="right") - 1
     return _shares(classes[codes], np.array(totals), sizes.sum(), f"ages {_name((cuts[0], cuts[-1]))}")
+
+
+def age_range(ages: pd.Series) -> str | None:
+    """Return the ages that a column covers, as in "ages 45-84"; None if it does not hold age groups."""
+    try:
+        starts, ends = zip(*read_ages(list(ages.unique()), "It"), strict=True)
+    except ValueError:
+        return None
+    return f"ages {_name((min(starts), max(ends)))}"
 
 
 def read_ages(labels: list[Any], owner: str) -> list[Span]:
@@ -171,7 +182,7 @@ def _shares(codes: Array, sizes: Array, whole: float, covered: str) -> AgeWeight
             f"The data cover only {covered}, {sizes.sum() / whole:.0%} of the standard population. The rates "
             "are standardised within these ages, and cannot be compared with rates for all ages."
         )
-    return AgeWeights(codes, sizes / sizes.sum())
+    return AgeWeights(codes, sizes / sizes.sum(), covered)
 
 
 def _name(span: Span) -> str:

@@ -42,6 +42,12 @@ class Groups:
         count = len(ages.weights)
         return Groups(pd.RangeIndex(len(self.index) * count), self.codes * count + ages.codes)
 
+    def standardised(self, people: Array, ages: AgeWeights) -> Array:
+        """Return each row's weight in its group's age-standardised rate; NaN if the group lacks an age."""
+        strata = self.by_age(ages)
+        weights = ages.weights[ages.codes] * strata.shares(people)
+        return np.where(self.lacking(strata.total(1), ages, "rows")[self.codes], np.nan, weights)
+
     def lacking(self, sizes: Array, ages: AgeWeights, what: str) -> Array:
         """Tell which groups have nothing in some class of age, given `sizes` for `by_age`, and warn."""
         lacks = ((sizes.reshape(len(self.index), -1) == 0) & (ages.weights > 0)).any(axis=1)

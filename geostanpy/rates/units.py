@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import check_between
+from .._errors import check_between, warn
 from .._fit import Outline, exposure
 from .._types import Array
 from ..formula.syntax import Node, parse
@@ -16,6 +16,8 @@ from ..formula.syntax import Node, parse
 _EXPECTED = re.compile(r"(log[_.]?)?(e|ex|exp|e[_.].*|exp[_.\d].*|.*expect.*)", re.IGNORECASE)
 _PEOPLE = re.compile(r"pop|person|people|resident|inhabit", re.IGNORECASE)
 _RARE = 0.05
+#: A threshold this many times above or below every value is taken for a slip of units.
+_FAR = 10
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,17 @@ def unit_of(fit: Any, about: Outline, rates: bool = True, per: float | None = No
     if per is None and not overall < _RARE / 2:
         return Unit("proportion", "Proportion")
     return _per(per or 100_000)
+
+
+def warn_if_far(threshold: float, values: Array) -> None:
+    """Warn of a threshold that is far outside all the values that it is compared with."""
+    values = values[np.isfinite(values)]
+    if len(values) and (abs(threshold) > _FAR * np.abs(values).max() or 0 < _FAR * threshold < values.min()):
+        warn(
+            f"The threshold {threshold:g} is far outside the fitted values, which run from "
+            f"{values.min():.3g} to {values.max():.3g}. A threshold is on the scale of fitted(), or else on "
+            "that which `per` sets: 80 per 100,000 is threshold=0.0008, or threshold=80 with per=100_000."
+        )
 
 
 def _offset_unit(data: pd.DataFrame, names: list[str], sizes: Array, overall: float, per: Any) -> Unit:

@@ -12,7 +12,7 @@ from ..._fit import Outline, exposure, outline
 from ..._types import Array
 from ...rates.ages import age_weights
 from ...rates.groups import Groups, amounts, group_rows, key_of
-from ...rates.units import unit_of
+from ...rates.units import unit_of, warn_if_far
 from .blocks import PROBS, Quantity, check_probs
 from .predictor import Predictor
 
@@ -90,10 +90,7 @@ def aggregate(
     elif standard is None:
         weights = groups.shares(people)
     else:
-        ages = age_weights(key_of(about.table, age, "age"), standard)
-        strata = groups.by_age(ages)
-        weights = ages.weights[ages.codes] * strata.shares(people)
-        weights[groups.lacking(strata.total(1), ages, "rows")[groups.codes]] = np.nan
+        weights = groups.standardised(people, age_weights(key_of(about.table, age, "age"), standard))
     if counts and population is not None:  # from a rate per unit of exposure to one per person
         weights = np.where(weights == 0, 0, weights * sizes / np.where(people > 0, people, np.nan))
     values = combined(Predictor(fit).mean(), groups.matrix(per * weights), groups.index)
@@ -133,12 +130,16 @@ def describe(values: Quantity, probs: Sequence[float], threshold: Any = None) ->
     if threshold is None:
         return values.summary(probs)
     limits, above = np.broadcast_to(threshold, len(values.index)), np.empty(len(values.index))
+    lowest, highest = np.empty((2, len(values.index)))
 
     def note(block: Array, rows: slice) -> Array:
         above[rows] = np.where(np.isnan(block[:, 0]), np.nan, (block > limits[rows, None]).mean(axis=1))
+        lowest[rows], highest[rows] = block.min(axis=1), block.max(axis=1)
         return block
 
     table = values.map(note).summary(probs)
+    if np.ndim(threshold) == 0:
+        warn_if_far(threshold, np.r_[lowest, highest])
     return table.assign(exceedance=above)
 
 
