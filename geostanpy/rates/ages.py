@@ -1,7 +1,7 @@
 """Read the labels of age groups, and weight the groups by a standard population."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 from numbers import Real
@@ -45,6 +45,10 @@ _FORMS: list[tuple[str, Callable[..., Span]]] = [
     (r"(\d+)", lambda a: (a, a + 1)),
 ]
 _OPEN = ("y_open", "open-ended age class")
+_INTERVAL = re.compile(r"([\[(])([^,]+),([^,]+)([\])])")  # as pandas and R print the result of `cut`
+_USUALLY_OPEN = 85  # a last group that starts at this age or later is taken to have no end
+_AS_GOOD_AS_OPEN = 100  # so is one that ends at this age or later
+_OLDEST = 130  # no age group starts later
 
 
 @dataclass
@@ -77,6 +81,13 @@ def age_weights(ages: pd.Series, standard: Any) -> AgeWeights:
         if len(set(theirs)) < len(theirs):
             raise ValueError("`standard` has an age group twice. Give each once.")
     ours = read_ages(list(labels), f"The column {ages.name!r}")
+    ours, theirs = _open_ended(ours, theirs), _open_ended(theirs, ours)
+    last = max(ours)[0]
+    if _are_starts(list(labels)) and last < min(_USUALLY_OPEN, max(theirs)[0]):
+        warn(
+            f"The last age group in {ages.name!r}, {last:g}, is read as {last:g}+ and gets the weight of all "
+            f"those ages. Write the groups as text to say where it ends, as in '70-74' or '70+'."
+        )
     cuts = _common_cuts(dict(zip(ours, labels, strict=True)), theirs)
     totals = [
         sizes[[low <= start and end <= high for start, end in theirs]].sum() for low, high in pairwise(cuts)
@@ -94,21 +105,31 @@ def age_range(ages: pd.Series) -> str | None:
     return f"ages {_name((min(starts), max(ends)))}"
 
 
+def first_ages(labels: Iterable[Any]) -> list[float] | None:
+    """Return the first age of each label if they name age groups that do not overlap, and otherwise None.
+
+    There may be gaps between the groups. Bare numbers could be anything, so they alone give None.
+    """
+    labels = list(labels)
+    spans = _read_all(labels)
+    if all(_is_number(label) for label in labels) or len(spans) < len(set(labels)):
+        return None
+    ordered = sorted(spans.values())
+    if ordered[-1][0] > _OLDEST or any(one[1] > other[0] for one, other in pairwise(ordered)):
+        return None
+    return [float(spans[label][0]) for label in labels]
+
+
 def read_ages(labels: list[Any], owner: str) -> list[Span]:
     """Return the span of each label. Together they must cover one range of ages, each age once."""
-    if all(isinstance(label, Real) and not isinstance(label, bool) for label in labels):
+    if _are_starts(labels):
         return _from_numbers(labels, owner)
-    found = {label: _read(label) for label in labels if str(label).lower() not in _OPEN}
-    spans = {label: span for label, span in found.items() if span is not None}
-    if unread := [label for label in found if label not in spans]:
+    spans = _read_all(labels)
+    if unread := [label for label in labels if label not in spans]:
         raise ValueError(
             f"{owner} has labels that are not age groups: {listing(unread)}. Leave out totals and unknown "
             "ages, and write groups as in '0-4', '85+', '< 1 year' or 'Y_GE85'."
         )
-    if "1" in spans and any(start == 1 and end > 2 for start, end in spans.values()):
-        spans["1"] = (0, 1)  # WONDER's code for infants
-    last = max((end for _, end in spans.values()), default=0)
-    spans |= {label: (last, np.inf) for label in labels if label not in spans}
     names = {span: label for label, span in spans.items()}
     for one, other in pairwise(sorted(names)):
         if one[1] != other[0]:
@@ -120,9 +141,41 @@ def read_ages(labels: list[Any], owner: str) -> list[Span]:
     return [spans[label] for label in labels]
 
 
+def _is_number(label: Any) -> bool:
+    return label.strip().isdecimal() if isinstance(label, str) else isinstance(label, Real)
+
+
+def _are_starts(labels: list[Any]) -> bool:
+    """Tell whether labels are the first ages of groups: numbers, or digits that are not single years."""
+    if not all(_is_number(label) and not isinstance(label, bool) for label in labels):
+        return False
+    steps = np.diff(sorted(map(float, labels)))
+    return not any(isinstance(label, str) for label in labels) or (steps > 1).sum() > (steps == 1).sum()
+
+
+def _read_all(labels: list[Any]) -> dict[Any, Span]:
+    """Return the span of each label that can be read."""
+    spans = {label: span for label in labels if (span := _read(label)) is not None}
+    if "1" in spans and any(start == 1 and end > 2 for start, end in spans.values()):
+        spans["1"] = (0, 1)  # WONDER's code for infants
+    last = max((end for _, end in spans.values()), default=0)
+    return spans | {label: (last, np.inf) for label in labels if str(label).lower() in _OPEN}
+
+
+def _read_interval(opening: str, left: str, right: str, closing: str) -> Span | None:
+    """Return the whole ages in an interval such as ``(-0.001, 4]``."""
+    try:
+        low, high = float(left), float(right)
+    except ValueError:
+        return None
+    start = max(np.ceil(low) if opening == "[" else np.floor(low) + 1, 0)
+    end = np.floor(high) + 1 if closing == "]" else np.ceil(high)
+    return (start, end) if start < end else None
+
+
 def _read(label: Any) -> Span | None:
-    if isinstance(label, pd.Interval):
-        return label.left + (not label.closed_left), label.right + label.closed_right
+    if isinstance(label, str | pd.Interval) and (interval := _INTERVAL.fullmatch(str(label).strip())):
+        return _read_interval(*interval.groups())
     text = re.sub(r"[\s_]", "", _FILLER.sub("", re.sub(r"(?<=\d)_(?=\d)", "-", str(label).lower().strip())))
     for pattern, span in _FORMS:
         if match := re.fullmatch(pattern, text):
@@ -133,14 +186,22 @@ def _read(label: Any) -> Span | None:
 
 def _from_numbers(labels: list[Any], owner: str) -> list[Span]:
     """Read numbers as the first ages of groups. Unless they start at zero they could be codes."""
-    starts = sorted(labels)
+    starts = sorted(map(float, labels))
     if starts[0] != 0 or starts[-1] < 50 or any(start % 1 for start in starts):
         raise ValueError(
-            f"{owner} has the numbers {listing(starts)}, which do not say where each age group starts and "
-            "ends. Write the groups as text, as in '0-4' and '85+'."
+            f"{owner} has the numbers {listing(sorted(labels, key=float))}, which do not say where each age "
+            "group starts and ends. Write the groups as text, as in '0-4' and '85+'."
         )
-    ends = dict(pairwise([*starts, np.inf]))
-    return [(label, ends[label]) for label in labels]
+    ends = dict(pairwise([*dict.fromkeys(starts), np.inf]))
+    return [(float(label), ends[float(label)]) for label in labels]
+
+
+def _open_ended(spans: list[Span], others: list[Span]) -> list[Span]:
+    """Take away the end of a last group such as 85-119, unless the other set of groups divides there."""
+    last = max(end for _, end in spans)
+    if last < _AS_GOOD_AS_OPEN or any(last in span for span in others):
+        return spans
+    return [(start, np.inf if end == last else end) for start, end in spans]
 
 
 def _common_cuts(ours: dict[Span, Any], theirs: list[Span]) -> list[float]:
@@ -156,7 +217,7 @@ def _common_cuts(ours: dict[Span, Any], theirs: list[Span]) -> list[float]:
         raise ValueError(
             f"The age groups {listing(wrong)} do not nest in those of the standard population "
             f"({', '.join(map(_name, sorted(theirs)))}). Merge groups until they do, or give `standard` as a "
-            "Series of people by your own groups."
+            "Series of people by your own groups. With `pandas.cut` at 0, 5, 10 and so on, pass right=False."
         )
     return sorted(cuts & own)
 

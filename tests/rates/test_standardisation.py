@@ -11,7 +11,7 @@ from scipy import stats
 
 from geostanpy import GeostanpyWarning
 from geostanpy.rates import direct_rates, expected_counts
-from geostanpy.rates.ages import STANDARDS, age_weights
+from geostanpy.rates.ages import STANDARDS, age_weights, first_ages
 
 AGES = ["0-39", "40-64", "65+"]
 STANDARD = pd.Series([5.0, 3, 2], AGES)
@@ -58,11 +58,44 @@ def test_pennsylvania_agrees_with_r():
         [0, 1, 5, 85],
         pd.cut([0, 2, 50, 90], [0, 1, 5, 85, np.inf], right=False),
         pd.cut([0, 2, 50, 90], [-1, 0, 4, 84, np.inf]),
+        pd.cut([0, 2, 50, 90], [0, 1, 5, 85, 120], right=False),
+        pd.cut([0, 2, 50, 90], [0, 1, 5, 85, 100], right=False).astype(str),
+        pd.cut([0, 2, 50, 90], [0, 0.5, 4, 84, np.inf], include_lowest=True),
+        pd.cut([0, 2, 50, 90], [-np.inf, 0, 4, 84, np.inf]).astype(str),
+        ["[0,1)", "[1,5)", "[5,85)", "[85,Inf]"],
+        ["0", "1-4", "5-84", "85-110"],
+        ["0", "1", "5", "85"],
     ],
 )
 def test_labels_as_sources_write_them(labels):
     # The weights that the NCHS publishes for the year 2000 standard.
     assert_allclose(weights(labels), [0.013818, 0.055317, 0.915357, 0.015508], atol=1.5e-6)
+
+
+def test_a_last_group_that_is_only_a_number_is_not_silently_open():
+    starts = range(0, 75, 5)
+    with pytest.warns(GeostanpyWarning, match=r"70, is read as 70\+"):
+        assert_allclose(weights(starts, "europe2013")[-1], 0.14)
+    with pytest.warns(GeostanpyWarning, match="only ages 0-74"):
+        assert_allclose(weights([f"{k}-{k + 4}" for k in starts], "europe2013")[-1], 5000 / 91000)
+    assert_allclose(weights([0, 40, 65], STANDARD), [0.5, 0.3, 0.2])
+
+
+def test_first_ages_tells_age_groups_from_other_labels():
+    assert first_ages(["45-49", "5-9", "85+", "< 1 year", "5-9"]) == [45, 5, 85, 0, 5]
+    assert first_ages(["Y_OPEN", "Y_LT5", "Y5-9"]) == [10, 0, 5]
+    assert first_ages(pd.cut([7, 1], [0, 5, 10], right=False)) == [5, 0]
+    others = [
+        [],
+        [1, 2],
+        ["1", "10"],
+        ["a", "0-4"],
+        ["0-4", None],
+        ["0-9", "5-14"],
+        ["2001-2005", "2006-2010"],
+    ]
+    for labels in [*others, ["2020-01", "2020-02"], ["(a, b)"], [(1, "a")], pd.date_range("2020", periods=2)]:
+        assert first_ages(labels) is None
 
 
 def test_groups_finer_than_the_standard_are_pooled():
