@@ -5,6 +5,7 @@ import inspect
 import os
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -94,15 +95,35 @@ def refuse_areas(bad: Array, index: pd.Index, problem: str, remedy: str) -> None
 
 
 def available_memory() -> float:
-    """Bytes of memory this process may use: the machine's, or its container's limit if lower."""
+    """Bytes of memory this process may use: the machine's, or less if it or its container has a limit."""
+    import psutil
+
+    sizes = [psutil.virtual_memory().total, *_container_limits()]
+    if hasattr(psutil, "RLIMIT_AS"):  # Linux and FreeBSD; other systems do not enforce these limits
+        process = psutil.Process()
+        used = process.memory_info()
+        for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                sizes.append(max(limit - taken, 0))
+    return float(min(sizes))
+
+
+def _container_limits(root: Path = Path("/")) -> list[int]:
+    """Return the limits on this process's control groups and those above them, as Docker and Slurm set."""
     try:
-        total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, ValueError, OSError):  # Windows has no sysconf
-        total = 16e9
-    try:
-        return min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return []
+    limits = []
+    for _, controllers, group in (line.split(":", 2) for line in lines):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"  # versions 1 and 2 of cgroups
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            with suppress(OSError, ValueError):  # no such file, or "max"
+                limits.append(int((root / "sys/fs/cgroup" / controllers / folder / name).read_text()))
+    return limits
 
 
 def check_memory(doubles: float, what: str, alternative: str) -> None:
@@ -110,6 +131,6 @@ def check_memory(doubles: float, what: str, alternative: str) -> None:
     needed, available = 8.0 * doubles, available_memory()
     if needed > 0.8 * available:
         raise ValueError(
-            f"{what} would need {needed / 1e9:,.1f} GB of memory, and this machine has "
+            f"{what} would need {needed / 1e9:,.1f} GB of memory, and this process may use "
             f"{available / 1e9:,.1f} GB. {alternative}"
         )

@@ -3,10 +3,12 @@
 import os
 import signal
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar, copy_context
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,6 +16,9 @@ from ._errors import check_integer
 from ._types import Seed
 
 _TERMINATING = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_SERIAL = ContextVar("serial", default=False)  # whether `in_threads` must keep to the calling thread
+_LONG = 50  # items that deserve a progress bar
+_Result = TypeVar("_Result")
 
 
 def core_count(cores: int | None = None) -> int:
@@ -25,6 +30,53 @@ def core_count(cores: int | None = None) -> int:
     import joblib
 
     return joblib.cpu_count()
+
+
+def in_threads(
+    function: Callable[[Any], _Result],
+    items: Sequence[Any],
+    cores: int | None = None,
+    quiet: bool | None = True,
+) -> list[_Result]:
+    """Return ``[function(item) for item in items]``, computed on up to `core_count` threads.
+
+    The results do not depend on the number of threads, provided that `items` do not, and that `function`
+    shares no random generator: BLAS keeps to one thread throughout. An error or Ctrl-C drops the items that
+    have not begun, so each should be short. `quiet` is that of `progress_bar`.
+    """
+    if len(items) < 2 or _SERIAL.get():
+        return [function(item) for item in items]
+    threads = min(core_count(cores), len(items))
+
+    def collect(results: Iterator[_Result]) -> list[_Result]:
+        return list(
+            results if len(items) < _LONG else progress_bar(None, quiet, iterable=results, total=len(items))
+        )
+
+    with one_thread():
+        if threads == 1:
+            return collect(map(function, items))
+        context = copy_context()  # carries `_SERIAL` and NumPy's errstate into the threads
+        pool = ThreadPoolExecutor(threads)
+        try:
+            return collect(pool.map(lambda item: context.copy().run(function, item), items))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Keep BLAS and `in_threads` to one thread for a while."""
+    from threadpoolctl import ThreadpoolController
+
+    libraries = ThreadpoolController()
+    several = any(library["num_threads"] != 1 for library in libraries.info())
+    token = _SERIAL.set(True)
+    try:
+        with libraries.limit(limits=1) if several else nullcontext():
+            yield
+    finally:
+        _SERIAL.reset(token)
 
 
 def generator(seed: Seed) -> np.random.Generator:
