@@ -155,7 +155,15 @@ class Fit(ABC):
         upward("io.archive", "save")(self, path)
 
     def to_geodataframe(
-        self, shape: Any = None, *, by: str = "area", threshold: float | None = None, rates: bool = True
+        self,
+        shape: Any = None,
+        *,
+        by: str = "area",
+        threshold: float | None = None,
+        rates: bool = True,
+        per: float | None = None,
+        age: str | None = None,
+        standard: Any = None,
     ) -> Any:
         """Return the results with their shapes, in columns that mean the same for every kind of fit.
 
@@ -165,11 +173,17 @@ class Fit(ABC):
             The areas, matched by id. By default those of the data.
         by : {"area", "row"}
             Whether to give one row for each area (at each time, and for each outcome), pooling any strata, or
-            one for each row of the data.
+            one for each row of the data, with the columns that tell the rows apart.
         threshold : float, optional
-            Adds ``exceedance``, the probability that the fitted value is above this.
+            Adds ``exceedance``, the probability that the fitted value is above this, on the scale of the
+            result.
         rates : bool
             Whether counts are divided by their exposure or trials.
+        per : float, optional
+            The number of people that rates refer to. By default they are on the scale of the fitted values.
+        age, standard : optional
+            The column of age groups and the standard population, as in `direct_rates`, for age-standardised
+            rates. Without them, strata are pooled into a crude rate.
 
         Returns
         -------
@@ -177,9 +191,11 @@ class Fit(ABC):
             ``observed``, ``fitted``, ``residual`` (their difference) and ``spatial`` (the spatial term, on
             the link scale). The last three have 95% limits, as in ``fitted_lower`` and ``fitted_upper``. What
             a model does not give is NaN, and so is ``observed`` wherever it would take in a row that is
-            missing or ``censored``. ``attrs["unit"]`` says what the values are.
+            missing or ``censored``. ``attrs["unit"]`` says what the values are, and ``attrs["note"]`` their
+            ages, standard and pooled strata.
         """
-        return upward("report.table", "to_geodataframe")(self, shape, by, threshold, rates)
+        options = {"by": by, "threshold": threshold, "rates": rates, "per": per}
+        return upward("report.table", "to_geodataframe")(self, shape, age=age, standard=standard, **options)
 
     def report(
         self,
@@ -190,8 +206,11 @@ class Fit(ABC):
         title: str | None = None,
         threshold: float | None = None,
         per: float | None = None,
+        age: str | None = None,
+        standard: Any = None,
+        source: str | None = None,
     ) -> Path:
-        """Write one HTML file with the model, its checks, its estimates and maps. It loads nothing else.
+        """Write one HTML file with the findings, maps, a table of areas and the model. It loads nothing else.
 
         Parameters
         ----------
@@ -201,19 +220,25 @@ class Fit(ABC):
             The areas, matched by id. By default those of the data; without any there are no maps.
         names : str or Series, optional
             The areas' names: a column of the data or of `shape`, or a Series by id. By default a column that
-            looks like names, or else the ids.
+            holds the names of places, or else the ids. Points are numbered, unless `names` is given.
         title : str, optional
         threshold : float, optional
-            For the map of exceedance, on the scale of the fitted values: per person, whatever `per` is. By
-            default 1 for relative risks, and otherwise the overall level.
+            For the map of exceedance, on the scale of the fitted values, or for `per` people if that is
+            given. By default 1 for relative risks, and otherwise the overall level.
         per : float, optional
             The number of people that rates refer to. By default it follows from the offset.
+        age, standard : optional
+            The column of age groups and the standard population, as in `direct_rates`, for age-standardised
+            rates. Without them, strata are pooled into a crude rate.
+        source : str, optional
+            Where the data came from, to print on the page.
 
         Returns
         -------
         Path
         """
         options = {"shape": shape, "names": names, "title": title, "threshold": threshold, "per": per}
+        options |= {"age": age, "standard": standard, "data_source": source}
         return upward("report", "write_report")(self, path, **options)
 
     def __getstate__(self) -> dict[str, Any]:

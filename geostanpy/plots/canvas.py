@@ -1,6 +1,7 @@
 """Figures that belong to the caller: pyplot does not hold them, so they are freed like any other object."""
 
 import io
+import textwrap
 from collections.abc import Callable
 from typing import Any
 
@@ -23,6 +24,8 @@ COLOUR_BAR = 1.1
 # Lines that readers with any common colour blindness can tell apart.
 _LINES = [INK, "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"]
 _PANEL, _MARGIN = (3.7, 3.3), 0.7
+# The room that small print takes, in inches.
+_LETTERS_PER_INCH, _LINE_HEIGHT = 15, 0.16
 
 
 class _Figure(Figure):
@@ -164,6 +167,25 @@ def caption(level: Any) -> str:
     if isinstance(level, float):
         return f"{level:.15g}"
     return str(level).removesuffix(" 00:00:00") if isinstance(level, pd.Timestamp) else str(level)
+
+
+def in_words(items: list[str]) -> str:
+    """Join words as in "a, b and c"."""
+    return " and ".join([", ".join(items[:-1]), items[-1]] if len(items) > 1 else items)
+
+
+def footnote(figure: Figure, ax: Axes | None, text: str) -> Figure:
+    """Write a note under a figure; under `ax`, if that is the user's own part of one."""
+    look: dict[str, Any] = {"fontsize": "small", "color": "0.3"}
+    inches = figure.get_figwidth() * (1 if ax is None else ax.get_position(original=True).width)
+    lines = literal(textwrap.fill(text, max(int(_LETTERS_PER_INCH * inches), 20)))
+    if text and ax is None:
+        figure.set_figheight(figure.get_figheight() + _LINE_HEIGHT * (lines.count("\n") + 1))
+        figure.supxlabel(lines, **look)
+    elif text and ax is not None:
+        under = ax.xaxis.label if ax.axison else ax
+        ax.annotate(lines, (0.5, 0), (0, -4), under, "offset points", ha="center", va="top", **look)
+    return figure
 
 
 def literal(text: Any) -> str:

@@ -1,5 +1,6 @@
 """Trends with their bands, and the effects of a model's terms."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -10,19 +11,27 @@ from matplotlib.figure import Figure
 from ..bayes.results.aggregate import combined
 from ..bayes.results.predictor import Predictor
 from ..rates.groups import Groups
-from .canvas import GUIDE, INK, caption, draw_band, literal, panel, panel_grid
+from .canvas import GUIDE, INK, caption, draw_band, footnote, literal, panel, panel_grid
 from .maps import choose
-from .posterior import LINK_SCALES, Mapper, map_effect
+from .measure import Measure
+from .posterior import LINK_SCALES, atlas_of, map_effect
 
 _MOST_LINES, _MOST_TRENDS, _MOST_LABELS = 4, 36, 40
 
 
 def plot_trend(
-    fit: Any, areas: Any = None, *, outcome: Any = None, per: float | None = None, ax: Axes | None = None
+    fit: Any,
+    areas: Any = None,
+    *,
+    outcome: Any = None,
+    per: float | None = None,
+    age: str | None = None,
+    standard: Any = None,
+    ax: Axes | None = None,
 ) -> Figure:
     """Draw what `StanFit.plot_trend` describes."""
-    mapper = Mapper(fit)
-    cells, unit = mapper.cells, mapper.unit(per=per)
+    measure = Measure(fit, True, per, age, standard)
+    cells, unit = measure.cells, measure.unit
     if cells.times is None:
         raise ValueError("The model has no time. Add a term such as rw1(year) to its formula.")
     outcomes = choose(cells.outcomes, outcome, "outcome")
@@ -40,11 +49,11 @@ def plot_trend(
         figure, axes = panel_grid(count, columns, size=(3.0, 2.4), sharey=apart)
     means = Predictor(fit).mean()
     kind, period, area = (axis[cells.codes] for axis in cells.at)
+    weights = measure.weights(measure.wholes) if areas is None else measure.cell_weights
     for i, k in enumerate(outcomes):
         for j, place in enumerate(places):
             rows = (kind == k) & (place is None or area == place)
-            sizes = Groups(cells.times, np.where(rows, period, len(cells.times)))
-            matrix = Groups(cells.times, period).matrix(rows * sizes.shares(mapper.exposure))
+            matrix = Groups(cells.times, period).matrix(np.where(rows, weights, 0))
             table = combined(means, matrix, cells.times).summary([0.025, 0.975])
             names = [None if cells.outcomes is None else caption(cells.outcomes[k])]
             names.append(None if place is None else caption(cells.areas.ids[place]))
@@ -57,23 +66,23 @@ def plot_trend(
         if unit.kind == "risk":
             own.axhline(1, color=GUIDE, linewidth=0.8, linestyle="--")
         if not apart or own.get_subplotspec().is_first_col():  # type: ignore[union-attr]
-            own.set_ylabel(literal(unit.label))
+            own.set_ylabel(literal(textwrap.fill(unit.label, 40 if count == 1 else 24)))
         if k == 0 and own.get_legend_handles_labels()[1]:
             own.legend(frameon=False, fontsize="small")
-    return figure
+    return footnote(figure, ax, measure.note)
 
 
 def plot_effect(
     fit: Any, name: str, shape: Any = None, *, time: Any = None, outcome: Any = None, ax: Axes | None = None
 ) -> Figure:
     """Draw what `StanFit.plot_effect` describes."""
-    table, mapper = fit.effect(name), Mapper(fit)
-    index, areas = table.index, mapper.cells.areas
+    table, measure = fit.effect(name), Measure(fit)
+    index, areas = table.index, measure.cells.areas
     label = f"Effect of {name}{LINK_SCALES.get(fit.family.link, '')}"
     mapped = index.nlevels > 1 or shape is not None or areas.geometry is not None
-    if mapped and mapper.cells.of_effect(index, mapper.about.table) is not None:
+    if mapped and measure.cells.of_effect(index, measure.about.table) is not None:
         return map_effect(
-            table, mapper, mapper.atlas(shape), ax, time=time, outcome=outcome, label=label, centre=0
+            table, measure, atlas_of(measure, shape), ax, time=time, outcome=outcome, label=label, centre=0
         )
     if time is not None or outcome is not None:
         raise ValueError(f"`time` and `outcome` choose among maps, and {name!r} is not drawn as maps.")

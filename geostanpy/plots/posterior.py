@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._errors import check_between, check_choice, check_integer
-from .._fit import exposure, outline
 from .._types import Array, GraphLike, Seed
 from ..bayes.posterior import Posterior
 from ..bayes.results.aggregate import combined, describe
@@ -19,8 +18,7 @@ from ..bayes.results.prediction import posterior_predict
 from ..bayes.results.predictor import Predictor, spaced, stored
 from ..esda import moran_rows
 from ..esda.inputs import pair, without_islands
-from ..rates.cells import cells_of, shapes_of
-from ..rates.units import Unit, unit_of
+from ..rates.cells import shapes_of
 from .canvas import (
     ACCENT,
     GUIDE,
@@ -28,6 +26,7 @@ from .canvas import (
     POINTS_PER_UNIT,
     apart,
     draw_intervals,
+    footnote,
     literal,
     panel,
     relabel,
@@ -35,44 +34,43 @@ from .canvas import (
 )
 from .diagnostics import diagnostic_weights
 from .maps import Atlas, choose_panels, draw_map, map_figure
+from .measure import Measure
 from .moran import BinWidth, draw_moran, draw_moran_histogram
 
 #: What to add to the label of an effect, by the family's link.
 LINK_SCALES = {"log": " (log scale)", "logit": " (log odds)"}
 
 
-class Mapper:
-    """A Stan fit's results by cell: by area, and by time and outcome where it has them."""
+def atlas_of(measure: Measure, shape: Any) -> Atlas:
+    """Return the map: `shape`, or else that of the data."""
+    shapes = shapes_of(measure.cells.areas, shape)
+    if shapes is None:
+        raise ValueError("The fit's data had no geometry. Pass the areas as `shape`.")
+    return Atlas(shapes)
 
-    def __init__(self, fit: Any) -> None:
-        about = outline(fit)
-        assert about is not None
-        self.fit, self.about, self.cells = fit, about, cells_of(about)
-        self.exposure = exposure(fit, about)
 
-    def unit(self, rates: bool = True, per: float | None = None) -> Unit:
-        """Return the unit of the fitted values."""
-        return unit_of(self.fit, self.about, rates, per)
+def _values(measure: Measure, what: str, chosen: Array, threshold: float | None) -> Array:
+    """Return a result for some cells. Residuals pool the rows that have an outcome."""
+    parts, cells, rates = Predictor(measure.fit), measure.cells, measure.rates
+    weights = measure.cell_weights
+    if what == "residuals":
+        seen = np.isfinite(parts.observed(rates))
+        adding = measure.fit.family.is_count and not rates
+        weights = seen * (1.0 if adding else cells.shares(np.where(seen, weights, 0)))
+    matrix = cells.matrix(weights)[chosen]
+    table = describe(combined(parts.mean(rates), matrix, cells.index[chosen]), [], threshold)
+    if what == "residuals":
+        gaps = matrix @ parts.observed(rates) - table["mean"].to_numpy()
+        return np.where(np.diff(matrix.indptr) > 0, gaps, np.nan)
+    return table[{"fitted": "mean", "uncertainty": "sd"}.get(what, what)].to_numpy()
 
-    def atlas(self, shape: Any) -> Atlas:
-        """Return the map: `shape`, or else that of the data."""
-        shapes = shapes_of(self.cells.areas, shape)
-        if shapes is None:
-            raise ValueError("The fit's data had no geometry. Pass the areas as `shape`.")
-        return Atlas(shapes)
 
-    def values(self, what: str, chosen: Array, threshold: float | None, rates: bool) -> Array:
-        """Return a result for some cells. Residuals pool the rows that have an outcome."""
-        parts, cells = Predictor(self.fit), self.cells
-        used = np.isfinite(parts.observed(rates)) if what == "residuals" else np.ones(len(cells.codes), bool)
-        adding = self.fit.family.is_count and not rates
-        weights = used * (1.0 if adding else cells.shares(np.where(used, self.exposure, 0)))
-        matrix = cells.matrix(weights)[chosen]
-        table = describe(combined(parts.mean(rates), matrix, cells.index[chosen]), [], threshold)
-        if what == "residuals":
-            gaps = matrix @ parts.observed(rates) - table["mean"].to_numpy()
-            return np.where(np.diff(matrix.indptr) > 0, gaps, np.nan)
-        return table[{"fitted": "mean", "uncertainty": "sd"}.get(what, what)].to_numpy()
+def _rescaled(measure: Measure, numbers: Any, argument: str) -> Any:
+    """Put the limits or the breaks of a colour scale on the scale of the fitted values."""
+    values = np.asarray(numbers)
+    if values.ndim != 1 or values.dtype.kind not in "iuf" or not np.isfinite(values).any():
+        return numbers  # the name of a scheme, or something for `colour_scale` to refuse
+    return tuple((values / measure.factor_of(values[np.isfinite(values)].max(), argument)).tolist())
 
 
 def plot_map(
@@ -86,26 +84,26 @@ def plot_map(
     time: Any = None,
     outcome: Any = None,
     per: float | None = None,
+    age: str | None = None,
+    standard: Any = None,
     **look: Any,
 ) -> Figure:
     """Draw what `StanFit.plot_map` describes."""
     if not isinstance(what, str) and (shape is None or isinstance(shape, str)):  # the shapes came first
         what, shape = shape or "fitted", what
     check_choice(what, ["fitted", "spatial", "residuals", "uncertainty", "exceedance"], "what")
-    mapper = Mapper(fit)
-    atlas, cells, unit = mapper.atlas(shape), mapper.cells, mapper.unit(rates, per)
+    measure = Measure(fit, rates, per, age, standard)
+    atlas, cells, unit = atlas_of(measure, shape), measure.cells, measure.unit
     if threshold is not None:
         if what not in ("fitted", "exceedance"):
             raise ValueError(f"`threshold` applies to 'exceedance' and 'fitted', not to {what!r}.")
-        threshold = check_between(threshold, "threshold")
-    elif unit.kind == "risk" and what == "fitted":
-        threshold = 1.0
+        threshold = measure.threshold(threshold)
     if what == "spatial":
         look |= {"centre": 0, "label": f"Spatial trend{LINK_SCALES.get(fit.family.link, '')}"}
-        return map_effect(fit.spatial(), mapper, atlas, ax, time=time, outcome=outcome, **look)
+        return map_effect(fit.spatial(), measure, atlas, ax, time=time, outcome=outcome, **look)
     if what == "exceedance":
         if threshold is None:
-            raise ValueError("An exceedance map needs a `threshold`, on the scale of fitted().")
+            raise ValueError("An exceedance map needs a `threshold`, on the scale of fitted() or of `per`.")
         look |= {"centre": 0.5, "label": f"P({unit.phrase} > {threshold * unit.factor:,.6g})"}
         if look.get("scheme") is None:
             look["limits"] = look.get("limits") or (0, 1)
@@ -116,17 +114,21 @@ def plot_map(
         look["factor"] = unit.factor
     else:
         label = f"Fitted {unit.phrase}" if unit.kind in ("value", "count") else unit.label
-        look |= {"centre": threshold, "ratio": unit.kind in ("risk", "rate"), "label": label}
+        centre = 1.0 if threshold is None and unit.kind == "risk" else threshold
+        look |= {"centre": centre, "ratio": unit.kind in ("risk", "rate"), "label": label}
         look["factor"] = unit.factor
+    if what != "exceedance":
+        look |= {key: _rescaled(measure, look.get(key), key) for key in ("limits", "scheme")}
     down, across = choose_panels(cells.outcomes, cells.times, outcome, time)
     chosen = np.flatnonzero(np.isin(cells.at[0], down) & np.isin(cells.at[1], across))
-    grid = cells.grid(mapper.values(what, chosen, threshold, rates), chosen)
-    return map_figure(atlas, grid, (cells.outcomes, down), (cells.times, across), ax, **look)
+    grid = cells.grid(_values(measure, what, chosen, threshold), chosen)
+    figure = map_figure(atlas, grid, (cells.outcomes, down), (cells.times, across), ax, **look)
+    return footnote(figure, ax, measure.note)
 
 
 def map_effect(
     table: pd.DataFrame,
-    mapper: Mapper,
+    measure: Measure,
     atlas: Atlas,
     ax: Axes | None,
     *,
@@ -135,7 +137,7 @@ def map_effect(
     **look: Any,
 ) -> Figure:
     """Map a term whose levels are areas, or areas by time or outcome."""
-    own = mapper.cells.of_effect(table.index, mapper.about.table)
+    own = measure.cells.of_effect(table.index, measure.about.table)
     assert own is not None
     down, across = choose_panels(own.outcomes, own.times, outcome, time)
     values = np.empty(len(table))
@@ -145,14 +147,14 @@ def map_effect(
 
 def plot_predictive(fit: Posterior, S: int | None, rates: bool, seed: Seed, ax: Axes | None) -> Figure:
     """Draw what `StanFit.plot_predictive` describes."""
-    parts, mapper = Predictor(fit), Mapper(fit)
-    regression, unit = parts.regression, mapper.unit(rates)
+    parts, measure = Predictor(fit), Measure(fit, rates)
+    regression, unit = parts.regression, measure.plain_unit
     simulated = posterior_predict(fit, len(spaced(fit, 50)) if S is None else S, seed=seed)
     outcomes = np.vstack([regression.y, simulated])
     if regression.censor_range is not None:
         low, high = regression.censor_range
         outcomes[(outcomes >= low) & (outcomes <= high)] = outcomes[0, regression.censored] = high
-    sizes = mapper.exposure if rates else np.ones(len(regression.y))
+    sizes = measure.exposure if rates else np.ones(len(regression.y))
     used = informative(parts) & (sizes > 0)
     if not used.any():
         raise ValueError("The data has no outcome to compare with. Use posterior_predict() for the draws.")
@@ -165,7 +167,7 @@ def plot_predictive(fit: Posterior, S: int | None, rates: bool, seed: Seed, ax: 
     ax.legend([lines[-1], lines[0]], ["Observed", "Simulated"], loc="lower right", frameon=False)
     outcome = literal(regression.design.formula.partition("~")[0].strip())
     label = f"{outcome} ({literal(unit.phrase)})" if regression.family.is_count else outcome
-    noun = "areas" if mapper.cells.areas.column is None else "rows"
+    noun = "areas" if measure.cells.areas.column is None else "rows"
     ax.set(xlabel=label, ylabel=f"Share of {noun} at or below")
     relabel(ax.xaxis, factor=unit.factor)
     ax.locator_params(axis="x", nbins=6)
@@ -229,7 +231,7 @@ def me_diag(
     check_choice(mc_style, ["scatter", "hist"], "mc_style")
     if len(ends) != 2 or ends[0] >= ends[1]:
         raise ValueError(f"`probs` must be two probabilities, the lower first, not {probs!r}.")
-    size, shapes = check_between(size, "size", 0), shapes_of(Mapper(fit).cells.areas, shape)
+    size, shapes = check_between(size, "size", 0), shapes_of(Measure(fit).cells.areas, shape)
     if w is None and shapes is None and fit.C is None:
         raise ValueError("me_diag needs to know which areas are neighbours: pass `shape` or `w`.")
     graph = diagnostic_weights(w, fit.C if shapes is None else None, shapes, style, estimates.index)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.colors import to_hex
 
-from .._errors import check_between, suggestion
+from .._errors import suggestion
 from .._fit import Outline
 from .._types import Array
 from ..bayes.results import StanFit
@@ -16,12 +16,13 @@ from ..bayes.results.predictor import NotStored
 from ..graph.areas import Areas
 from ..plots.canvas import caption
 from ..plots.maps import Atlas
+from ..plots.measure import Measure
 from ..plots.scales import Scale, colour_scale
-from ..rates.cells import cells_of, ids_of, shapes_of
+from ..rates.cells import ids_of, shapes_of
 from ..rates.groups import Groups
-from ..rates.units import Unit, unit_of
+from ..rates.units import Unit
 from .geometry import svg_map
-from .table import censored, estimates, outline_of, overall
+from .table import censored, estimates, overall
 
 _MOST_POINTS, _SHADES = 20_000, 48
 _NAMES = re.compile(
@@ -40,30 +41,29 @@ class Maps:
     lacking: str | None = None
     _drawn: list[tuple[Any, list[str]]] = field(default_factory=list)
 
-    def add(self, fit: Any, job: str | None, shape: Any, names: Any, threshold: Any, per: Any) -> None:
+    def add(self, fit: Any, job: str | None, shape: Any, names: Any, threshold: Any, scale: Any) -> None:
         """Add a fit's layers, if it has shapes and has kept the draws they need."""
         try:
-            self._add(fit, job, shape, names, threshold, per)
+            self._add(fit, job, shape, names, threshold, scale)
         except NotStored:
             self.lacking = "`slim` or `drop` removed the draws for each area. Fit again without them."
 
-    def _add(self, fit: Any, job: str | None, shape: Any, names: Any, threshold: Any, per: Any) -> None:
-        about = outline_of(fit)
-        cells, unit = cells_of(about), unit_of(fit, about, per=per)
+    def _add(self, fit: Any, job: str | None, shape: Any, names: Any, threshold: Any, scale: Any) -> None:
+        measure = Measure(fit, **scale)
+        about, cells, unit = measure.about, measure.cells, measure.unit
         if (shapes := shapes_of(cells.areas, shape)) is None:
             self.lacking = "the data had no geometry. Pass the areas as `shape`."
             return
         place, shown, notes = self._map(shapes, area_names(cells.areas, about, shape, names))
+        notes.insert(0, measure.note)
         kinds = Groups(pd.RangeIndex(cells.shape[0]), cells.at[0][cells.codes])
         if threshold is not None or unit.kind == "risk":
-            limits = np.full(
-                cells.shape[0], 1.0 if threshold is None else check_between(threshold, "threshold")
-            )
+            limits = np.full(cells.shape[0], 1.0 if threshold is None else measure.threshold(threshold))
         else:
-            limits = overall(fit, kinds)
+            limits = overall(measure, kinds)
             if unit.kind != "value":
                 limits = np.array([float(f"{level:.3g}") for level in limits])
-        table = estimates(fit, cells, limits[cells.at[0]])
+        table = estimates(measure, cells, limits[cells.at[0]])
         hidden = censored(about, cells)
         if unit.kind == "count":  # with no exposure, a fitted value would stand in for the suppressed count
             table.loc[hidden] = np.nan

@@ -43,6 +43,9 @@ def write_report(
     title: str | None = None,
     threshold: float | None = None,
     per: float | None = None,
+    age: str | None = None,
+    standard: Any = None,
+    data_source: str | None = None,
 ) -> Path:
     """Write the report of a fit, a saved fit or a batch's folder, as one HTML file that loads nothing else.
 
@@ -50,8 +53,10 @@ def write_report(
     ----------
     source : fit, str or path
         A fit, the file of a saved one, or the ``output`` folder of `fit_many`.
-    path, shape, names, title, threshold, per
+    path, shape, names, title, threshold, per, age, standard
         As in `Fit.report`.
+    data_source : str, optional
+        Where the data came from: the `source` of `Fit.report`.
 
     Returns
     -------
@@ -66,24 +71,29 @@ def write_report(
         raise ValueError(
             f"A report needs a fit, a saved fit or a batch's folder, not a {type(source).__name__}."
         )
-    maps, options = Maps(), {"shape": shape, "names": names, "threshold": threshold, "per": per}
+    maps, options = Maps(), {"shape": shape, "names": names, "threshold": threshold}
+    options["scale"] = {"per": per, "age": age, "standard": standard}
     with replacing(target) as partial:
         check_writable(target.parent, "path")
         if isinstance(source, Fit) or not Path(source).expanduser().is_dir():
             fit: Any = source if isinstance(source, Fit) else load(source)
             maps.add(fit, None, **options)
-            content: dict[str, Any] = {"fit": _section(fit, shape, per), "title": f"Report on {fit.formula}"}
+            content: dict[str, Any] = {
+                "fit": _section(fit, shape, options["scale"]),
+                "title": f"Report on {fit.formula}",
+            }
         else:
             content = _batch(Path(source).expanduser(), maps, options)
         if maps.lacking:
             content["lacking"] = f"{'Some fits have' if maps.layers else 'There are'} no maps: {maps.lacking}"
             warn(content["lacking"])
         content |= {} if title is None else {"title": str(title)}
+        content["source"] = data_source
         partial.write_text(_render(content, maps), encoding="utf-8", errors="replace", newline="\n")
     return target
 
 
-def _section(fit: Any, shape: Any, per: float | None, figures: bool = True) -> dict[str, Any]:
+def _section(fit: Any, shape: Any, scale: dict[str, Any], figures: bool = True) -> dict[str, Any]:
     """Return the text and the figures of one fit."""
     about = outline_of(fit)
     section: dict[str, Any] = describe(fit, about) | {"figures": [], "trend": None, "undrawn": None}
@@ -92,7 +102,7 @@ def _section(fit: Any, shape: Any, per: float | None, figures: bool = True) -> d
     try:
         if isinstance(fit, StanFit) and about.time is not None:
             section["trend"] = _picture(
-                "The whole map over time, with its 95% band.", plot_trend(fit, per=per)
+                "The whole map over time, with its 95% band.", plot_trend(fit, **scale)
             )
         panels = sp_diag(fit, shape, plot=False)
     except ValueError as error:
@@ -112,7 +122,7 @@ def _batch(folder: Path, maps: Maps, options: dict[str, Any]) -> dict[str, Any]:
             fit = load(job.file)
             if room:
                 maps.add(fit, job.name, **options)
-            section |= _section(fit, options["shape"], options["per"], len(done) <= _MOST_DIAGNOSED)
+            section |= _section(fit, options["shape"], options["scale"], len(done) <= _MOST_DIAGNOSED)
         unmapped += not room or k >= _MOST_OPENED
         sections.append(section)
     return {

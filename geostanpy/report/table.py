@@ -6,60 +6,50 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._errors import check_between, check_choice
-from .._fit import Outline, diagnose, exposure, outline, spatial_effect
+from .._errors import check_choice
+from .._fit import Outline, spatial_effect
 from .._types import Array
 from ..bayes.results import StanFit
-from ..bayes.results.aggregate import combined, describe
-from ..bayes.results.predictor import Predictor, spaced
+from ..bayes.results.aggregate import describe
+from ..bayes.results.predictor import spaced
 from ..formula.suppressed import is_suppressed
-from ..rates.cells import areas_of, cells_of, pool, shapes_of
+from ..plots.measure import Measure, outline_of
+from ..rates.cells import areas_of, shapes_of
 from ..rates.groups import Groups
-from ..rates.units import unit_of
+from ..rates.units import warn_if_far
 
 _LIMITS = ["2.5%", "97.5%"]
 _SUFFIXES = {"mean": "", "2.5%": "_lower", "97.5%": "_upper"}
 
 
-def outline_of(fit: Any) -> Outline:
-    """Return a fit's data and areas."""
-    if (about := outline(fit)) is None:
-        raise ValueError(f"A {type(fit).__name__} does not hold its data, so it has no results by area.")
-    return about
-
-
-def estimates(fit: Any, groups: Groups, threshold: Any = None, rates: bool = True) -> pd.DataFrame:
+def estimates(measure: Measure, groups: Groups, threshold: Any = None) -> pd.DataFrame:
     """Return the fitted ``mean``, ``2.5%`` and ``97.5%`` of groups of rows; NaN where the fit gives none.
 
     With a threshold, or one for each group, there is also ``exceedance``. For a fit without draws it comes
     from the interval, taken as normal on the scale of the link.
     """
-    weights = _weights(fit, groups, rates)
-    if isinstance(fit, StanFit):
-        draws = combined(Predictor(fit).mean(rates), groups.matrix(weights), groups.index)
-        return describe(draws, [0.025, 0.975], threshold).drop(columns="sd")
-    table = pool(diagnose(fit, rates), groups, weights).fitted.reindex(columns=list(_SUFFIXES))
+    family = measure.fit.family
+    if isinstance(measure.fit, StanFit):
+        return describe(measure.draws(groups), [0.025, 0.975], threshold).drop(columns="sd")
+    table = measure.intervals(groups)
     if threshold is None:
         return table
-    scale = groups.total(exposure(fit, outline_of(fit))) if fit.family.has_trials and not rates else 1
+    if np.ndim(threshold) == 0:
+        warn_if_far(threshold, table.to_numpy().ravel())
+    scale = groups.total(measure.exposure) if family.has_trials and not measure.rates else 1
     with np.errstate(divide="ignore", invalid="ignore"):
-        mean, lower, upper, limit = (
-            fit.family.apply_link(x / scale) for x in (*table.to_numpy().T, threshold)
-        )
-        return table.assign(
-            exceedance=special.ndtr((mean - limit) / (upper - lower) * 2 * special.ndtri(0.975))
-        )
+        mean, lower, upper, limit = (family.apply_link(x / scale) for x in (*table.to_numpy().T, threshold))
+        se = (upper - lower) / (2 * special.ndtri(0.975))
+        return table.assign(exceedance=special.ndtr((mean - limit) / se))
 
 
-def overall(fit: Any, groups: Groups) -> Array:
+def overall(measure: Measure, groups: Groups) -> Array:
     """Return the fitted level of some large groups, cheaply."""
-    if not isinstance(fit, StanFit):
-        means = diagnose(fit).fitted["mean"].to_numpy()
-        sizes = np.where(np.isfinite(means), exposure(fit, outline_of(fit)), 0)
-        return groups.total(groups.shares(sizes) * np.nan_to_num(means))
-    some = Predictor(fit, spaced(fit, 200)).mean()
-    matrix = groups.matrix(_weights(fit, groups, True))
-    return combined(some, matrix, groups.index).summary([])["mean"].to_numpy()
+    if isinstance(measure.fit, StanFit):
+        return measure.draws(groups, spaced(measure.fit, 200)).summary([])["mean"].to_numpy()
+    means = measure.rows.fitted["mean"].to_numpy()
+    weights = np.where(np.isfinite(means), measure.weights(groups), 0)
+    return groups.total(weights * np.nan_to_num(means)) / groups.total(weights)
 
 
 def censored(about: Outline, groups: Groups) -> Array:
@@ -68,30 +58,45 @@ def censored(about: Outline, groups: Groups) -> Array:
     return groups.total(rows if about.censored is None else rows | about.censored) > 0
 
 
-def _weights(fit: Any, groups: Groups, rates: bool) -> Array:
-    if fit.family.is_count and not rates:
-        return np.ones(len(groups.codes))
-    return groups.shares(exposure(fit, outline_of(fit)))
+def _observed(measure: Measure, groups: Groups) -> Array:
+    """Pool the outcomes as the fitted values are pooled; NaN if one of them is missing or censored."""
+    about, sizes = measure.about, measure.exposure
+    y = about.design.y if about.censored is None else np.where(about.censored, np.nan, about.design.y)
+    y = np.where(sizes == 0, 0, y)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if measure.ages is None:
+            return groups.total(y) / (
+                groups.total(sizes) if measure.rates or not measure.fit.family.is_count else 1
+            )
+        strata = groups.by_age(measure.ages)
+        by_age = (strata.total(y) / strata.total(sizes)).reshape(len(groups.index), -1)
+    counted = measure.ages.weights > 0
+    return by_age[:, counted] @ measure.ages.weights[counted]
 
 
 def area_table(
-    fit: Any, by: str = "area", threshold: float | None = None, rates: bool = True
+    fit: Any,
+    by: str = "area",
+    threshold: float | None = None,
+    rates: bool = True,
+    *,
+    per: float | None = None,
+    age: str | None = None,
+    standard: Any = None,
 ) -> tuple[pd.DataFrame, Array]:
     """Return what `Fit.to_geodataframe` describes, without shapes, and the area of each of its rows."""
-    about = outline_of(fit)
-    cells, index = cells_of(about), about.design.index
-    threshold = None if threshold is None else check_between(threshold, "threshold")
-    by_row = check_choice(by, ["area", "row"], "by") == "row" or cells.areas.column is None
+    if check_choice(by, ["area", "row"], "by") == "row" and (age is not None or standard is not None):
+        raise ValueError('A row has one age, so it has no standardised rate. Leave out `age`, or by="row".')
+    measure = Measure(fit, rates, per, age, standard)
+    about, cells, index = measure.about, measure.cells, measure.about.design.index
+    by_row = by == "row" or cells.areas.column is None
     groups, area = (
         (Groups(index, np.arange(len(index))), cells.areas.codes) if by_row else (cells, cells.at[2])
     )
-    fitted = estimates(fit, groups, threshold, rates)
-
-    y = about.design.y if about.censored is None else np.where(about.censored, np.nan, about.design.y)
-    sizes = exposure(fit, about)
-    observed = groups.total(np.where(sizes == 0, 0, y))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        observed = observed / (groups.total(sizes) if rates or not fit.family.is_count else 1)
+    fitted = estimates(measure, groups, measure.threshold(threshold))
+    factor = 1 if per is None else measure.unit.factor
+    fitted[list(_SUFFIXES)] *= factor
+    observed = factor * _observed(measure, groups)
     residual = pd.DataFrame(
         observed[:, None] - fitted[["mean", *_LIMITS[::-1]]].to_numpy(), columns=list(_SUFFIXES)
     )
@@ -111,9 +116,13 @@ def area_table(
     table = pd.DataFrame(columns, groups.index)
     if by_row and cells.areas.column is not None:
         keys = [cells.index.get_level_values(k)[cells.codes] for k in range(cells.index.nlevels)]
+        keys += [pd.Index(about.table[name]) for name in measure.strata]
         for key in keys[::-1]:
             if key.name not in index.names:
                 table.insert(0, key.name, key, allow_duplicates=True)
+    unit = measure.plain_unit if by == "row" else measure.unit
+    unscaled = "" if unit.factor == factor else f", once multiplied by {unit.factor:,g}"
+    table.attrs = {"unit": unit.label + unscaled, "note": "" if by == "row" else measure.note}
     return table, area
 
 
@@ -128,7 +137,7 @@ def _by_outcome(effect: pd.DataFrame | None, about: Outline, cells: Any, groups:
     return effect.iloc[place.astype(int)]
 
 
-def to_geodataframe(fit: Any, shape: Any, by: str, threshold: float | None, rates: bool) -> Any:
+def to_geodataframe(fit: Any, shape: Any, **options: Any) -> Any:
     """Return what `Fit.to_geodataframe` describes."""
     import geopandas
 
@@ -136,10 +145,7 @@ def to_geodataframe(fit: Any, shape: Any, by: str, threshold: float | None, rate
     shapes = shapes_of(areas_of(about.areas, about.design.index), shape)
     if shapes is None:
         raise ValueError("The fit holds no geometry. Pass the areas as `shape`, with the data's ids.")
-    table, area = area_table(fit, by, threshold, rates)
+    table, area = area_table(fit, **options)
     frame = geopandas.GeoDataFrame(table, geometry=shapes.array[area])
-    unit = unit_of(fit, about, rates)
-    frame.attrs["unit"] = (
-        unit.label if unit.factor == 1 else f"{unit.label}, once multiplied by {unit.factor:,g}"
-    )
+    frame.attrs = table.attrs
     return frame

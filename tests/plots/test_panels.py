@@ -22,7 +22,7 @@ def test_maps_by_time_share_one_scale():
     for ax, year in zip(maps, YEARS, strict=True):
         assert_allclose(colours(ax), draws.loc[year].mean(axis=1))
         assert_allclose(ax.collections[0].get_clim(), draws.mean(axis=1).agg(["min", "max"]))
-    assert bar.get_ylabel() == "Rate per 100,000"
+    assert bar.get_ylabel() == "Crude rate per 100,000"
     assert_allclose(
         [float(x.get_text().replace(",", "")) for x in bar.get_yticklabels()], 1e5 * bar.get_yticks()
     )

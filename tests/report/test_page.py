@@ -76,7 +76,7 @@ def test_hovering_and_the_slider(browser, report):
             own = draws.loc[year, "c11"]
             numbers = re.findall(r"(?:: |to )(?:over |under )?([\d,.]+)", " ".join(lines))
             expected = [own.mean(), *np.quantile(own, [0.025, 0.975]), 100 * (own > 550).mean()]
-            assert name == f"{HOSTILE}, {year}" and lines[0].startswith("Rate per 100,000")
+            assert name == f"{HOSTILE}, {year}" and lines[0].startswith("Crude rate per 100,000")
             assert [float(x.replace(",", "")) for x in numbers] == pytest.approx(expected, abs=1)
         year, area = draws.mean(axis=1).idxmax()
         page.fill("#time", str(draws.index.unique("year").get_loc(year)))

@@ -47,6 +47,8 @@ def plot_map(
     time: Any = None,
     outcome: Any = None,
     per: float | None = None,
+    age: str | None = None,
+    standard: Any = None,
     scheme: str | None = None,
     k: int = 5,
 ) -> "Figure":
@@ -60,17 +62,21 @@ def plot_map(
     shape : GeoDataFrame or GeoSeries, optional
         The areas, matched by index. By default those of the data.
     threshold : float, optional
-        As in `exceedance`. For fitted values it is the middle of a diverging colour scale.
+        On the scale of `fitted`, or for `per` people if that is given. For fitted values it is the middle of
+        a diverging colour scale.
     rates : bool
         As in `fitted`.
     cmap : str or Colormap, optional
     limits : (float, float), optional
-        The ends of the colour scale, on the scale of `fitted` whatever `per` is.
+        The ends of the colour scale, in the unit of `threshold`.
     ax : Axes, optional
     time, outcome : value or list, optional
         The panels to draw, on one scale. By default all, up to 36.
     per : float, optional
         The number of people that rates refer to. By default it follows from the offset.
+    age, standard : optional
+        The column of age groups and the standard population, as in `aggregate`, for age-standardised rates.
+        Without them, the rows of an area are pooled into a crude rate.
     scheme : str, optional
         A scheme of mapclassify, such as "quantiles", for classes in place of a continuous scale.
     k : int
@@ -82,11 +88,30 @@ def plot_map(
     """
     options = {"time": time, "outcome": outcome, "per": per, "scheme": scheme, "k": k}
     draw = upward("plots.posterior", "plot_map")
-    return draw(fit, what, shape, threshold, rates, ax, cmap=cmap, limits=limits, **options)
+    return draw(
+        fit,
+        what,
+        shape,
+        threshold,
+        rates,
+        ax,
+        cmap=cmap,
+        limits=limits,
+        age=age,
+        standard=standard,
+        **options,
+    )
 
 
 def plot_trend(
-    fit: Posterior, areas: Any = None, *, outcome: Any = None, per: float | None = None, ax: Any = None
+    fit: Posterior,
+    areas: Any = None,
+    *,
+    outcome: Any = None,
+    per: float | None = None,
+    age: str | None = None,
+    standard: Any = None,
+    ax: Any = None,
 ) -> "Figure":
     """Plot fitted values over time, with 95% bands.
 
@@ -94,7 +119,7 @@ def plot_trend(
     ----------
     areas : id or list of ids, optional
         A line for each. By default one line for the whole map.
-    outcome, per
+    outcome, per, age, standard
         As in `plot_map`.
     ax : Axes, optional
 
@@ -102,7 +127,9 @@ def plot_trend(
     -------
     matplotlib.figure.Figure
     """
-    return upward("plots.effects", "plot_trend")(fit, areas, outcome=outcome, per=per, ax=ax)
+    return upward("plots.effects", "plot_trend")(
+        fit, areas, outcome=outcome, per=per, age=age, standard=standard, ax=ax
+    )
 
 
 def plot_effect(
