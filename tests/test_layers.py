@@ -14,6 +14,7 @@ LAYERS = [
     ["comparison"],
     ["bayes", "likelihood", "_autologistic"],
     ["glm"],
+    ["terms"],
     ["latent"],
     ["esda", "rates"],
     ["formula", "families", "graph"],

@@ -24,7 +24,7 @@ def warn_of_conflicts(request: Request, model: Model, drawn: Drawn) -> None:
     """Name each prior that is far from what the data says, and that moves the answer."""
     middle = {name: np.median(values) for name, values in drawn.values.items()}
     free, held = model.hyper.free, {}
-    fixed = {_key(model, name) for name in model.parameters if name not in free}
+    fixed = {model.prior_key(name) for name in model.parameters if name not in free}
     weak = {key: prior for key, prior in request.weak.items() if key not in fixed}
     if weak and not drawn.is_large:
         relaxed = replace(model, priors=model.priors | weak)
@@ -32,9 +32,9 @@ def warn_of_conflicts(request: Request, model: Model, drawn: Drawn) -> None:
         start = replace(relaxed.hyper, guesses=middle).start
         peak = find_peak(lambda t: approximation.explore(t)[0], start)
         _warn_of_coefficients(request, model, drawn, approximation, peak)
-        held = _held_back(model, approximation, peak, start, [n for n in free if _key(model, n) in weak])
+        held = _held_back(model, approximation, peak, start, [n for n in free if model.prior_key(n) in weak])
     for name in free:
-        key, draws = _key(model, name), drawn.values[name].ravel()
+        key, draws = model.prior_key(name), drawn.values[name].ravel()
         if name in held or (
             len(draws) >= 100 and _is_pressed(model.hyper.densities[name], model.parameters[name], draws)
         ):
@@ -43,10 +43,6 @@ def warn_of_conflicts(request: Request, model: Model, drawn: Drawn) -> None:
                 f"The prior {key!r}, {model.priors[key]!r}, fights the data: it holds {name!r} back at "
                 f"{middle[name]:.4g}{alone}. {_remedy(request, key)}"
             )
-
-
-def _key(model: Model, name: str) -> str:
-    return PRIOR_KEYS.get(name, name if name in model.priors else name.partition("[")[0])
 
 
 def _remedy(request: Request, key: str) -> str:

@@ -16,12 +16,11 @@ from .._types import Array
 from ..families import FAMILIES, PARAMETERS
 from ..latent.densities import Parameter, density
 from ..latent.mode import LatentModel, Outcome
-from ..latent.priors import Prior, element, lkj, normal, pc, student_t, uniform
-from ..latent.terms import Term
-from .model import PRIOR_KEYS, Model, unit_of
+from ..latent.priors import Prior, element, normal, student_t
+from ..latent.terms import OutcomeScale
+from .model import PRIOR_KEYS, Model
 from .regression import Regression
 
-_MANY = 30  # rows or levels, from which the prior of their scale is weak whatever its floor
 _PULL = 0.05  # the most, in standard deviations, that a prior which is kept may move a coefficient
 
 
@@ -154,43 +153,31 @@ def warn_of_separation(pilot: Pilot, names: list[str]) -> None:
 
 def default_priors(model: Model, pilot: Pilot | None) -> dict[str, Prior]:
     """Return the defaults of all but patterns and uncertain covariates; without a `pilot`, geostan's."""
-    regression, counts = model.regression, model.regression.family.is_count
-    priors, sd = geostan_coefficients(regression), regression.link_scale()[1]
+    regression = model.regression
+    priors = geostan_coefficients(regression)
     if model.components.shape[1]:
         priors["alpha_phi"] = normal(0, priors["intercept"].scale if "intercept" in priors else 5)
     if pilot is not None:
         priors = weak_coefficients(priors, pilot, regression)
-    residual = 0.0 if pilot is None else pilot.residual
-
-    def scale_prior(term: Term | None, count: int) -> Prior:
-        unit, floored = 1.0 if term is None else unit_of(term), max(2 * sd, 3)
-        if term is not None and term.slope is not None:
-            return student_t(10, 0, unit * (floored if counts else 2 * sd))
-        if pilot is None or counts:
-            return student_t(10, 0, max(floored, 2 * residual * unit))
-        return student_t(10, 0, max(floored, 2 * sd * unit) if count >= _MANY else 2 * sd * unit)
-
-    for term in [*model.terms, *([] if model.error is None else [model.error])]:
-        for name, (lower, upper) in term.limits.items():
-            key = PRIOR_KEYS.get(name, name.partition("[")[0] if term.name == "phi" else name)
-            if key == "cor":
-                prior = lkj(1)
-            elif model.parameters[name].in_time:
-                prior = pc(0, 0.9) if lower < 0 else pc(0.5, 0.8)
-            elif upper < np.inf:
-                prior = uniform(lower, upper)
-            elif key in ("spatial_scale", "theta_scale"):
-                reach = residual * np.sqrt(term.structure.parts[0][0].diagonal().mean())
-                prior = normal(0, (1 if reach < 1 else 2 * reach) if counts else 2 * max(sd, reach))
-            elif "text" in term.source and "groups" not in term.source:
-                prior = pc(unit_of(term) * (max(1, 3 * residual) if counts else 3 * sd), 0.01)
-            else:
-                prior = scale_prior(term, term.size)
-            priors.setdefault(key, prior)
+    outcome = OutcomeScale(
+        sd=regression.link_scale()[1],
+        residual=0.0 if pilot is None else pilot.residual,
+        counts=regression.family.is_count,
+        as_geostan=pilot is None,
+    )
+    for term in model.terms if model.error is None else [*model.terms, model.error]:
+        for name in term.limits:
+            priors.setdefault(model.prior_key(name), term.default_prior(name, outcome))
     for name in regression.family.parameters:
-        spare = int(regression.informative.sum()) - regression.X.shape[1]
-        priors[name] = scale_prior(None, spare) if name == "sigma" else Prior(*PARAMETERS[name][2])
+        priors[name] = _sigma_prior(regression, outcome) if name == "sigma" else Prior(*PARAMETERS[name][2])
     return priors
+
+
+def _sigma_prior(regression: Regression, outcome: OutcomeScale) -> Prior:
+    """Return the prior that gives a row of mean weight the noise that an unweighted row would have."""
+    spare = int(regression.informative.sum()) - regression.X.shape[1]
+    unweighted = outcome.half_t(spare)
+    return student_t(unweighted.df, 0, unweighted.scale * regression.noise_unit)
 
 
 def resolve_priors(

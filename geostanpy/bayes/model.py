@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._errors import check_memory
 from .._saveable import saveable
 from .._types import Array
 from ..families import FAMILIES, PARAMETERS
+from ..formula.rows import Table
 from ..graph.areas import Areas
 from ..latent.densities import Density, Parameter, density
 from ..latent.hyper import Hyperparameters
 from ..latent.mode import Outcome
 from ..latent.outcome import Censored
 from ..latent.priors import Prior, element
-from ..latent.products import Ar1, Correlated, Product
-from ..latent.structures import Car, Intrinsic, Leroux, Structure, Values
+from ..latent.products import Correlated
+from ..latent.structures import Car, Intrinsic, Values
 from ..latent.system import Coefficients, System
 from ..latent.terms import Term
 from .regression import Regression
@@ -94,6 +94,15 @@ class Model:
         return next((term for term in self.terms if term.name == name), None)
 
     @property
+    def all_terms(self) -> list[Term]:
+        """The outcome's correlated errors, if any, and then the terms."""
+        return self.terms if self.error is None else [self.error, *self.terms]
+
+    def rows(self, data: pd.DataFrame | None = None) -> Table:
+        """Return new rows, or else the fitted ones, as the terms read them."""
+        return Table(self.table if data is None else data, self.areas, self.table)
+
+    @property
     def further(self) -> list[Term]:
         """The terms other than the spatial field and its noise."""
         return [term for term in self.terms if term.name not in ("phi", "theta")]
@@ -133,12 +142,18 @@ class Model:
         found: dict[str, Parameter] = {
             name: Parameter(name) for name in ("tau_s", "tau_h") if name in self.priors
         }
-        for term in [*([] if self.error is None else [self.error]), *self.terms]:
-            for name, (lower, upper) in term.limits.items():
-                found.setdefault(name, _parameter(term, name, lower, upper))
+        for term in self.all_terms:
+            for name in term.limits:
+                found.setdefault(name, term.parameter(name))
         for name in () if "tau_s" in found else self.regression.family.parameters:
             found[name] = Parameter(name, 0.0, PARAMETERS.get(name, (np.inf,))[0], is_scale=name == "sigma")
         return found
+
+    def prior_key(self, name: str) -> str:
+        """Return the key of a hyperparameter's prior, which several outcomes share."""
+        if self.correlated is not None and name in self.correlated.limits:
+            return name.partition("[")[0]
+        return PRIOR_KEYS.get(name, name)
 
     def density(self, name: str) -> Density:
         """Return the prior of a hyperparameter."""
@@ -161,11 +176,15 @@ class Model:
         """The hyperparameters with their priors."""
         densities, spread = {name: self.density(name) for name in self.parameters}, self.regression.spread
         typical = min(spread / 2, 1.0) if self.regression.family.is_count else spread / 2
-        guesses = {"sigma": spread, "tau_s": spread**-2, "tau_h": spread**-2, "rho": 0.5}
+        guesses = {
+            "sigma": spread * self.regression.noise_unit,
+            "tau_s": spread**-2,
+            "tau_h": spread**-2,
+            "rho": 0.5,
+        }
         guesses |= {name: entry[1] for name, entry in PARAMETERS.items()}
-        for term in [*([] if self.error is None else [self.error]), *self.terms]:
-            scale = (2 * typical if term is self.error else typical) * unit_of(term)
-            guesses |= {name: scale for name in term.limits if self.parameters[name].is_scale}
+        for term in self.all_terms:
+            guesses |= term.guesses(2 * typical if term is self.error else typical)
         guesses |= dict.fromkeys(getattr(self.correlated, "partials", ()), 0.0)
         blend, pair = 0, [(own.lower, own.upper) for own in densities.values()][:2]
         if self.term("theta") is not None and pair[0] == (0, np.inf):
@@ -236,36 +255,3 @@ def coefficient_rows(prior: Prior) -> Array:
     """Return the location, scale and degrees of freedom (0 if normal) of coefficients, one a row."""
     df = prior.df if prior.dist == "student_t" else float(prior.dist == "cauchy")
     return np.atleast_2d(np.stack(np.broadcast_arrays(prior.location, prior.scale, df), axis=-1))
-
-
-def unit_of(term: Term) -> float:
-    """Return the scale at which a term with no dependence adds a variance near 1 to the predictor."""
-    structure = getattr(term.structure, "inner", term.structure)
-    unit = np.sqrt(structure.M_inv.mean()) if isinstance(structure, Car) else 1.0
-    return float(unit if term.slope is None else unit / (term.slope.std() or np.abs(term.slope).max() or 1.0))
-
-
-def _parameter(term: Term, name: str, lower: float, upper: float) -> Parameter:
-    structure = term.structure
-    parts = [structure.inner, structure.outer] if isinstance(structure, Product) else [structure]
-    owner = next((part for part in parts if name in part.limits), structure)
-    spectrum: list[Array] = []
-
-    def variances(share: float) -> Array:
-        if not spectrum:
-            spectrum.append(_laplacian_spectrum(owner))
-        if isinstance(owner, Leroux):
-            return 1 / (share * spectrum[0] + 1 - share)
-        return share * np.divide(1, spectrum[0], out=0 * spectrum[0], where=spectrum[0] > 0) + 1 - share
-
-    penalised = upper == 1 and isinstance(owner, Leroux | Intrinsic)
-    return Parameter(
-        name, lower, upper, upper == np.inf, isinstance(owner, Ar1), variances if penalised else None
-    )
-
-
-def _laplacian_spectrum(structure: Structure) -> Array:
-    what = f"The penalised-complexity prior of a share, on {structure.size:,} areas,"
-    check_memory(3.0 * structure.size**2, what, "Use beta2() or uniform() instead.")
-    values = np.linalg.eigvalsh(structure.parts[-1][0].toarray())
-    return np.where(values > 1e-11 * values[-1], values, 0)

@@ -93,6 +93,13 @@ class Regression:
         """A typical size of the outcomes' variation, on the link scale."""
         return max(self.link_scale()[1], 0.1 * self.family.is_count)
 
+    @property
+    def noise_unit(self) -> float:
+        """The value of sigma at which a row of mean weight has noise of scale 1."""
+        if self.weights is None or not self.observed.any():
+            return 1.0
+        return float(np.sqrt(self.weights[self.observed].mean()))
+
     def link_scale(self) -> tuple[float, float]:
         """Return the mean and sd of the observed outcomes on the link scale, less the offset."""
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -9,23 +9,25 @@ import pandas as pd
 from scipy import sparse
 
 from .._types import Array, GraphLike
-from ..families import Family, as_family
+from ..families import Family
 from ..formula import Design, as_table, build_design
 from ..formula.latent import columns_of, is_grouped, split_latent
+from ..formula.rows import Table
 from ..formula.syntax import Node, parse
 from ..graph.areas import Areas, find_areas, model_areas
 from ..latent.priors import Prior
-from ..latent.products import Walk
-from ..latent.structures import Independent, Powers, Structure
+from ..latent.structures import Powers, Structure
 from ..latent.terms import Term
+from ..terms import BUILDERS, Context, build_terms
+from ..terms.areal import AreaTerm
+from ..terms.building import builder_of
+from ..terms.duplicates import check_terms
+from ..terms.groups import varying_intercepts
 from .defaults import Pilot, default_priors, read_priors, resolve_priors, run_pilot, warn_of_separation
-from .further import BUILDERS, Context, build_term, check_terms
 from .measurement import MeasurementError, match_uncertainty, true_value_priors
 from .model import PRIOR_KEYS, Model, between_rows
 from .options import Options
 from .regression import Regression, build_regression
-
-_SHARED = ("prior_only", "slx", "re", "ME", "centerx", "censor_point", "censored", "area", "weights")
 
 
 @dataclass
@@ -66,30 +68,68 @@ class Request:
     weak: dict[str, Prior] = field(init=False, default_factory=dict)
 
     @classmethod
-    def read(cls, function: str, families: Iterable[str], arguments: Mapping[str, Any]) -> "Request":
-        """Check the sampler's options, the family and the formula, among a model function's ``locals()``."""
-        options, family = (
-            Options.read(arguments["sampling"]),
-            as_family(arguments["family"], families, function),
-        )
-        shared = {name: arguments[name] for name in _SHARED if name in arguments}
-        formula, data = arguments["formula"], as_table(arguments["data"])
+    def read(
+        cls,
+        formula: str,
+        data: Any,
+        family: Family,
+        prior: Any,
+        sampling: Mapping[str, Any],
+        *,
+        prior_only: bool = False,
+        slx: str | None = None,
+        re: str | None = None,
+        ME: MeasurementError | None = None,
+        centerx: bool = False,
+        censor_point: Any = None,
+        censored: Any = None,
+        area: str | None = None,
+        weights: Any = None,
+    ) -> "Request":
+        """Check the sampler's options, and read the formula and the priors."""
+        options, data = Options.read(sampling), as_table(data)
         fixed, latent = split_latent(formula, BUILDERS)
-        if "." in columns_of(parse(fixed)[1]) and (latent or shared.get("area")):
+        if "." in columns_of(parse(fixed)[1]) and (latent or area):
             raise ValueError(
                 "With `area` or latent terms, name the covariates: '.' would take in their columns too."
             )
-        # A varying slope departs from an overall one.
-        fixed += "".join(
-            f" + {node.operands[0].text}" for node in latent if node.value == "svc" and node.operands
+        implied = [text for node in latent for text in builder_of(node).covariates(node, latent)]
+        design = build_design(" + ".join([fixed, *implied]), data, family, censored=censor_point is not None)
+        given, geostan = read_priors(prior)
+        return cls(
+            formula,
+            design,
+            latent,
+            data,
+            family,
+            options,
+            given,
+            geostan,
+            prior_only=prior_only,
+            slx=slx,
+            re=re,
+            ME=ME,
+            centerx=centerx,
+            censor_point=censor_point,
+            censored=censored,
+            area=area,
+            weights=weights,
         )
-        design = build_design(fixed, data, family, censored=shared.get("censor_point") is not None)
-        return cls(formula, design, latent, data, family, options, *read_priors(arguments["prior"]), **shared)
 
     @property
     def has_structured_terms(self) -> bool:
         """Whether the formula has a term in time or space."""
         return not all(map(is_grouped, self.latent))
+
+    @property
+    def needs_graph(self) -> bool:
+        """Whether a lag or a term of the formula needs a graph."""
+        return self.slx is not None or any(builder_of(node).needs_graph for node in self.latent)
+
+    @property
+    def rows(self) -> Table:
+        """The rows as the terms read them, once their areas are found."""
+        return Table(self.data, self.areas, self.data)
 
     def graph(self, C: GraphLike | None, style: str = "B") -> sparse.csr_array:
         """Match the rows to the areas, and return the graph between those."""
@@ -100,11 +140,16 @@ class Request:
         """Find the areas of a model that has no graph."""
         self.areas = find_areas(self.data, self.area)
 
-    def field(self, name: str, structure: Structure, multiplier: Powers, **more: Any) -> Term:
+    def field(
+        self,
+        name: str,
+        structure: Structure,
+        multiplier: Powers,
+        kind: type[AreaTerm] = AreaTerm,
+        **more: Any,
+    ) -> Term:
         """Return a term with a level for each area."""
-        return Term(
-            name, self.areas.ids, self.areas.codes, structure, multiplier, source={"areal": True}, **more
-        )
+        return kind(name, self.areas.ids, structure, multiplier, **more).on(self.rows)
 
     def model(
         self,
@@ -126,24 +171,25 @@ class Request:
             self.family,
             None if graph is None or self.slx is None else between_rows(graph, self.areas),
             self.areas,
-            **{
-                name: getattr(self, name)
-                for name in ("slx", "re", "centerx", "censor_point", "censored", "weights")
-            },
+            slx=self.slx,
+            re=self.re,
+            centerx=self.centerx,
+            censor_point=self.censor_point,
+            censored=self.censored,
+            weights=self.weights,
             uncertain=None if uncertainty is None else list(uncertainty.se.columns),
         )
-        context, terms = (
-            Context(self.data, self.areas, graph if adjacency is None else adjacency),
-            list(spatial),
-        )
+        terms = list(spatial)
         if regression.groups is not None:
-            terms.append(group_term(regression.groups, self.re))
-        terms += [build_term(node, context) for node in self.latent]
-        check_terms(terms, regression.X, noisy=not self.family.is_count and "error" not in more)
-        if self.prior_only and any(isinstance(t.structure, Walk) and t.structure.order == 2 for t in terms):
-            raise ValueError(
-                "rw2() leaves a trend free, so its prior cannot be drawn from. Leave out `prior_only`."
-            )
+            terms.append(varying_intercepts(regression.groups, self.re))
+        terms += build_terms(Context(self.rows, graph if adjacency is None else adjacency, self.latent))
+        check_terms(terms, regression.X, "error" not in more and self._has_free_noise(regression))
+        for term in terms:
+            if self.prior_only and term.structure.unpenalised.size:
+                raise ValueError(
+                    f"{term.text} leaves a trend free, so its prior cannot be drawn from. "
+                    "Leave out `prior_only`."
+                )
         model = Model(self.formula, regression, self.areas, graph, self._table(), terms, **more)
         model.uncertainty, model.prior_only = uncertainty, bool(self.prior_only)
         if not self.prior_only:
@@ -151,6 +197,12 @@ class Request:
             self.pilot = None if self.geostan else run_pilot(model)
         model.priors = default_priors(model, self.pilot)
         return model
+
+    def _has_free_noise(self, regression: Regression) -> bool:
+        """Tell whether all rows have noise of one unknown scale."""
+        known = getattr(self.given.get("sigma"), "dist", None) == "fixed"
+        unequal = regression.weights is not None and np.ptp(regression.weights) > 0
+        return not (self.family.is_count or known or unequal)
 
     def with_priors(self, model: Model, defaults: Mapping[str, Prior] | None = None) -> Model:
         """Add further default priors, and put the user's in place."""
@@ -209,19 +261,6 @@ class Request:
         ):
             kept.insert(0, level, kept.index.get_level_values(level))
         return kept
-
-
-def group_term(groups: pd.Categorical, re: str | None) -> Term:
-    """Return the varying intercepts that the argument `re` asks for."""
-    levels, source = groups.categories, {} if re is None else {"re": re}
-    return Term(
-        "alpha_re",
-        levels,
-        groups.codes.astype(int),
-        Independent(len(levels)),
-        {"alpha_tau": -2},
-        source=source,
-    )
 
 
 def _is_plain(column: pd.Series) -> bool:

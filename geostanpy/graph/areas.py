@@ -48,14 +48,42 @@ class Areas:
     column: str | None = None
     geometry: Any = None
 
-    def locate(self, data: pd.DataFrame) -> Array:
-        """Return the position in `ids` of each row of new data."""
+    def locate(self, data: pd.DataFrame, fitted: pd.DataFrame | None = None) -> Array:
+        """Return the position in `ids` of each row of new data.
+
+        Given the `fitted` table, rows that are merely numbered from 0 are not taken to name their areas.
+        """
         values = data.index if self.column is None else id_column(data, self.column)
+        if self.column is None and fitted is not None and _are_strangers(data, fitted):
+            raise ValueError(
+                "The new rows name no area: they are only numbered 0, 1, 2 and so on, and are not the fitted "
+                "rows of those numbers. Start from rows of the fitted data, or fit with `area=` and give "
+                "that column."
+            )
         if not self.ids.is_unique:
             if not values.equals(self.ids):
                 raise ValueError("The fitted data's index repeats ids, so new rows cannot be matched to it.")
             return np.arange(len(values))
         return _positions(values, self.ids, "the graph", "Use the ids of the fitted areas.")
+
+
+def _are_strangers(data: pd.DataFrame, fitted: pd.DataFrame) -> bool:
+    """Tell whether rows have pandas' default index, and no values to show that they are the fitted ones."""
+    numbered = isinstance(data.index, pd.RangeIndex) and data.index.equals(pd.RangeIndex(len(data)))
+    if not numbered or data.index.name is not None or not data.index.isin(fitted.index).all():
+        return False
+    if not fitted.index.is_unique:
+        return False
+    whole = len(data) == len(fitted)
+    shared = [name for name in fitted if list(data.columns).count(name) == 1 and fitted[name].nunique() > 1]
+    kept = [name for name in shared if _same_values(data[name], fitted.loc[data.index, name])]
+    if whole:  # a copy of the data with some columns changed
+        return bool(shared) and not kept
+    return not kept or (kept != shared and not any(fitted[name].is_unique for name in kept))
+
+
+def _same_values(first: pd.Series, second: pd.Series) -> bool:
+    return first.astype(object).equals(second.astype(object))
 
 
 def id_column(data: pd.DataFrame, name: Any, argument: str = "area") -> pd.Index:

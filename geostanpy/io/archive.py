@@ -18,18 +18,19 @@ from .._files import replacing
 from .._fit import Fit
 from .._saveable import REGISTER
 from .._types import Array
-from . import format1
+from . import format1, format2
 from .codec import Decoder, Encoder
 
 FORMAT = "geostanpy fit"
 SUFFIX = ".gsfit"
-VERSION = 2
+VERSION = 3
 #: ``MIGRATIONS[v]`` rewrites the JSON of a version ``v`` fit as version ``v + 1``. Renaming a key or
 #: changing its meaning takes a new version and an entry here; a new key with a default takes neither.
-MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: format1.migrate}
+MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: format1.migrate, 2: format2.migrate}
 #: Importing these registers every saveable class. Nothing named by a file is ever imported.
 MODULES = (
     "formula.design",
+    "terms",
     "bayes.results",
     "likelihood.spmodel",
     "likelihood.hglm",

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from .._saveable import REGISTER, schema
 from .._types import Array
-from . import format1
+from . import format1, format2
 
 _FROM_TEXT: dict[str, tuple[type, Callable[[str], Any]]] = {
     "float": (float, float),
@@ -205,5 +205,6 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "intervals": pd.arrays.IntervalArray.from_arrays,
     "shapes": _shapes,
     "format_1_stan_fit": format1.stan_fit,
+    **format2.BUILDERS,
     "extension": lambda dtype, items: pd.array(items, dtype=dtype),
 }

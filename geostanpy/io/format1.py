@@ -24,11 +24,12 @@ def migrate(node: Any) -> Any:
 def stan_fit(**old: Any) -> Any:
     """Return a Stan fit with the list of terms that its kind of model and its draws imply."""
     from ..bayes.model import Model
-    from ..bayes.request import group_term
     from ..bayes.results import StanFit
     from ..graph.areas import Areas
     from ..latent.structures import Car, Independent, Intrinsic, Sar
-    from ..latent.terms import Term
+    from ..latent.terms import Term, incidence
+    from ..terms.areal import AreaTerm, BymTerm
+    from ..terms.groups import varying_intercepts
 
     regression, kind, W, draws = old["regression"], old["model"], old["C"], old["draws"]
     ids, rows = regression.design.index, np.arange(len(regression.y))
@@ -39,7 +40,8 @@ def stan_fit(**old: Any) -> Any:
     model.priors, model.prior_only, model.patterns = old["priors"], old["prior_only"], old["EV"]
 
     def field(name: str, structure: Any, multiplier: dict[str, float], **more: Any) -> Term:
-        return Term(name, ids, rows, structure, multiplier, source={"areal": True}, **more)
+        own = BymTerm if kind == "icar" else AreaTerm
+        return own(name, ids, structure, multiplier, Z=incidence(rows, len(ids)), **more)
 
     if kind in ("car", "sar"):
         structure = Car("car_rho", W, old["M_inv"]) if kind == "car" else Sar("sar_rho", W)
@@ -61,7 +63,7 @@ def stan_fit(**old: Any) -> Any:
             multiplier = {"spatial_scale": -2.0, "1-rho": -1.0} if mixed else {"theta_scale": -2.0}
             model.terms.append(field("theta", Independent(len(ids)), multiplier))
     if regression.groups is not None:
-        model.terms.append(group_term(regression.groups, None))
+        model.terms.append(varying_intercepts(regression.groups, None))
     model.complete = kind != "icar" and regression.uncertain.columns.empty
     public = {name: old[name] for name in ("model", "type", "engine", "engine_version", "method", "seed")}
     private = {f"_{name}": old[name] for name in ("dropped", "stats", "max_treedepth")}

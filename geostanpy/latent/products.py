@@ -10,6 +10,8 @@ from scipy import sparse
 
 from .._saveable import saveable
 from .._types import Array
+from .densities import Parameter
+from .priors import Prior, lkj, pc
 from .structures import Powers, Structure, Values, multiply
 
 
@@ -51,6 +53,12 @@ class Walk(Structure):
         return np.ones((1, self.count))
 
     @property
+    def unpenalised(self) -> Array:
+        """For order 2, the linear trend."""
+        trend = np.arange(self.count) - (self.count - 1) / 2
+        return trend[:, None] if self.order == 2 else np.empty((self.count, 0))
+
+    @property
     def filler(self) -> sparse.csr_array:
         """The square of the sum."""
         return sparse.csr_array(np.full((self.count, self.count), 1 / self.count))
@@ -84,6 +92,14 @@ class Ar1(Structure):
     def limits(self) -> dict[str, tuple[float, float]]:
         """The range of the correlation."""
         return {self.rho: (-1.0 if self.stationary else 0.0, 1.0)}
+
+    def parameter(self, name: str) -> Parameter:
+        """Return rho as a correlation in time."""
+        return Parameter(name, *self.limits[name], in_time=True)
+
+    def default_prior(self, name: str) -> Prior:
+        """Shrink towards no change in time (Sørbye and Rue, 2017)."""
+        return pc(0, 0.9) if self.stationary else pc(0.5, 0.8)
 
     @cached_property
     def parts(self) -> list[tuple[sparse.csr_array, Powers]]:
@@ -123,6 +139,14 @@ class Correlated(Structure):
     def limits(self) -> dict[str, tuple[float, float]]:
         """The scales, then the partial correlations of the first outcome, of the second, and so on."""
         return dict.fromkeys(self.scales, (0.0, np.inf)) | dict.fromkeys(self.partials, (-1.0, 1.0))
+
+    def parameter(self, name: str) -> Parameter:
+        """Return a scale or a partial correlation."""
+        return Parameter(name, *self.limits[name], is_scale=name in self.scales)
+
+    def default_prior(self, name: str) -> Prior:
+        """Return the prior of all the correlations together."""
+        return lkj(1)
 
     @cached_property
     def parts(self) -> list[tuple[sparse.csr_array, Powers]]:
@@ -185,6 +209,24 @@ class Product(Structure):
     def limits(self) -> dict[str, tuple[float, float]]:
         """The parameters of both."""
         return self.inner.limits | self.outer.limits
+
+    def parameter(self, name: str) -> Parameter:
+        """Ask the factor whose parameter it is."""
+        return (self.outer if name in self.outer.limits else self.inner).parameter(name)
+
+    def default_prior(self, name: str) -> Prior:
+        """Ask the factor whose parameter it is."""
+        return (self.outer if name in self.outer.limits else self.inner).default_prior(name)
+
+    @property
+    def unit(self) -> float:
+        """That of the inner structure."""
+        return self.inner.unit
+
+    @property
+    def factors(self) -> tuple[Structure, Structure]:
+        """The outer and the inner structure."""
+        return self.outer, self.inner
 
     @cached_property
     def parts(self) -> list[tuple[sparse.csr_array, Powers]]:

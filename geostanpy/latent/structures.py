@@ -4,7 +4,7 @@ Each is a sum of fixed `matrices`, with weights that are products of powers of t
 `powers`, therefore gives the weights and their derivatives here, and the same weights in Stan.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -12,10 +12,14 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import sparse
 
+from .._errors import check_memory
 from .._saveable import saveable
 from .._types import Array
+from ..graph.cholesky import Cholesky
 from ..graph.logdet import LogDeterminant, log_determinant, rho_limits
 from ..graph.spectrum import components
+from .densities import Parameter
+from .priors import Prior, uniform
 
 #: Hyperparameters by name.
 Values = Mapping[str, Any]
@@ -73,6 +77,38 @@ class Structure:
         """The parameters, with the range of each."""
         return {}
 
+    def parameter(self, name: str) -> Parameter:
+        """Say what kind of parameter one of its `limits` is."""
+        return Parameter(name, *self.limits[name])
+
+    def default_prior(self, name: str) -> Prior:
+        """Return the default prior of a parameter that is no scale."""
+        return uniform(*self.limits[name])
+
+    @property
+    def share_variances(self) -> Callable[[float], Array] | None:
+        """For a share of it among independent noise: the eigenvalues of the covariance at any share."""
+        return None
+
+    @property
+    def unit(self) -> float:
+        """The scale at which levels with no dependence have a variance near 1."""
+        return 1.0
+
+    @property
+    def factors(self) -> tuple["Structure", "Structure"]:
+        """Its structures over times or outcomes, and over the levels within each."""
+        return (self, Independent(1)) if self.in_time else (Independent(1), self)
+
+    def step(self, values: Values) -> tuple[list[Any], Any]:
+        """In time: return the weights of the latest values in the next one, and the scale of what is new."""
+        return [], 1.0
+
+    @property
+    def unpenalised(self) -> Array:
+        """Columns of effects that are neither penalised nor constrained away, and so have a flat prior."""
+        return np.empty((self.size, 0))
+
     @property
     def constraints(self) -> Array:
         """Rows A such that ``A u = 0``, where u holds the coefficients of any `reduction`."""
@@ -116,6 +152,35 @@ class Structure:
         pairs = zip(self.weights(values), self.parts, strict=True)
         return sparse.csr_array(sum(weight * matrix for weight, (matrix, _) in pairs))
 
+    def sample(self, values: Values, draws: int, count: int, rng: np.random.Generator) -> Array:
+        """Draw `count` sets of effects for each draw of the parameters: draws by levels by sets.
+
+        Any constraints must be sums over separate sets of levels.
+        """
+        fields = rng.standard_normal((draws, self.size, count))
+        if self.independent:
+            return fields
+        analysis = Cholesky(sum(abs(matrix) for matrix, _ in self.parts))
+        entries = np.array([analysis.values(matrix) for matrix, _ in self.parts])
+        ridge = 0 if self.filler is None else analysis.values(self.filler) / 100
+        sums, factor = self.constraints, None
+        for s in range(draws):
+            if factor is None or self.limits:
+                weights = self.weights({name: own[s] for name, own in values.items()})
+                factor = analysis.factor(weights @ entries + ridge)
+            field = factor.sample(fields[s])
+            fields[s] = field - (sums.T / sums.sum(axis=1)) @ (sums @ field)
+        return fields
+
+
+def _spectrum(laplacian: sparse.csr_array) -> Array:
+    """Return the eigenvalues of a graph's Laplacian, with exact zeros."""
+    size = laplacian.shape[0]
+    what = f"The penalised-complexity prior of a share, on {size:,} areas,"
+    check_memory(3.0 * size**2, what, "Use beta2() or uniform() instead.")
+    values = np.linalg.eigvalsh(laplacian.toarray())
+    return np.where(values > 1e-11 * values[-1], values, 0)
+
 
 def _diagonal(values: Array) -> sparse.csr_array:
     return sparse.diags_array(np.asarray(values, dtype=float), format="csr")
@@ -132,10 +197,6 @@ class Independent(Structure):
     def independent(self) -> bool:
         """Whether the precision is the identity, as it is."""
         return True
-
-    def step(self, values: Values) -> tuple[list[Any], Any]:
-        """Return the weights of the latest values in the next one, and the scale of what is new."""
-        return [], 1.0
 
     @cached_property
     def parts(self) -> list[tuple[sparse.csr_array, Powers]]:
@@ -181,6 +242,11 @@ class Car(Autoregression):
 
     M_inv: Array
 
+    @property
+    def unit(self) -> float:
+        """The root of the typical precision."""
+        return float(np.sqrt(self.M_inv.mean()))
+
     @cached_property
     def parts(self) -> list[tuple[sparse.csr_array, Powers]]:
         """The diagonal, and the links times rho."""
@@ -214,6 +280,17 @@ class Leroux(Autoregression):
     def limits(self) -> dict[str, tuple[float, float]]:
         """From independence to the intrinsic field."""
         return {self.rho: (0.0, 1.0)}
+
+    def parameter(self, name: str) -> Parameter:
+        """Return rho as a share, which can take a penalised-complexity prior."""
+        return Parameter(name, 0.0, 1.0, variances=self._variances)
+
+    @cached_property
+    def _eigenvalues(self) -> Array:
+        return _spectrum(self.parts[1][0])
+
+    def _variances(self, rho: float) -> Array:
+        return 1 / (rho * self._eigenvalues + 1 - rho)
 
     @cached_property
     def parts(self) -> list[tuple[sparse.csr_array, Powers]]:
@@ -249,6 +326,19 @@ class Intrinsic(Structure):
         """The scaled Laplacian."""
         laplacian = _diagonal(np.where(self.island, 1, self.A.sum(axis=1))) - self.A
         return [(sparse.csr_array(_diagonal(self.factor) @ laplacian), {})]
+
+    @property
+    def share_variances(self) -> Callable[[float], Array]:
+        """The eigenvalues of BYM2's covariance at any share (Riebler and others, 2016)."""
+        return self._variances
+
+    @cached_property
+    def _eigenvalues(self) -> Array:
+        return _spectrum(self.parts[0][0])
+
+    def _variances(self, share: float) -> Array:
+        own = np.divide(1, self._eigenvalues, out=np.zeros(self.size), where=self._eigenvalues > 0)
+        return share * own + 1 - share
 
     @property
     def filler(self) -> sparse.csr_array:

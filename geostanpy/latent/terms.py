@@ -1,17 +1,26 @@
-"""The terms of a linear predictor: ``eta = offset + X b + Z_1 u_1 + ... + Z_k u_k``."""
+"""The terms of a linear predictor: ``eta = offset + X b + Z_1 u_1 + ... + Z_k u_k``.
+
+A `Term` answers for itself: its Z for any table, its effects at levels that it has not seen, its precision,
+its default priors and its description. The kinds of term are in ``geostanpy/terms``.
+See "Terms" and "Default priors" in docs/methods.md.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._saveable import saveable
 from .._types import Array
+from ..formula.rows import Table
+from .densities import Parameter
+from .priors import Prior, pc, student_t, uniform
 from .structures import Powers, Structure, Values, factor_of, multiply, product, product_slope
+
+_MANY = 30  # rows or levels, from which the prior of their scale is weak whatever its floor
 
 
 def incidence(codes: Array, size: int, slope: Array | None = None) -> sparse.csr_array:
@@ -25,49 +34,128 @@ def spans(sizes: Sequence[int]) -> list[slice]:
     return [slice(int(end - size), int(end)) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
 
 
-@saveable("term")
+@dataclass(frozen=True)
+class OutcomeScale:
+    """How much the outcome varies on the link scale, which sets the default priors of standard deviations.
+
+    Attributes
+    ----------
+    sd : float
+        That of the observed outcomes, less the offset.
+    residual : float
+        That of what the covariates leave, beyond the noise of counts; zero if `as_geostan`.
+    counts : bool
+        Whether the link is a log or a logit, and so has no unit.
+    as_geostan : bool
+        Whether to keep geostan's floors even where they are not weak.
+    """
+
+    sd: float
+    residual: float
+    counts: bool
+    as_geostan: bool
+
+    def pc(self, unit: float = 1.0) -> Prior:
+        """Return the penalised-complexity prior of a scale that is measured in a `unit`."""
+        implausible = max(1, 3 * self.residual) if self.counts else 3 * self.sd
+        return pc(unit * implausible, 0.01)
+
+    def half_t(self, count: int, unit: float = 1.0) -> Prior:
+        """Return geostan's prior for the scale of `count` values, widened or unfloored where need be."""
+        floored = max(2 * self.sd, 3)
+        if self.as_geostan or self.counts:
+            return student_t(10, 0, max(floored, 2 * self.residual * unit))
+        own = 2 * self.sd * unit
+        return student_t(10, 0, max(floored, own) if count >= _MANY else own)
+
+
 @dataclass(eq=False)
 class Term:
     """Normal effects u, one for each level, whose precision is a `structure` times a product of powers.
+
+    A kind of term is a subclass that gives `design` and `describe`, and whichever of `unseen`,
+    `default_prior`, `unit` and `slopes` differ from these.
 
     Attributes
     ----------
     name : str
         The name of its draws, such as "phi" or "rw1_year".
     levels : Index
-        The areas, times or groups, with or without rows.
-    codes : ndarray
-        The position in `levels` of each row.
+        The areas, times, groups or basis functions, with or without rows.
     structure : Structure
     multiplier : dict
         The product of powers that multiplies the structure: ``{"car_scale": -2}`` for a standard deviation,
         or ``{"de": -1}`` for a variance. A plain name is a positive parameter, unless it is also found after
         "1-", or is listed in `shares`; then it lies between 0 and 1.
-    slope : ndarray or None
-        What multiplies the effect in each row.
-    source : dict
-        How to find the level and slope of new rows.
+    Z : csr_array
+        The map from the effects to the fitted rows. A row may touch any number of levels.
+    text : str or None
+        The piece of the formula that it stands for, if any.
     shares : tuple of str
     """
 
     name: str
     levels: pd.Index
-    codes: Array
     structure: Structure
     multiplier: Powers
-    slope: Array | None = None
-    source: dict[str, Any] = field(default_factory=dict)
+    _: KW_ONLY
+    Z: sparse.csr_array = field(default_factory=lambda: sparse.csr_array((0, 0)))
+    text: str | None = None
     shares: tuple[str, ...] = ()
 
-    @property
-    def size(self) -> int:
-        """The number of levels."""
-        return len(self.levels)
+    #: Whether a row's effect depends on its area.
+    is_areal: ClassVar[bool] = False
+
+    # Rows
+
+    def design(self, table: Table) -> sparse.csr_array:
+        """Return Z for any rows. Columns after the term's own stand for levels that it has not seen."""
+        raise ValueError(f"The term {self.name!r} cannot be carried to new rows.")
+
+    def on(self, table: Table) -> Self:
+        """Return the term with these as its fitted rows."""
+        return replace(self, Z=self.design(table))
+
+    def unseen(self, count: int, effects: Array, values: Values, rng: np.random.Generator) -> Array:
+        """Draw the `count` further effects that a `design` asks for, given draws of the term's own.
+
+        Draws run along the first axis, as in the hyperparameters' `values`. By default the new levels are
+        independent.
+        """
+        return self.sd(values)[:, None] * rng.standard_normal((len(effects), count))
+
+    def slopes(self, table: Table) -> dict[str, sparse.csr_array]:
+        """Return the derivative of Z by each covariate whose slope the term varies."""
+        return {}
+
+    @cached_property
+    def codes(self) -> Any:
+        """The position in `levels` of each fitted row; None unless every row touches just one."""
+        one_each = (np.diff(self.Z.indptr) == 1).all()
+        return self.Z.indices.astype(np.intp) if one_each else None
+
+    @cached_property
+    def slope(self) -> Array | None:
+        """What multiplies the effect in each row, if there are `codes` and that is not 1."""
+        return None if self.codes is None or (self.Z.data == 1).all() else self.Z.data
+
+    # Words
+
+    def describe(self) -> str:
+        """Say what the term is, in words that can follow "The model has"."""
+        return f"the term {self.text or self.name}"
 
     @property
-    def Z(self) -> sparse.csr_array:
-        """The map from the effects to the rows."""
-        return incidence(self.codes, self.size, self.slope)
+    def time(self) -> Any:
+        """The `Calendar` of its times, if it has any."""
+        return None
+
+    @property
+    def outcome(self) -> str | None:
+        """The column that tells its several outcomes apart, if it has any."""
+        return None
+
+    # Hyperparameters and their priors
 
     @property
     def limits(self) -> dict[str, tuple[float, float]]:
@@ -75,6 +163,45 @@ class Term:
         shares = {*self.shares, *(key[2:] for key in self.multiplier if key.startswith("1-"))}
         names = [factor_of(key)[0] for key in self.multiplier]
         return {name: (0.0, 1.0 if name in shares else np.inf) for name in names} | self.structure.limits
+
+    def parameter(self, name: str) -> Parameter:
+        """Say what kind of parameter one of its `limits` is, which decides the priors that it can take."""
+        if name in self.structure.limits:
+            return self.structure.parameter(name)
+        lower, upper = self.limits[name]
+        if upper == np.inf:
+            return Parameter(name, lower, upper, is_scale=True)
+        return Parameter(name, lower, upper, variances=self.structure.share_variances)
+
+    @property
+    def unit(self) -> float:
+        """The scale at which the term adds a variance near 1 to the predictor."""
+        if self.slope is None:
+            return self.structure.unit
+        return float(self.structure.unit / (self.slope.std() or np.abs(self.slope).max() or 1.0))
+
+    def default_prior(self, name: str, outcome: OutcomeScale) -> Prior:
+        """Return the default prior of one of its `limits`."""
+        if self.parameter(name).is_scale:
+            return self.scale_prior(name, outcome)
+        if name in self.structure.limits:
+            return self.structure.default_prior(name)
+        return uniform(*self.limits[name])
+
+    def scale_prior(self, name: str, outcome: OutcomeScale) -> Prior:
+        """Return the default prior of a standard deviation."""
+        return outcome.pc(self.unit)
+
+    def guesses(self, typical: float) -> dict[str, float]:
+        """Return where to start a search, if the term adds a `typical` sd to the predictor."""
+        return {name: typical * self.unit for name in self.limits if self.parameter(name).is_scale}
+
+    # The precision
+
+    @property
+    def size(self) -> int:
+        """The number of levels."""
+        return len(self.levels)
 
     @cached_property
     def is_constrained(self) -> bool:
@@ -85,6 +212,10 @@ class Term:
     def parts(self) -> list[tuple[sparse.csr_array, Powers]]:
         """The matrices whose weighted sum is the precision, each with its weight."""
         return [(matrix, multiply(self.multiplier, powers)) for matrix, powers in self.structure.parts]
+
+    def sd(self, values: Values) -> Any:
+        """Return what turns effects of the structure's unit scale into the term's."""
+        return product(self.multiplier, values) ** -0.5
 
     def weights(self, values: Values) -> Array:
         """Return the weight of each of the `parts`."""

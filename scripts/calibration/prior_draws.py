@@ -21,6 +21,7 @@ from .term_draws import (
     pc_correlation,
     pc_share,
     root_of,
+    with_trends,
 )
 
 GROUPS, PATTERNS, TIMES = 5, 5, (0, 1, 3, 4)
@@ -51,6 +52,7 @@ PRIORS = {
     "ar1_t_scale": ("uniform", 0.05, 0.8),
     "ar1_t_rho": ("pc", 0, 0.9),
     "st_scale": ("pc", 1, 0.01),
+    "st_trend_scale": ("pc", 0.3, 0.01),
     "st_rho_space": ("beta2", 2, 2),
     "st_rho_time": ("uniform", 0, 1),
     "svc_z_scale": ("normal", 0, 0.4),
@@ -144,7 +146,7 @@ class Dataset:
                 self._hyper(name)
         #: The matrix that takes each further term's effects to the rows.
         self.to_rows = {}
-        for text in case.terms:
+        for text in with_trends(case.terms):
             name, effects, matrix = draw_term(rng, text, self.columns, self.A, self._hyper)
             self.truth[name], self.to_rows[name] = effects[None], matrix
         terms = {"car": self._auto, "sar": self._auto, "icar": self._icar, "esf": self._esf}

@@ -101,6 +101,11 @@ def _ar1_root(count: int, rho: float) -> np.ndarray:
     return np.tril(linalg.toeplitz(rho ** np.arange(count)))
 
 
+def with_trends(terms: tuple[str, ...]) -> list[str]:
+    """Add the areas' linear trends, which come with an interaction of order 2."""
+    return [*terms, *(f"trend of {text}" for text in terms if "order=2" in text)]
+
+
 def draw_term(
     rng: np.random.Generator, text: str, columns: dict[str, np.ndarray], A: np.ndarray, hyper: Hyper
 ) -> tuple[str, np.ndarray, np.ndarray]:
@@ -117,6 +122,9 @@ def draw_term(
     elif text == "svc(z)":
         name, codes, slope = "svc_z", area, columns["z"] - columns["z"].mean()
         root = leroux_root(A, hyper, "svc_z_rho")
+    elif text.startswith("trend of st("):
+        name, codes, slope = "st_trend", area, t - (T - 1) / 2
+        root = icar_root(A) if "type=4" in text else np.eye(len(A))
     elif text == "ar1(t)":
         name, rho = "ar1_t", hyper("ar1_t_rho")
         root = _ar1_root(T, rho) * np.r_[1, np.full(T - 1, np.sqrt(1 - rho**2))]

@@ -14,7 +14,7 @@ from stan_engines import ENGINES
 
 import geostanpy as gs
 from geostanpy.bayes import engines
-from geostanpy.bayes.times import read_calendar
+from geostanpy.terms.calendar import read_calendar
 
 pytestmark = pytest.mark.filterwarnings("ignore::geostanpy.ConvergenceWarning")
 

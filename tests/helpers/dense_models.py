@@ -6,7 +6,7 @@ Nothing here follows the Stan programs: `DenseModel` reads a user's arguments an
 import numpy as np
 import pandas as pd
 from dense_priors import correlation_matrix, log_pc_correlation, log_pc_share, log_prior
-from dense_terms import dense_term, laplacian, leroux
+from dense_terms import dense_terms, laplacian, leroux
 from scipy import linalg, special, stats
 from scipy.sparse.csgraph import connected_components
 
@@ -70,7 +70,7 @@ class DenseModel:
             self._set_components()
         # Row-standardised weights stand for the adjacency that they came from.
         self.links = 1.0 * (A > 0) if np.allclose(A, standardized(1.0 * (A > 0))) else A
-        self.terms = [dense_term(text, data, self.links, ids) for text in case.terms]
+        self.terms = [term for text in case.terms for term in dense_terms(text, data, self.links, ids)]
         #: The labels of each vector of effects, in the order that this model takes them.
         self.levels = dict.fromkeys(["phi", "theta", "x_true"], ids) | {t.name: t.levels for t in self.terms}
         self.levels["alpha_re"], self.cell = pd.Index(data["g"].unique()), self.area

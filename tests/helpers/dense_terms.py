@@ -82,6 +82,16 @@ class DenseTerm:
         return self.slope * v[self.name][self.levels.get_indexer_for(self.rows)]
 
 
+def dense_terms(text, data, A, ids):
+    """Read one piece of a formula. An interaction of order 2 comes with each area's linear trend."""
+    terms = [dense_term(text, data, A, ids)]
+    if "order=2" in text:
+        steps = data["t"].to_numpy() - (data["t"].min() + data["t"].max()) / 2
+        in_space = scaled_icar(A) if "type=4" in text else np.eye(len(A))
+        terms.append(DenseTerm("st_trend", ids, data["area"], in_space, steps))
+    return terms
+
+
 def dense_term(text, data, A, ids):
     """Read one term of a table whose areas are in "area" and whose times, in "t", are whole numbers."""
     if grouped := re.fullmatch(r"\((?:1|0 \+ (\w+)) \| ([\w:]+)\)", text):

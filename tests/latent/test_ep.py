@@ -21,14 +21,20 @@ from geostanpy.latent.rotated import RotatedSystem
 from geostanpy.latent.search import Peak, find_peak
 from geostanpy.latent.structures import Independent, Intrinsic, Leroux
 from geostanpy.latent.system import Coefficients, System
-from geostanpy.latent.terms import Term
+from geostanpy.latent.terms import Term, incidence
 
 LEVELS = [0.025, 0.5, 0.975]
 POSITIVE, SHARE = Density("gamma", (1, 1.0), 0, np.inf), Density("flat", (), 0, 1)
 
 
 def term(name, codes, structure):
-    return Term(name, pd.RangeIndex(structure.size), codes, structure, {f"{name}_scale": -2})
+    return Term(
+        name,
+        pd.RangeIndex(structure.size),
+        structure,
+        {f"{name}_scale": -2},
+        Z=incidence(codes, structure.size),
+    )
 
 
 def system_of(terms, X, likelihood, offset=0.0, scale=2.0, df=np.inf):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from geostanpy.latent.terms import Term
+from geostanpy.latent.terms import Term, incidence
 from geostanpy.latent.vecchia import NearestNeighbors, joint_root
 from geostanpy.latent.vecchia_solver import Incomplete
 
@@ -59,7 +59,7 @@ def test_early_places_are_spread_over_the_map():
 def test_it_is_a_term_whose_levels_are_distinct_places():
     points = np.random.default_rng(0).random((20, 2))[np.r_[:20, :8]]
     field = pickle.loads(pickle.dumps(NearestNeighbors(points, 19, Exponential(points), {"range": (0, 9)})))
-    term = Term("field", pd.RangeIndex(field.size), field.codes, field, {"de": -1})
+    term = Term("field", pd.RangeIndex(field.size), field, {"de": -1}, Z=incidence(field.codes, field.size))
     values = {"de": 2.0, "range": 0.3}
     Q, Z = term.precision(values).toarray(), term.Z.toarray()
     assert (term.size, list(term.limits)) == (20, ["de", "range"])

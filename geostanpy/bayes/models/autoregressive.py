@@ -1,6 +1,5 @@
 """Conditional and simultaneous autoregressive models."""
 
-import itertools
 from collections.abc import Mapping
 from typing import Any, Unpack
 
@@ -10,14 +9,13 @@ from scipy import sparse
 
 from ..._errors import check_choice, listing, warn
 from ..._types import Array, GraphLike
-from ...families import FAMILIES
+from ...families import FAMILIES, as_family
 from ...formula import grouping
 from ...graph.core import require_symmetric
 from ...graph.logdet import rho_limits
-from ...latent.products import Correlated, Product
 from ...latent.structures import Leroux, Sar
 from ...latent.terms import Term
-from ..further import table_levels
+from ...terms.areal import OutcomesTerm
 from ..measurement import MeasurementError
 from ..model import Model
 from ..options import Sampling
@@ -91,7 +89,23 @@ def stan_car(
     --------
     >>> fit = stan_car("SID74 ~ offset(log(BIR74))", datasets.nc_sids(), family="poisson")  # doctest: +SKIP
     """
-    request = Request.read("stan_car", _FAMILIES, locals())
+    family = as_family(family, _FAMILIES, "stan_car")
+    request = Request.read(
+        formula,
+        data,
+        family,
+        prior,
+        sampling,
+        prior_only=prior_only,
+        slx=slx,
+        re=re,
+        ME=ME,
+        centerx=centerx,
+        censor_point=censor_point,
+        censored=censored,
+        area=area,
+        weights=weights,
+    )
     if type is not None:
         check_choice(
             type, ["leroux", "WCAR"] if car_parts is None else [getattr(car_parts, "style", "WCAR")], "type"
@@ -175,7 +189,23 @@ def stan_sar(
     --------
     >>> stan_sar("CRIME ~ INC + HOVAL", datasets.columbus(), type="SDLM").impacts()  # doctest: +SKIP
     """
-    request = Request.read("stan_sar", _FAMILIES, locals())
+    family = as_family(family, _FAMILIES, "stan_sar")
+    request = Request.read(
+        formula,
+        data,
+        family,
+        prior,
+        sampling,
+        prior_only=prior_only,
+        slx=slx,
+        re=re,
+        ME=ME,
+        centerx=centerx,
+        censor_point=censor_point,
+        censored=censored,
+        area=area,
+        weights=weights,
+    )
     lagged_outcome = check_choice(type, ["SEM", "SDEM", "SLM", "SDLM"], "type") in ("SLM", "SDLM")
     if lagged_outcome and request.family.is_count:
         raise ValueError(f'`type` {type!r} is for Gaussian data. For counts use "SEM" or "SDEM".')
@@ -209,6 +239,26 @@ def _needs_latent_field(request: Request) -> bool:
     return request.family.is_count or by_row or request.has_structured_terms
 
 
+def _warn_of_idle_arguments(request: Request) -> None:
+    """Warn if a Gaussian outcome gets a field plus noise only through an argument that says nothing."""
+    if request.family.is_count or request.has_structured_terms:
+        return
+    one_row_each = (np.bincount(request.areas.codes, minlength=len(request.areas.ids)) == 1).all()
+    weights = request.data.get(request.weights) if isinstance(request.weights, str) else request.weights
+    if not one_row_each or (weights is not None and len(pd.unique(np.ravel(weights))) > 1):
+        return
+    if weights is not None or request.area is not None:
+        given, remedy = (
+            ("`weights`, even equal ones,", "leave them out")
+            if weights is not None
+            else ("`area`, even with one row an area,", "index the data by its ids and leave `area` out")
+        )
+        warn(
+            f"With {given} the outcome is a latent field plus independent noise. For an outcome that is "
+            f"itself autoregressive, {remedy}."
+        )
+
+
 def _model(
     request: Request,
     field: Term,
@@ -221,6 +271,8 @@ def _model(
     """Return the model in which `field` is a latent term, or else the errors of a Gaussian outcome."""
     if zmp not in (None, True, False):
         raise ValueError(f"`zmp` must be True, False or None, not {zmp!r}.")
+    if not latent:
+        _warn_of_idle_arguments(request)
     latent = latent or _needs_latent_field(request)
     if not request.family.is_count:
         request.family = FAMILIES["gaussian" if latent else "auto_gaussian"]
@@ -244,17 +296,7 @@ def _several_outcomes(request: Request, field: Term, column: str) -> Term:
             f"intercept of its own, so the fields must take up their levels. Add {column!r} to it, as a "
             "factor."
         )
-    partials = [f"cor[{first},{second}]" for first, second in itertools.combinations(names, 2)]
-    structure = Product(Correlated([f"car_scale[{name}]" for name in names], partials), field.structure)
-    codes = groups.codes.astype(int) * field.size + field.codes
-    return Term(
-        "phi",
-        table_levels(field.levels, names),
-        codes,
-        structure,
-        {},
-        source={"areal": True, "outcome": column},
-    )
+    return OutcomesTerm.from_field(field, names).on(request.rows)
 
 
 def _unexplained(X: Array, Y: Array) -> Array:

@@ -10,6 +10,7 @@ from scipy import linalg, sparse
 from ..._errors import refuse_areas
 from ..._types import Array, GraphLike
 from ...esda import expected_mc, mc
+from ...families import as_family
 from ...formula.tables import to_pandas
 from ...graph.core import align_rows
 from ...graph.moran import chun_count, filter_basis, positive_count
@@ -77,7 +78,23 @@ def stan_esf(
     Donegan, Chun and Hughes (2020). Bayesian estimation of spatial filters with Moran's eigenvectors and
     hierarchical shrinkage priors. Spatial Statistics, 100450.
     """
-    request = Request.read("stan_esf", REGRESSION_FAMILIES, locals())
+    family = as_family(family, REGRESSION_FAMILIES, "stan_esf")
+    request = Request.read(
+        formula,
+        data,
+        family,
+        prior,
+        sampling,
+        prior_only=prior_only,
+        slx=slx,
+        re=re,
+        ME=ME,
+        centerx=centerx,
+        censor_point=censor_point,
+        censored=censored,
+        area=area,
+        weights=weights,
+    )
     A = request.graph(C)
     keys = request.design.row_keys if area is None else None
     basis = _patterns(

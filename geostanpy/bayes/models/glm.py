@@ -6,6 +6,7 @@ from typing import Any, Unpack
 import pandas as pd
 
 from ..._types import GraphLike
+from ...families import as_family
 from ...graph.core import has_polygons
 from ..measurement import MeasurementError
 from ..options import Sampling
@@ -58,9 +59,25 @@ def stan_glm(
     --------
     >>> fit = stan_glm("CRIME ~ INC + HOVAL", datasets.columbus(), slx="~ INC", seed=1)  # doctest: +SKIP
     """
-    request = Request.read("stan_glm", REGRESSION_FAMILIES, locals())
-    areal = slx is not None or any(node.value in ("st", "svc") for node in request.latent)
-    graph = request.graph(C, "W") if C is not None or (areal and has_polygons(request.data)) else None
+    family = as_family(family, REGRESSION_FAMILIES, "stan_glm")
+    request = Request.read(
+        formula,
+        data,
+        family,
+        prior,
+        sampling,
+        prior_only=prior_only,
+        slx=slx,
+        re=re,
+        ME=ME,
+        centerx=centerx,
+        censor_point=censor_point,
+        censored=censored,
+        area=area,
+        weights=weights,
+    )
+    has_graph = C is not None or (request.needs_graph and has_polygons(request.data))
+    graph = request.graph(C, "W") if has_graph else None
     if graph is None:
         request.no_graph()
     return fit_model(request, request.with_priors(request.model(graph)), "glm", method=method)

@@ -8,9 +8,11 @@ import pandas as pd
 
 from ..._errors import check_choice
 from ..._types import GraphLike
+from ...families import as_family
 from ...graph.core import require_symmetric, row_standardize
 from ...graph.spectrum import components, icar_scale
 from ...latent.structures import Independent, Intrinsic
+from ...terms.areal import BymTerm
 from ..measurement import MeasurementError
 from ..options import Sampling
 from ..pipeline import fit_model
@@ -79,7 +81,23 @@ def stan_icar(
     Freni-Sterrantino, Ventrucci and Rue (2018). A note on intrinsic conditional autoregressive models for
     disconnected graphs. Spatial and Spatio-temporal Epidemiology 26, 25-34.
     """
-    request = Request.read("stan_icar", FIELD_FAMILIES, locals())
+    family = as_family(family, FIELD_FAMILIES, "stan_icar")
+    request = Request.read(
+        formula,
+        data,
+        family,
+        prior,
+        sampling,
+        prior_only=prior_only,
+        slx=slx,
+        re=re,
+        ME=ME,
+        centerx=centerx,
+        censor_point=censor_point,
+        censored=censored,
+        area=area,
+        weights=weights,
+    )
     check_choice(type, ["icar", "bym", "bym2"], "type")
     A = request.graph(C)
     require_symmetric(A, "An ICAR model", request.areas.ids)
@@ -93,11 +111,12 @@ def stan_icar(
     intrinsic, independent = Intrinsic(A, scale), Independent(A.shape[0])
     if type == "bym2":
         terms = [
-            request.field("phi", intrinsic, {"spatial_scale": -2, "rho": -1}, shares=("rho",)),
-            request.field("theta", independent, {"spatial_scale": -2, "1-rho": -1}),
+            request.field("phi", intrinsic, {"spatial_scale": -2, "rho": -1}, BymTerm, shares=("rho",)),
+            request.field("theta", independent, {"spatial_scale": -2, "1-rho": -1}, BymTerm),
         ]
     else:
-        terms = [request.field("phi", intrinsic, {"spatial_scale": -2})]
-        terms += [request.field("theta", independent, {"theta_scale": -2})] * (type == "bym")
+        terms = [request.field("phi", intrinsic, {"spatial_scale": -2}, BymTerm)]
+        if type == "bym":
+            terms.append(request.field("theta", independent, {"theta_scale": -2}, BymTerm))
     model = request.with_priors(request.model(row_standardize(A), terms, A))
     return fit_model(request, model, "icar", type, method)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..._errors import check_choice, check_integer
 from ..._types import GraphLike
+from ...families import as_family
 from ...graph.core import require_symmetric
 from ...graph.moran import moran_basis
 from ...latent.priors import gamma2, normal
@@ -73,7 +74,8 @@ def sparse_sglmm(
 
     Hughes (2017). Spatial regression and the Bayesian filter.
     """
-    request = Request.read("sparse_sglmm", ["gaussian", "binomial", "poisson"], locals())
+    family = as_family(family, ["gaussian", "binomial", "poisson"], "sparse_sglmm")
+    request = Request.read(formula, data, family, prior, sampling, prior_only=prior_only, centerx=centerx)
     check_choice(method, ["RSR", "BSF"], "method")
     gaussian = request.family.name == "gaussian"
     if heterogeneity and gaussian:

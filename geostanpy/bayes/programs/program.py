@@ -10,7 +10,7 @@ from ...latent.densities import Density, Parameter, density
 from ...latent.search import Peak
 from ...latent.structures import Autoregression, Independent
 from ...latent.system import Approximation, System
-from ...latent.terms import Term, spans
+from ...latent.terms import Term, incidence, spans
 from ..model import Model, coefficient_rows
 from ..transforms import Transform
 from ..transforms.transform import BROAD
@@ -109,7 +109,8 @@ class Program:
         multiplier = {"tau_h": 1.0} if "tau_h" in self.hyper.densities else {"sigma": -2.0}
         n = len(regression.y)
         slope = None if regression.weights is None else np.full(n, regression.weights.mean() ** -0.5)
-        return Term("noise", regression.design.index, np.arange(n), Independent(n), multiplier, slope)
+        Z = incidence(np.arange(n), n, slope)
+        return Term("noise", regression.design.index, Independent(n), multiplier, Z=Z)
 
     def _prior_data(self) -> dict[str, Any]:
         priors, head, ME = self.model.priors, int(self.model.regression.design.intercept), self.uncertain

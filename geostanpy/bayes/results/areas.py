@@ -133,8 +133,8 @@ def effect(fit: Posterior, name: str, summary: bool = True) -> Any:
     terms = fit._specification.terms
     if not terms:
         raise ValueError("This model has no latent term. For a Gaussian trend or a filter, use spatial().")
-    written = {term.source.get("text", "").replace(" ", ""): term.name for term in terms}
-    name = written.get(str(name).replace(" ", "") or None, name)
+    written = {term.text.replace(" ", ""): term.name for term in reversed(terms) if term.text}
+    name = written.get(str(name).replace(" ", ""), name)
     term = next(
         term for term in terms if term.name == check_choice(name, [term.name for term in terms], "term")
     )

@@ -232,18 +232,14 @@ class StanFit(Posterior, Fit):
     @property
     def time(self) -> str | None:
         """The column of times: that of ``st``, or else of the first trend that is not over categories."""
-        terms = sorted(self._specification.terms, key=lambda term: not term.source.get("areal"))
-        calendars = [term.source["calendar"] for term in terms if "calendar" in term.source]
-        if not any(term.source.get("areal") and "calendar" in term.source for term in terms):
-            calendars.sort(key=lambda own: own.unit == "category" or "age" in own.column.lower())
-        return calendars[0].column if calendars else None
+        terms = [term for term in self._specification.terms if term.time is not None]
+        terms.sort(key=lambda term: (not term.is_areal, term.time.is_age_or_category))
+        return terms[0].time.column if terms else None
 
     @property
     def outcome(self) -> str | None:
         """The column that tells which of several outcomes a row holds."""
-        return next(
-            (term.source["outcome"] for term in self._specification.terms if "outcome" in term.source), None
-        )
+        return next((term.outcome for term in self._specification.terms if term.outcome), None)
 
     @property
     def edges(self) -> pd.DataFrame | None:

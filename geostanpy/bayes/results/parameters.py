@@ -140,7 +140,7 @@ def _stored(fit: Posterior, name: str) -> Variable:
     elif name == "x_true":
         dims = uncertain | {"area": model.areas.ids}
     elif term is not None:
-        by_area = term.source.get("areal") and term.levels.equals(model.areas.ids)
+        by_area = term.is_areal and term.levels.equals(model.areas.ids)
         dims = {"area" if by_area else "group" if name == "alpha_re" else f"{name}_level": term.levels}
     elif between is not None and name in ("car_scale", "cor"):
         labels = between.scales if name == "car_scale" else between.partials

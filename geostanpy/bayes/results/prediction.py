@@ -1,28 +1,23 @@
 """Expected values at new covariates, and outcomes simulated from the posterior."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
-from ..._errors import check_between, check_choice, check_integer, listing
+from ..._errors import check_between, check_choice, check_integer
 from ..._runtime import generator
 from ..._types import Array, Seed
 from ...formula import as_table
 from ...graph.cholesky import Cholesky
-from ...graph.core import align_rows, match_ids
 from ...latent.structures import Car
-from ..model import between_rows
 from ..posterior import Posterior
-from ..regression import by_area
 from .areas import fitted
 from .blocks import Quantity, check_draws, progress
-from .forecast import aligned_alpha, latent_terms
-from .linear import Linear
+from .intercepts import aligned_alpha, given_intercept
 from .multiplier import Multiplier
 from .predictor import Predictor, graph_of, is_auto, stored
+from .rows import lag_codes, new_rows
 
 _FEWER = "Ask for fewer draws with `S`."
 
@@ -34,7 +29,7 @@ def predict(
     center: Any = None,
     summary: bool = True,
     type: str = "link",
-    add_slx: bool = False,
+    add_slx: bool | None = None,
     approx: bool = False,
     K: int = 15,
     *,
@@ -48,8 +43,8 @@ def predict(
     Parameters
     ----------
     newdata : DataFrame, optional
-        The covariates and any offset column. Without it the result is that of `fitted`. Where spatial lags
-        are needed it has one row for each area, matched by index, or by position if it has a default index.
+        The covariates and any offset column. Without it the result is that of `fitted`. A row names its area
+        in the column `area`, or else by its index. A lag model needs one row for each area.
     alpha : float or array, optional
         The intercept on the link scale, in place of the model's: a number, a value for each draw, or a
         matrix of draws by rows of `newdata`. A DataFrame's columns are matched to those rows by id. If
@@ -62,16 +57,18 @@ def predict(
         Whether to summarise the draws.
     type : {"link", "response"}
         The scale. For binomial models the response is a probability.
-    add_slx : bool
-        Whether to include lagged covariates. SLM and SDLM models always do.
+    add_slx : bool, optional
+        Whether to include lagged covariates; by default, if `terms` are. SLM and SDLM models always do. Areas
+        that `newdata` does not name keep their fitted covariates.
     approx : bool
         Whether to replace ``inv(I - rho W)`` by its power series.
     K : int
         The highest power in that series.
     terms : bool, optional
-        Whether to add the spatial and other latent terms, at each row's area, time and group. Later times and
-        new groups get effects drawn from their terms. By default they are added if the model has `area` or a
-        term in its formula, and no `alpha` is given; otherwise they are zero.
+        Whether to add the spatial and other latent terms, at each row's area, time and group, and to use the
+        true values of covariates measured with error. Later times and new groups get effects drawn from their
+        terms. The default is True if the model has `area` or a term in its formula, and no `alpha` is given.
+        Otherwise it is geostan's: the intercept, covariates and offset alone.
     seed : int or Generator, optional
         For those draws.
 
@@ -86,107 +83,34 @@ def predict(
         if alpha is not None or center is not None:
             raise ValueError("`alpha` and `center` need `newdata`. Pass the data to predict for.")
         return fitted(fit, summary)
-    regression, lag_model = fit._regression, fit._specification.lagged_outcome
-    newdata = as_table(newdata, "newdata")
-    X, offset = regression.design.new_matrix(newdata), regression.design.new_offset(newdata)
-    alpha = aligned_alpha(Predictor(fit), alpha, newdata.index, np.column_stack([X, offset]))
-    head, coef = int(regression.design.intercept), stored(fit, "coef")
-    with_lags = regression.slx is not None and (add_slx or lag_model)
-    W = _weights_for(fit, newdata) if lag_model or with_lags else None
-
-    lags = np.zeros((len(X), regression.n_lagged))
-    if regression.slx is not None and with_lags:
-        lags = W @ regression.slx.new_matrix(newdata)[:, int(regression.slx.intercept) :]
-    X = np.column_stack([lags, X[:, head:]])
-    X -= _center(fit, center, X)
-    used = slice(0 if with_lags else regression.n_lagged, None)
-    mu = Linear(X[:, used], coef[:, head:].T[used]) + _intercept(alpha, coef[:, :head].sum(axis=1), len(X))
-    model = fit._specification
+    model, parts, newdata = fit._specification, Predictor(fit), as_table(newdata, "newdata")
     if terms is None:
-        terms = alpha is None and (
-            model.areas.column is not None or any("text" in t.source for t in model.terms)
-        )
-    if terms:
-        mu += latent_terms(Predictor(fit), newdata, generator(seed))
-    if offset.any():
-        mu += Linear(offset[:, None], np.ones((1, len(coef))))
-
-    result = Quantity(newdata.index, len(coef), mu.block)
-    if lag_model:
+        terms = alpha is None and (model.areas.column is not None or any(term.text for term in model.terms))
+    lags = model.lagged_outcome or (terms if add_slx is None else add_slx)
+    rows = new_rows(model, newdata, center, lags=lags, terms=terms)
+    if alpha is not None:
+        rows.X[:, : int(parts.regression.design.intercept)] = 0
+    mu = parts.eta(rows=rows, rng=generator(seed))
+    if alpha is not None:
+        mu += given_intercept(aligned_alpha(parts, alpha, newdata), parts.draws, len(newdata))
+    result = Quantity(newdata.index, parts.draws, mu.block)
+    if model.lagged_outcome:
+        order = lag_codes(model.rows(newdata))
+        W = graph_of(fit) if (np.diff(order) == 1).all() else graph_of(fit)[order][:, order]
         multiplier = Multiplier(W, stored(fit, "sar_rho"), approx, K)
         if mu.latent:
-            check_draws(len(coef), len(X), "Give `alpha` as one value for each draw.", copies=2)
+            check_draws(parts.draws, len(newdata), "Give `alpha` as one value for each draw.", copies=2)
             result = Quantity.of(newdata.index, multiplier.apply(result.matrix().T).T)
         else:
-            result = Quantity(newdata.index, len(coef), multiplier.apply_linear(mu).block)
+            result = Quantity(newdata.index, parts.draws, multiplier.apply_linear(mu).block)
     if type == "response":
-        dispersion = Predictor(fit).dispersion()
-        result = result.map(lambda eta, rows: regression.family.mean(eta, dispersion))
+        dispersion = parts.dispersion()
+        result = result.map(lambda eta, _: parts.regression.family.mean(eta, dispersion))
     if not summary:
         return result.matrix()
     table = result.summary()
     renamed = newdata.rename(columns={name: f"{name}_data" for name in table.columns})
     return renamed.assign(**{name: table[name].to_numpy() for name in table.columns})
-
-
-def _weights_for(fit: Posterior, newdata: pd.DataFrame) -> sparse.csr_array:
-    """Return the weights in the order of the new rows."""
-    W, fitted, index = graph_of(fit), fit._specification.areas, newdata.index
-    areas = fitted.ids
-    if fitted.column is not None:
-        new, lagged = replace(fitted, codes=fitted.locate(newdata)), fit._regression.slx
-        assert lagged is not None
-        by_area(pd.DataFrame(lagged.new_matrix(newdata), columns=lagged.names), new, "is lagged")
-        return between_rows(W, new)
-    if len(index) != len(areas):
-        raise ValueError(
-            f"Spatial lags need `newdata` to have one row for each of the {len(areas)} areas, but it has "
-            f"{len(index)}. Change the covariates in a copy of the data."
-        )
-    if index.is_unique and index.isin(areas).all():
-        position = match_ids(areas, index, "newdata")
-    else:
-        position = np.argsort(
-            align_rows(pd.Series(np.arange(len(index)), index), areas, "newdata").to_numpy()
-        )
-    return W if (np.diff(position) == 1).all() else W[position][:, position]
-
-
-def _center(fit: Posterior, center: Any, X: Array) -> Array:
-    regression = fit._regression
-    head = int(regression.design.intercept)
-    names = regression.names[head:]
-    if center is None:
-        return regression.center[head:]
-    if isinstance(center, bool | np.bool_):
-        return X.mean(axis=0) * center
-    values = _finite(pd.Series(center).reindex(names) if isinstance(center, pd.Series | dict) else center)
-    if values is None or np.atleast_1d(values).shape != (len(names),):
-        raise ValueError(
-            f"`center` must be True, False, or a finite number for each of {listing(names, 25)}."
-        )
-    return values
-
-
-def _intercept(alpha: Any, own: Array, n: int) -> Linear:
-    draws = len(own)
-    values = own if alpha is None else _finite(alpha)
-    if values is None or values.shape not in ((), (draws,), (draws, 1), (draws, n)):
-        raise ValueError(
-            f"`alpha` must be a finite number, one for each of the {draws} draws, or a matrix of shape "
-            f"({draws}, {n}): draws by rows of `newdata`."
-        )
-    if values.size <= draws:
-        return Linear(np.ones((n, 1)), np.broadcast_to(values.ravel(), (1, draws)))
-    return Linear(np.ones((n, 0)), np.ones((0, draws))).plus(sparse.eye_array(n), values)
-
-
-def _finite(value: Any) -> Array | None:
-    try:
-        values = np.asarray(value, dtype=float)
-    except (TypeError, ValueError):
-        return None
-    return values if np.isfinite(values).all() else None
 
 
 def posterior_predict(

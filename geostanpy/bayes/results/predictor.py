@@ -1,17 +1,19 @@
-"""Rebuild a model's linear predictor, trend and mean from its stored draws."""
+"""Build the linear predictor of any rows, and a model's trend and mean, from its stored draws."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ..._types import Array
-from ...latent.terms import Term, incidence
+from ...latent.terms import Term
 from ..posterior import Posterior
 from .blocks import Quantity
 from .linear import Linear
+from .rows import RowDesign, fitted_rows
 
 
 class NotStored(ValueError):
@@ -118,34 +120,55 @@ class Predictor:
         """Return a vector that is the same in every draw."""
         return Linear(values[:, None], np.ones((1, self.draws)))
 
-    def covariates(self) -> Linear:
+    @cached_property
+    def rows(self) -> RowDesign:
+        """The design of the fitted rows."""
+        return fitted_rows(self.model)
+
+    def covariates(self, rows: RowDesign | None = None) -> Linear:
         """Return the intercept and covariates, with true values for those measured with error."""
-        regression, coef = self.regression, self.get("coef")
-        exact, uncertain = np.ones(len(regression.names), dtype=bool), []
-        for k, name in enumerate(regression.uncertain):
-            rows = incidence(self.model.areas.codes, len(self.model.areas.ids))
-            own, lagged = regression.columns_of(name)
-            for column, M in ((own, rows), (lagged, None if lagged is None else rows @ self.fit.C)):
-                if column is not None and M is not None:
-                    exact[column] = False
-                    uncertain.append((M, self.get("x_true")[:, k], coef[:, column]))
-        total = Linear(regression.X if exact.all() else regression.X[:, exact], coef.T[exact])
-        for M, values, slope in uncertain:
-            total = total.plus(M, values, slope)
-            if regression.centered:
-                total -= self.constant(np.ones(self.n)).times(slope * (values @ M.mean(axis=0)))
+        rows, coef = rows or self.rows, self.get("coef")
+        X = rows.X.copy() if rows.true_values else rows.X
+        total = Linear(X, coef.T)
+        for part in rows.true_values:
+            estimates = self.regression.uncertain.iloc[:, part.covariate].to_numpy()
+            true, slope = self.get("x_true")[:, part.covariate], coef[:, part.column]
+            total.design[:, part.column] -= part.M @ estimates
+            total = total.plus(part.M, true, slope)
+            if part.center is not None:
+                total -= self.constant(np.ones(len(X))).times(slope * ((true - estimates) @ part.center))
         return total
 
-    def eta(self, offset: bool = True, without: str | None = None) -> Linear:
-        """Return the linear predictor, without the implicit trend of a Gaussian CAR or SAR model."""
-        model, total = self.model, self.covariates()
-        if offset and self.regression.design.offset.any():
-            total += self.constant(self.regression.design.offset)
-        if model.patterns is not None:
-            total += Linear(model.patterns[model.areas.codes], self.get("beta_ev").T)
-        for term in model.terms:
-            if term.name != without:
-                total = total.plus(term.Z, self.get(term.name))
+    def eta(
+        self,
+        offset: bool = True,
+        without: str | None = None,
+        *,
+        rows: RowDesign | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> Linear:
+        """Return the linear predictor of the fitted rows, or of other `rows`. Every result is built on it.
+
+        Levels that a term has not seen are drawn by `rng`. The implicit trend of a Gaussian CAR or SAR model
+        is no part of it.
+        """
+        rows = rows or self.rows
+        total = self.covariates(rows)
+        if offset and rows.offset.any():
+            total += self.constant(rows.offset)
+        if rows.patterns is not None:
+            total += Linear(rows.patterns, self.get("beta_ev").T)
+        for term in self.model.terms:
+            if term.name == without or term.name not in rows.Z:
+                continue
+            Z, effects = rows.Z[term.name], self.get(term.name)
+            if unseen := Z.shape[1] - term.size:
+                assert rng is not None
+                total = total.plus(
+                    Z[:, term.size :], term.unseen(unseen, effects, self.hyperparameters(term), rng)
+                )
+                Z = Z[:, : term.size]
+            total = total.plus(Z, effects)
         return total
 
     def outcome(self) -> Linear:

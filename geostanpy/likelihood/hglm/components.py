@@ -77,7 +77,7 @@ class Field:
             raise ValueError(f"The graph of {term.name!r} has no mutual neighbours. Use IID in its place.")
         self.kind, self.graph, self.limits = term.kind, graph, (1 / smallest, 1 / largest)
         structure = Car("rho", graph, np.ones(graph.shape[0])) if self.kind == "CAR" else Sar("rho", graph)
-        self.term = latent.Term(term.name, term.levels, term.codes, structure, {"tau": -1})
+        self.term = latent.Term(term.name, term.levels, structure, {"tau": -1}, Z=term.Z())
         self.basis = [matrix for matrix, _ in self.term.parts]
         self.analysis = Cholesky(sum(abs(M) for M in self.basis))
         self.values = np.array([self.analysis.values(M) for M in self.basis])

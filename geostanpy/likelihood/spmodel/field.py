@@ -12,7 +12,7 @@ from ...graph.areas import Areas, model_areas
 from ...graph.core import is_symmetric, require_symmetric, row_standardize
 from ...graph.spectrum import eigen_range
 from ...latent.structures import Car, Independent, Sar, Structure
-from ...latent.terms import Term
+from ...latent.terms import Term, incidence
 from .sites import Sites
 
 
@@ -66,7 +66,8 @@ class Field:
                 structure = self._structure(copies) if name == "de" else Independent(copies * count)
                 inside = members[sites.areas]
                 codes = inside * (sites.partition * count + np.cumsum(members)[sites.areas] - 1)
-                terms.append(Term(name, pd.RangeIndex(copies * count), codes, structure, {name: -1}, inside))
+                Z = incidence(codes, copies * count, inside)
+                terms.append(Term(name, pd.RangeIndex(copies * count), structure, {name: -1}, Z=Z))
         return terms
 
     @cached_property

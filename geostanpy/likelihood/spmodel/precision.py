@@ -26,7 +26,13 @@ def _independent(name: str, Z: sparse.csr_array) -> Term:
     """Return the term with the variance `name`, given a map that has at most one entry in each row."""
     entries, (codes, slope) = Z.tocoo(), (np.zeros(Z.shape[0], kind) for kind in (int, float))
     codes[entries.row], slope[entries.row] = entries.col, entries.data
-    return Term(name, pd.RangeIndex(Z.shape[1]), codes, Independent(Z.shape[1]), {name: -1}, slope)
+    return Term(
+        name,
+        pd.RangeIndex(Z.shape[1]),
+        Independent(Z.shape[1]),
+        {name: -1},
+        Z=incidence(codes, Z.shape[1], slope),
+    )
 
 
 def _inverse_forms(factor: Factor, K: sparse.csr_array, G: sparse.csr_array) -> Array:

@@ -40,6 +40,11 @@ class Calendar:
     levels: pd.Index
     categories: pd.Index | None = None
 
+    @property
+    def is_age_or_category(self) -> bool:
+        """Whether its steps are likely to be ages or other categories, rather than times."""
+        return self.unit == "category" or "age" in self.column.lower()
+
     def locate(self, data: pd.DataFrame) -> Array:
         """Return each row's step, which may lie beyond the last level."""
         values = _column(data, self.column)

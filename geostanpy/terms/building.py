@@ -1,0 +1,113 @@
+"""From the pieces of a formula to terms."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..formula.latent import is_grouped
+from ..formula.rows import Table
+from ..formula.syntax import Node
+from ..graph.core import is_symmetric, require_symmetric, row_standardize
+from ..latent.terms import Term
+
+
+@dataclass
+class Context:
+    """What a term is built from: the fitted rows, any graph of their areas, and all the formula's terms."""
+
+    table: Table
+    graph: sparse.csr_array | None
+    nodes: list[Node] = field(default_factory=list)
+
+    def adjacency(self, node: Node) -> sparse.csr_array:
+        """Return the symmetric graph for a term that varies over the map."""
+        graph = self.graph
+        if graph is None or graph.nnz == 0:
+            raise ValueError(f"{node.text} needs a graph with neighbours: pass `C`, or give `data` polygons.")
+        binary = sparse.csr_array((graph > 0).astype(float))
+        if is_symmetric(binary) and abs(graph - row_standardize(binary)).max() < 1e-10:
+            return binary
+        require_symmetric(graph, node.text, self.table.areas.ids)
+        return graph
+
+
+def _no_covariates(node: Node, nodes: list[Node]) -> list[str]:
+    return []
+
+
+@dataclass(frozen=True)
+class Builder:
+    """How a function of a formula becomes terms.
+
+    Attributes
+    ----------
+    build : callable
+        From the piece of the formula and a `Context` to a term, or a list of them. Their Z is filled in.
+    needs_graph : bool
+        Whether polygons should be turned into a graph for it, if the user gives none.
+    covariates : callable
+        From the piece, and all the formula's terms, to the covariates that it adds to the regression.
+    """
+
+    build: Callable[[Node, Context], Any]
+    needs_graph: bool = False
+    covariates: Callable[[Node, list[Node]], list[str]] = _no_covariates
+
+
+#: By their names in formulas. "|" stands for ``(... | g)``.
+BUILDERS: dict[str, Builder] = {}
+
+F = TypeVar("F", bound=Callable[[Node, Context], Any])
+
+
+def formula_term(*names: str, **options: Any) -> Callable[[F], F]:
+    """Enter a function as the `Builder` of these names in formulas."""
+
+    def register(build: F) -> F:
+        BUILDERS.update(dict.fromkeys(names, Builder(build, **options)))
+        return build
+
+    return register
+
+
+def builder_of(node: Node) -> Builder:
+    """Return the builder of a piece of a formula."""
+    return BUILDERS["|" if is_grouped(node) else node.value]
+
+
+def build_terms(context: Context) -> list[Term]:
+    """Build the terms of a formula, on the fitted rows."""
+    terms = []
+    for node in context.nodes:
+        built = builder_of(node).build(node, context)
+        for term in built if isinstance(built, list) else [built]:
+            term.text = node.text
+            terms.append(term.on(context.table))
+    return terms
+
+
+def arguments(node: Node, **defaults: Any) -> tuple[Node, dict[str, Any]]:
+    """Return the first argument of a call, and the constant values of the rest."""
+    given = dict(zip(defaults, node.operands[1:], strict=False)) | node.options
+    plain = all(value.kind in ("number", "text") for value in given.values())
+    if not 1 <= len(node.operands) <= 1 + len(defaults) or not given.keys() <= defaults.keys() or not plain:
+        usage = "".join(f", {name}={value!r}" for name, value in defaults.items())
+        raise ValueError(f"Cannot read {node.text!r}. Write it as {node.value}(column{usage}).")
+    return node.operands[0], defaults | {name: value.value for name, value in given.items()}
+
+
+def has_term(nodes: list[Node], function: str, variable: Node) -> bool:
+    """Tell whether a formula has the term ``function(variable)``."""
+    return any(
+        node.value == function and node.operands[0].key == variable.key for node in nodes if node.operands
+    )
+
+
+def table_levels(inner: pd.Index, outer: pd.Index) -> pd.MultiIndex:
+    """Label the effects of a table of areas by times or outcomes, whose areas vary fastest."""
+    places = np.tile(np.arange(len(inner)), len(outer))
+    return pd.MultiIndex.from_arrays([inner[places], outer.repeat(len(inner))])
