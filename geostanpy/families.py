@@ -4,17 +4,19 @@ Every method takes the linear predictor ``eta``, offset included. ``dispersion``
 Gaussian and Student-t families, and for the others the parameter f in their variances below.
 """
 
-from collections.abc import Iterable, Mapping
+import functools
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from ._errors import check_choice, listing, refuse_areas
+from ._errors import UnknownArgumentError, check_choice, listing, refuse_areas
 from ._types import Array
 
+_Function = TypeVar("_Function", bound=Callable[..., "Family"])
 _LINKS: dict[str, tuple[Any, Any]] = {
     "identity": (np.positive, np.positive),
     "log": (np.log, np.exp),
@@ -392,6 +394,24 @@ def _with_link(name: str, link: str) -> Family:
     return FAMILIES[name]
 
 
+def _no_prior(prior: str) -> Callable[[_Function], _Function]:
+    """Point to `prior` when a family is called with the numbers of the distribution that has its name."""
+
+    def decorate(family: Any) -> Any:
+        @functools.wraps(family)
+        def checked(*arguments: Any, **named: Any) -> Family:
+            if not all(isinstance(value, str) for value in (*arguments, *named.values())):
+                raise UnknownArgumentError(
+                    f"{family.__name__}() is a family, and takes only a link. The prior is {prior}."
+                )
+            return family(*arguments, **named)
+
+        return checked
+
+    return decorate
+
+
+@_no_prior("normal(location, scale)")
 def gaussian(link: str = "identity") -> Family:
     """Return the Gaussian family."""
     return _with_link("gaussian", link)
@@ -435,6 +455,7 @@ def zero_inflated_negative_binomial(link: str = "log") -> Family:
     return _with_link("zero_inflated_negative_binomial", link)
 
 
+@_no_prior("gamma2(alpha, beta)")
 def Gamma(link: str = "log") -> Family:
     """Return the Gamma family, with variance ``mu**2 / dispersion``."""
     return _with_link("Gamma", link)
@@ -445,6 +466,7 @@ def inverse_gaussian(link: str = "log") -> Family:
     return _with_link("inverse_gaussian", link)
 
 
+@_no_prior("beta2(a, b)")
 def beta(link: str = "logit") -> Family:
     """Return the beta family, with variance ``mu * (1 - mu) / (1 + dispersion)``."""
     return _with_link("beta", link)

@@ -108,3 +108,11 @@ def test_families_by_name_object_or_function():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_family_called_like_a_prior_names_the_prior():
+    with pytest.raises(ValueError, match=r"beta2\(a, b\)"):
+        gs.beta(1, 1)
+    with pytest.raises(ValueError, match="gamma2"):
+        gs.Gamma(alpha=2, beta=1)
+    assert gs.beta("logit") is gs.beta(link="logit") is gs.beta()
