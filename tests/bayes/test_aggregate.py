@@ -51,6 +51,20 @@ def test_standardised_rates_weight_each_draw():
     assert found["exceedance"].isna().tolist() == [False, True]
 
 
+def test_an_age_group_with_no_people_takes_its_modelled_rate():
+    table = pd.DataFrame({"county": np.repeat(range(3), 2), "age": AGES * 3, "y": [2, 0, 6, 30, 4, 40]})
+    table["people"] = [1000, 0, 1000, 1000, 2000, 1000]
+    table["expected"] = gs.expected_counts(table, "y", "people", strata="age")
+    fit = gs.stan_glm("y ~ offset(log(expected)) + county", table, **QUICK)
+    options = {"age": "age", "standard": pd.Series([3, 1], AGES), "population": "people"}
+    risk = fit.fitted()["mean"][::2]
+    assert_allclose(fit.aggregate("county", **options)["mean"], risk * (0.75 * 12 / 4000 + 0.25 * 70 / 2000))
+    with pytest.warns(gs.GeostanpyWarning, match="groups 0 have no people of some age.*average"):
+        fit.aggregate("county", **options | {"population": table["people"] * (1 + table["county"])})
+    with pytest.warns(gs.GeostanpyWarning, match=r"\(0, '65\+'\) have no people"):
+        assert fit.aggregate(["county", "age"], population="people")["mean"].isna().sum() == 1
+
+
 def test_relative_risks_become_rates_with_a_population():
     table, fit = causes()
     counts = fit.fitted(rates=False)["mean"].groupby(table["cause"]).sum()

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..._errors import check_between, warn
+from ..._errors import as_list, check_between, listing, warn
 from ..._fit import Outline, exposure, outline
 from ..._types import Array
 from ...rates.ages import age_weights
@@ -85,14 +85,18 @@ def aggregate(
     if rates and counts:
         _check_denominator(fit, about, groups, population is not None, standard is not None)
 
+    age_groups = None if age is None else key_of(about.table, age, "age")
     if not rates:
         weights = sizes
-    elif standard is None:
+    elif age_groups is None:
         weights = groups.shares(people)
     else:
-        weights = groups.standardised(people, age_weights(key_of(about.table, age, "age"), standard))
-    if counts and population is not None:  # from a rate per unit of exposure to one per person
-        weights = np.where(weights == 0, 0, weights * sizes / np.where(people > 0, people, np.nan))
+        weights = groups.standardised(people, age_weights(age_groups, standard))
+    if counts and population is not None:
+        layers = (
+            None if age_groups is None else group_rows(about.table, [age_groups, *as_list(about.outcome)])
+        )
+        weights = _per_person(weights, sizes, people, groups, layers)
     values = combined(Predictor(fit).mean(), groups.matrix(per * weights), groups.index)
     if not summary:
         return values.matrix("Use summary=True, which works through the groups in blocks.")
@@ -105,6 +109,31 @@ def aggregate(
     if counts:
         table["unreliable"] = unreliable(table, max_width)
     return table.drop(columns=[f"{100 * p:g}%" for p in (0.025, 0.5, 0.975) if p not in probs])
+
+
+def _per_person(weights: Array, sizes: Array, people: Array, groups: Groups, layers: Groups | None) -> Array:
+    """Turn the weights of rates per unit of exposure into those of rates per person.
+
+    An empty row takes the exposure a person of the other rows in its layer: its age group and outcome.
+    """
+    ratio = sizes / np.where(people > 0, people, np.nan)
+    empty, known = (people == 0) & (weights > 0), np.isfinite(ratio)
+    if layers is not None and empty.any():
+        with np.errstate(invalid="ignore"):
+            pooled = (layers.total(np.where(known, sizes, 0)) / layers.total(people * known))[layers.codes]
+        is_mixed = layers.total(known & ~np.isclose(ratio, pooled, rtol=1e-3, atol=0)) > 0
+        if (rough := groups.total(empty & is_mixed[layers.codes]) > 0).any():
+            warn(
+                f"The groups {listing(groups.index[rough])} have no people of some age. The expected count a "
+                "person differs between the other rows of that age, and their average stands in for it."
+            )
+        ratio = np.where(empty, pooled, ratio)
+    if (blank := groups.total(empty & np.isnan(ratio)) > 0).any():
+        warn(
+            f"The groups {listing(groups.index[blank])} have no people, or lack an age that all groups lack, "
+            "so they have no rate per person. Use larger groups, or wider age groups."
+        )
+    return np.where(weights == 0, 0, weights * ratio)
 
 
 def combined(rows: Quantity, matrix: sparse.csr_array, index: pd.Index) -> Quantity:
