@@ -6,9 +6,11 @@ import threading
 import time
 
 import numpy as np
+import pandas as pd
 import psutil
 import pytest
 
+import geostanpy as gs
 from geostanpy._errors import _container_limits, available_memory
 from geostanpy._runtime import in_threads, one_thread
 
@@ -74,3 +76,24 @@ def test_memory_is_known_without_sysconf(monkeypatch):
     monkeypatch.setattr(psutil, "virtual_memory", lambda: type("Memory", (), {"total": 12345}))
     monkeypatch.delattr(os, "sysconf", raising=False)
     assert available_memory() == 12345
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda data: gs.shape2mat(np.arange(20_000).reshape(-1, 2), method="knn", k=9000),
+        lambda data: gs.shape2mat(data[["x", "z"]].to_numpy(), method="knn", t=10**9),
+        lambda data: gs.prep_sar_data2(10**6, 10**6),
+        lambda data: gs.prep_car_data2(10**6, 10**6),
+        lambda data: gs.eigen_grid(10**6, 10**6),
+        lambda data: gs.se_log([1.0], [0.1], nsim=10**12),
+        lambda data: gs.autologistic("z ~ x", data, C=gs.adjacency_matrix(3), bootit=10**12),
+        lambda data: gs.copcar("z ~ x", data, C=gs.adjacency_matrix(3), family="poisson", bootit=10**12),
+        lambda data: gs.stan_glm("k ~ x", data, family="poisson", censor_point=10**12, quiet=True),
+    ],
+)
+def test_what_cannot_fit_in_memory_is_refused(call, monkeypatch):
+    monkeypatch.setattr("geostanpy._errors.available_memory", lambda: 1e9)
+    data = pd.DataFrame({"x": np.arange(9.0), "z": np.arange(9) % 2, "k": [np.nan, *range(8)]})
+    with pytest.raises(ValueError, match="GB of memory"):
+        call(data)

@@ -10,7 +10,7 @@ from .._runtime import generator
 from .._types import Array, GraphLike, Seed
 from ..families import FAMILIES
 from ..formula import Design, as_table, build_design
-from ..glm.composite import MIN_BOOTIT, check_model
+from ..glm.composite import MIN_BOOTIT, check_model, check_replicates
 from ..glm.fit import masked
 from ..glm.separation import flat_parameters, separation_note
 from ..graph.areas import model_areas
@@ -106,6 +106,7 @@ def autologistic(
     check_choice(method, ["PL", "Bayes"], "method")
     check_choice(confint, ["sandwich", "bootstrap", "none"], "confint")
     bootit = check_integer(bootit, "bootit", MIN_BOOTIT)
+    check_replicates(bootit)
     settings = Settings(trainit, tol, minit, maxit, sigma, eta_max)
     data = as_table(data)
     design = build_design(formula, data, FAMILIES["binomial"])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import check_choice, check_integer, listing, refuse_areas
+from .._errors import check_choice, check_integer, check_memory, listing, refuse_areas
 from .._runtime import generator
 from .._types import Array, Seed
 from ..formula.tables import to_pandas
@@ -213,6 +213,7 @@ def se_log(
         if not 0 <= bounds[0] < bounds[1]:
             raise ValueError(f"`bounds` must be (lower, upper) with 0 <= lower < upper, not {bounds!r}.")
         rng, nsim = generator(seed), check_integer(nsim, "nsim", 2)
+        check_memory(20.0 * nsim, f"{nsim:,} simulations", "Lower `nsim`.")
         for i in np.flatnonzero(errors):
             low, high = (np.array(bounds) - values[i]) / errors[i]
             result[i] = np.log(

@@ -314,9 +314,9 @@ def eigen_grid(row: int = 5, col: int = 5) -> Array:
     ndarray
         In ascending order. The models do not use them: they compute the true log-determinant.
     """
-    waves = [
-        np.cos(np.linspace(0, np.pi, check_integer(k, name, 2))) for name, k in (("row", row), ("col", col))
-    ]
+    row, col = check_integer(row, "row", 2), check_integer(col, "col", 2)
+    check_memory(2.0 * row * col, f"The eigenvalues of {row:,} by {col:,} cells", "Use fewer, larger cells.")
+    waves = [np.cos(np.linspace(0, np.pi, size)) for size in (row, col)]
     return np.sort(np.add.outer(*waves).ravel() / 2)
 
 

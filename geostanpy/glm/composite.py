@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._errors import check_between, listing, refuse_areas
+from .._errors import check_between, check_memory, listing, refuse_areas
 from .._fit import wald_table
 from .._runtime import progress_bar
 from .._types import Array, GraphLike
@@ -96,6 +96,11 @@ class CompositeFit(PredictorFit):
 
     def _graph(self) -> sparse.csr_array:
         return self.C
+
+
+def check_replicates(bootit: int) -> None:
+    """Refuse more replicates than fit in memory, each with its random stream and its estimates."""
+    check_memory(100.0 * bootit, f"{bootit:,} replicates", "Lower `bootit`.")
 
 
 def check_model(design: Design, graph: sparse.csr_array, reserved: list[str]) -> None:

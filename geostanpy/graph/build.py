@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._errors import check_between, check_choice, check_integer, listing
+from .._errors import check_between, check_choice, check_integer, check_memory, listing
 from .._types import Array, GraphLike
 from .areas import id_column
 from .core import as_graph, graph_ids, row_standardize, touching, with_ids
 from .shapes import centroids, geometry_of, polygon_parts, refuse_repeats
+
+_PER_LINK = 6  # doubles held for each link while a graph is built
 
 
 def shape2mat(
@@ -88,6 +90,7 @@ def shape2mat(
     else:
         C = touching(shapes, method == "rook", 0.0 if snap == 0 else check_between(snap, "snap", 0))
     if t > 1:
+        check_memory(_PER_LINK * 2 * t * (C.nnz + C.shape[0]), f"A graph of {t:,} periods", "Lower `t`.")
         spread = C + sparse.eye_array(C.shape[0])
         C = sparse.kronsum(C, _path(t)) if st_style == "contemp" else sparse.kron(_path(t), spread)
     C = row_standardize(C) if style == "W" else as_graph(C) if t > 1 or method == "knn" else C
@@ -117,6 +120,7 @@ def _nearest(shapes: Any, k: int, longlat: bool | None) -> sparse.csr_array:
     n = len(shapes)
     if k >= n:
         raise ValueError(f"`k` must be below the number of areas, {n}, but is {k}.")
+    check_memory(_PER_LINK * n * k, f"{k:,} neighbours for each of {n:,} areas", "Lower `k`.")
     if longlat is None:
         longlat = shapes.crs is not None and shapes.crs.is_geographic
     points = _on_sphere(shapes) if longlat else centroids(shapes.to_numpy())
@@ -175,6 +179,7 @@ def adjacency_matrix(m: int, n: int | None = None) -> sparse.csr_array:
     """
     m = check_integer(m, "m")
     n = m if n is None else check_integer(n, "n")
+    check_memory(_PER_LINK * 4 * m * n, f"A lattice of {m:,} by {n:,} cells", "Use fewer, larger cells.")
     return as_graph(sparse.kronsum(_path(n), _path(m)))
 
 

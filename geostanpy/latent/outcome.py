@@ -6,15 +6,25 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from .._errors import check_memory
 from .._types import Array
 from ..families import Family
 from .mode import Outcome
+
+_MANY_TERMS = 10**7  # fewer are not worth a look at the memory
 
 
 def range_terms(
     family: Family, limits: tuple[int, int], eta: Array, trials: Any, dispersion: Any
 ) -> tuple[Array, Array]:
     """Return each count within `limits`, and its log density, along a new first axis."""
+    if (size := (limits[1] - limits[0] + 1.0) * eta.size) > _MANY_TERMS:
+        remedy = (
+            "Lower `censor_point`; or if the counts could be anything, leave it out to treat them as missing."
+        )
+        check_memory(
+            8 * size, f"Summing over the censored counts from {limits[0]:,} to {limits[1]:,}", remedy
+        )
     counts = np.arange(limits[0], limits[1] + 1.0).reshape(-1, *[1] * eta.ndim)
     if trials is None:
         return counts, family.log_density(counts, eta, None, dispersion)

@@ -18,7 +18,7 @@ from ..._runtime import core_count, generator
 from ..._types import Array, GraphLike, Seed
 from ...families import Family
 from ...formula import Design, as_table, build_design, check_rank
-from ...glm.composite import MIN_BOOTIT, check_model, sandwich
+from ...glm.composite import MIN_BOOTIT, check_model, check_replicates, sandwich
 from ...glm.fit import masked
 from ...glm.fitting import whiten
 from ...glm.separation import ARBITRARY, flat_parameters, separation_note
@@ -108,6 +108,7 @@ def copcar(
     check_choice(method, METHODS, "method")
     check_choice(confint, ["sandwich", "asymptotic", "adjusted", "bootstrap", "none"], "confint")
     bootit, m, cores = check_integer(bootit, "bootit", MIN_BOOTIT), check_integer(m, "m"), core_count(cores)
+    check_replicates(bootit)
     data = as_table(data)
     design, (areas, graph) = build_design(formula, data, family), model_areas(C, data)
     require_symmetric(graph, "copCAR", design.index)
