@@ -14,7 +14,6 @@ from geostanpy.bayes.programs import Program
 from geostanpy.bayes.transforms import blocks, features, structured, transform
 from geostanpy.latent.search import Peak
 
-POINTS = 3
 SERIES = ("logdet", "term_logdet", "me_logdet")
 HORSESHOE = {"local": "local_scale", "global": "global_shrinkage", "slab_variance": "slab_variance"}
 
@@ -122,22 +121,23 @@ def rows(stack):
     return [dict(zip(stack, row, strict=True)) for row in values]
 
 
-def discrepancies(comparison, step=3e-4):
-    """Return the errors of the log density and of its slope in a random direction, over their tolerances."""
-    direction, *points = np.random.default_rng(0).normal(size=(1 + POINTS, comparison.ends[-1]))
-    lp, gradient = comparison.stan(np.array(points))
-    stencil = np.vstack([points, points[0] + step * direction, points[0] - step * direction])
-    *wanted, up, down = comparison.expected(stencil)
-    slope = (up - down) / (2 * step)
+def discrepancies(comparison, directions=3, step=3e-4):
+    """Return the largest errors of the log density and of its slope, over their tolerances.
+
+    Each random direction has a random point of its own, and both models are evaluated a step to either side.
+    """
+    centres, ways = np.random.default_rng(0).normal(size=(2, directions, comparison.ends[-1]))
+    points = np.vstack([centres + step * ways, centres - step * ways])
+    lp, gradient = comparison.stan(points)
+    wanted = comparison.expected(points)
+    up, down = wanted.reshape(2, directions)
+    wanted_slope = (up - down) / (2 * step)
+    slope = np.vecdot(gradient.reshape(2, directions, -1).mean(axis=0), ways)
     # The series of a log-determinant is good to 1e-4; all else is exact, up to the finite differences.
     series = any(np.size(comparison.program.data.get(name, ())) for name in SERIES)
     tolerance = 2e-4 if series else 1e-5
-    return np.array(
-        [
-            np.ptp(lp - wanted) / tolerance,
-            abs(gradient[0] @ direction - slope) / (10 * tolerance + 1e-5 * abs(slope)),
-        ]
-    )
+    slope_errors = abs(slope - wanted_slope) / (10 * tolerance + 1e-5 * abs(wanted_slope))
+    return np.array([np.ptp(lp - wanted) / tolerance, slope_errors.max()])
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -198,7 +198,7 @@ def test_the_cases_cover_every_program():
 def test_a_slightly_different_model_is_told_apart(name):
     comparison = Comparison(name, "embedded")
     comparison.dense.W = 1.02 * comparison.dense.W
-    assert min(discrepancies(comparison)) > 1
+    assert min(discrepancies(comparison, directions=8)) > 10
 
 
 @pytest.mark.parametrize("name", ["sglmm-poisson", "sglmm-poisson-filter"])
