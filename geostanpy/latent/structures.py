@@ -15,7 +15,7 @@ from scipy import sparse
 from .._errors import check_memory
 from .._saveable import saveable
 from .._types import Array
-from ..graph.cholesky import Cholesky
+from ..graph.cholesky import Cholesky, factorize
 from ..graph.logdet import LogDeterminant, log_determinant, rho_limits
 from ..graph.spectrum import components
 from .densities import Parameter
@@ -140,8 +140,15 @@ class Structure:
         return self.size - len(self.constraints)
 
     def log_determinant(self, values: Values) -> float:
-        """Return the log of the product of the non-zero eigenvalues, up to a constant."""
-        return 0.0
+        """Return the log of the product of the non-zero eigenvalues, up to a constant.
+
+        This factorises the precision. A subclass that knows a formula should give that instead.
+        """
+        if not self.limits:
+            return 0.0
+        if self.rank < self.size:
+            raise NotImplementedError("A singular structure with parameters must give its log-determinant.")
+        return factorize(self.precision(values)).logdet
 
     def weights(self, values: Values) -> Array:
         """Return the weight of each of the `parts`."""

@@ -119,9 +119,11 @@ class Term:
     def unseen(self, count: int, effects: Array, values: Values, rng: np.random.Generator) -> Array:
         """Draw the `count` further effects that a `design` asks for, given draws of the term's own.
 
-        Draws run along the first axis, as in the hyperparameters' `values`. By default the new levels are
-        independent.
+        Draws run along the first axis, as in the hyperparameters' `values`. By default only independent
+        levels can be new.
         """
+        if not self.structure.independent:
+            raise ValueError(f"{self.text or self.name} has no effects for new levels. Use the fitted ones.")
         return self.sd(values)[:, None] * rng.standard_normal((len(effects), count))
 
     def slopes(self, table: Table) -> dict[str, sparse.csr_array]:

@@ -1,5 +1,6 @@
 """Lay an ordered column out in equal steps, so that a gap in it counts as time."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import reduce
@@ -9,17 +10,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import check_column, listing, refuse_areas
+from .._errors import check_column, listing, refuse_areas, warn
 from .._saveable import saveable
 from .._types import Array
+from ..rates.ages import first_ages, read_ages
+from .time_codes import refuse_codes
 
 _MOST = 1000  # steps
+#: Text that is read as times, with its conversion.
+_TEXT: dict[str, Any] = {
+    r"\d+": pd.to_numeric,
+    r"\d{4}-\d\d": lambda labels: pd.PeriodIndex(labels, freq="M"),
+    r"\d{4}-?Q[1-4]": lambda labels: pd.PeriodIndex(labels, freq="Q"),
+    r"\d{4}-\d\d-\d\d": pd.to_datetime,
+}
 
 
 @saveable("calendar")
 @dataclass(eq=False)
 class Calendar:
-    """The steps of a column of numbers, dates, periods or ordered categories.
+    """The steps of a column of numbers, dates, periods, age groups or ordered categories.
 
     Attributes
     ----------
@@ -54,9 +64,13 @@ class Calendar:
                 known = values.cat.categories if values.cat.categories[: len(known)].equals(known) else known
             numbers = known.get_indexer(np.asarray(values)).astype(float)
         else:
-            unit, numbers = _numbers(values, self.column, self.unit)
+            unit, numbers = _numbers(_plain(values), self.column, self.unit)
             if unit != self.unit:
                 raise ValueError(f"The times in {self.column!r} must be like {listing(self.levels[:2])}.")
+            if unit == "number" and numbers.max() > (
+                last := self.origin + self.step * (len(self.levels) - 1)
+            ):
+                refuse_codes(np.r_[self.origin, last, numbers], self.column)
         steps = (numbers - self.origin) / self.step
         if (bad := (steps < -1e-6) | (np.abs(steps - steps.round()) > 1e-6)).any():
             raise ValueError(
@@ -72,18 +86,47 @@ def _column(data: pd.DataFrame, name: str) -> pd.Series:
     refuse_areas(
         values.isna().to_numpy(), data.index, f"The time {name!r} is missing", "Give every row a time."
     )
+    return values
+
+
+def _is_ordered(values: pd.Series) -> bool:
+    return isinstance(values.dtype, pd.CategoricalDtype) and bool(values.cat.ordered)
+
+
+def _plain(values: pd.Series) -> pd.Series:
+    """Return times as numbers, dates or periods, also where they are held as categories or as text."""
     if isinstance(values.dtype, pd.CategoricalDtype):
-        return values if values.cat.ordered else values.astype(values.cat.categories.dtype)
-    if pd.api.types.infer_dtype(values) in ("date", "datetime") or values.dtype.kind == "M":
+        values = values.astype(values.cat.categories.dtype)
+    kind = pd.api.types.infer_dtype(values)
+    if kind in ("date", "datetime") or values.dtype.kind == "M":
         return pd.Series(pd.to_datetime(values.astype(object)))
+    if kind == "string":
+        codes, labels = pd.factorize(values)
+        for pattern, convert in _TEXT.items():
+            if pd.Series(labels).str.fullmatch(pattern).all():
+                with suppress(ValueError):
+                    return pd.Series(convert(list(labels))[codes], values.index)
     return values.infer_objects()
+
+
+def _by_age(values: pd.Series, name: str) -> pd.Series | None:
+    """Return age groups as categories in the order of age; None if the labels are something else."""
+    labels = list(pd.Categorical(values).categories)
+    starts = first_ages(labels)
+    if starts is None:
+        return None
+    ordered = [labels[k] for k in np.argsort(starts)]
+    try:
+        read_ages(ordered, repr(name))
+    except ValueError as gap:
+        problem = str(gap).partition(". ")[0]
+        warn(f"{problem}. They are taken as one step apart. To count the gap, add categories for it.")
+    return pd.Series(pd.Categorical(values, ordered, ordered=True), values.index)
 
 
 def _numbers(values: pd.Series, name: str, unit: str | None = None) -> tuple[str, Array]:
     if isinstance(values.dtype, pd.CategoricalDtype):
-        if unit is None:
-            return "category", values.cat.codes.to_numpy(float)
-        values = values.astype(values.cat.categories.dtype)
+        return "category", values.cat.codes.to_numpy(float)
     if isinstance(values.dtype, pd.PeriodDtype):
         return "period", values.array.asi8.astype(float)
     if values.dtype.kind == "M":
@@ -102,9 +145,25 @@ def _numbers(values: pd.Series, name: str, unit: str | None = None) -> tuple[str
 
 
 def read_calendar(data: pd.DataFrame, name: str) -> Calendar:
-    """Find the longest step on which all of a column's times lie."""
+    """Lay out a column's times. Its categories are the steps only if their labels tell no more."""
     values = _column(data, name)
+    plain = _plain(values)
+    if not _is_ordered(values):
+        is_time = plain.dtype.kind in "iufM" or isinstance(plain.dtype, pd.PeriodDtype)
+        ages = None if is_time else _by_age(values, name)
+        return _lay_out(plain, values, name) if ages is None else _lay_out(ages, ages, name)
+    with suppress(ValueError):
+        if plain.iloc[np.argsort(values.cat.codes.to_numpy())].is_monotonic_increasing:
+            return _lay_out(plain, values, name)
+    ages = _by_age(values, name)
+    return _lay_out(values if ages is None else ages, values, name)
+
+
+def _lay_out(values: pd.Series, as_given: pd.Series, name: str) -> Calendar:
+    """Find the longest step on which all times lie."""
     unit, numbers = _numbers(values, name)
+    if unit == "number":
+        refuse_codes(numbers, name)
     seen, first = np.unique(numbers, return_index=True)
     if len(seen) < 2:
         raise ValueError(f"{name!r} has only one time point, {listing(values[:1])}. Leave its terms out.")
@@ -127,6 +186,9 @@ def read_calendar(data: pd.DataFrame, name: str) -> Calendar:
         labels = pd.CategoricalIndex(categories[grid.astype(int)], categories, ordered=True)
     elif len(grid) > len(seen):
         labels = _labels(unit, grid, labels)
+    if categories is None and isinstance(as_given.iloc[0], str):
+        labels = np.array([str(label).removesuffix(" 00:00:00") for label in labels], dtype=object)
+        labels[places.round().astype(int)] = as_given.iloc[first]
     return Calendar(name, unit, float(seen[0]), step, pd.Index(labels, name=name), categories)
 
 

@@ -75,6 +75,32 @@ class Multiplier:
         lagged = np.stack([self._mean_diagonal(), self._mean_row_sum()])
         return 1 + self.rho * lagged, lagged
 
+    def weighted_averages(self, G: sparse.csr_array, effects: Array) -> Array:
+        """Return the mean diagonal and mean row sum (first axis) of the multiplier times ``diag(G @ u)``.
+
+        `effects` holds one u for each draw.
+        """
+        flipped = Multiplier(sparse.csr_array(self.W.T), self.rho, False, 1)
+        flipped.K = self.K
+
+        def weights(rho: float) -> Array:
+            column_sums = flipped._solve(rho, np.ones((self.n, 1)))[:, 0]
+            return np.stack([self._diagonal(rho), column_sums]) @ G / self.n
+
+        series = self._series(weights)
+        basis = chebyshev.chebvander(self._window[2], len(series) - 1)
+        return np.einsum("sd,dks->ks", basis, series @ effects.T)
+
+    def _diagonal(self, rho: float) -> Array:
+        if self.K is None and self._symmetric is not None:
+            analysis, identity, S, _ = self._symmetric
+            return analysis.factor(identity - rho * S).inverse_diagonal()
+        diagonal = np.empty(self.n)
+        for rows in slices(self.n, self.n):
+            unit = np.eye(self.n, rows.stop - rows.start, k=-rows.start)
+            diagonal[rows] = self._solve(rho, unit)[rows].diagonal()
+        return diagonal
+
     def _mean_diagonal(self) -> Array:
         """Use that tr(W inv(I - rho W)) is minus the derivative of log|I - rho W|."""
         if self.n <= _DENSE:

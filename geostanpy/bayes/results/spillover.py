@@ -103,7 +103,7 @@ def impacts(fit: Posterior, approx: bool = False, K: int = 15) -> Impacts:
     """Return the posterior distribution of each covariate's average impacts, for SLM and SDLM models.
 
     They are defined as in `spill`, for each column of the design. A covariate that enters only through
-    ``slx`` is included.
+    ``slx`` is included. Where a slope varies, each area's own slope takes the place of ``beta``.
 
     Parameters
     ----------
@@ -122,18 +122,22 @@ def impacts(fit: Posterior, approx: bool = False, K: int = 15) -> Impacts:
             "Impacts apply to spatial lag models: stan_sar with type='SLM' or 'SDLM'. In other models a "
             "coefficient is the direct effect on the linear predictor, and that of its lag the indirect one."
         )
-    regression, coef = fit._regression, stored(fit, "coef")
+    model, regression, coef = fit._specification, fit._regression, stored(fit, "coef")
     lagged = [] if regression.slx is None else regression.slx.names
-    names = [name for name in dict.fromkeys([*regression.design.names, *lagged]) if name != "intercept"]
+    varying = [(name, term, G) for term in model.terms for name, G in term.slopes(model.rows()).items()]
+    names = [*regression.design.names, *lagged, *(name for name, _, _ in varying)]
+    names = [name for name in dict.fromkeys(names) if name != "intercept"]
     if not names:
         raise ValueError("The model has no covariates, so it has no impacts.")
     absent = np.zeros(len(coef))
     slopes = np.array(
         [[absent if j is None else coef[:, j] for j in regression.columns_of(x)] for x in names]
     )
-    effects = _effects(
-        slopes[:, 0], slopes[:, 1], Multiplier(graph_of(fit), stored(fit, "sar_rho"), approx, K)
-    )
+    multiplier = Multiplier(graph_of(fit), stored(fit, "sar_rho"), approx, K)
+    effects = _effects(slopes[:, 0], slopes[:, 1], multiplier)
+    for name, term, G in varying:
+        direct, total = multiplier.weighted_averages(G, stored(fit, term.name))
+        effects[names.index(name)] += [direct, total - direct, total]
     index = pd.MultiIndex.from_product([names, _EFFECTS], names=["variable", "effect"])
     samples = {
         name: pd.DataFrame(draws.T, columns=_EFFECTS) for name, draws in zip(names, effects, strict=True)
