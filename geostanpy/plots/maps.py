@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection, PathCollection
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
+from matplotlib.patches import Patch, Rectangle
 from matplotlib.path import Path
 
 from .._errors import listing, suggestion, warn
@@ -18,9 +18,11 @@ from .._types import Array
 from ..graph.shapes import centroids, geometry_of, polygon_parts
 from ..rates.cells import areas_of, shapes_of
 from .canvas import COLOUR_BAR, caption, literal, panel, panel_grid
+from .frame import in_degrees, stretch_of, unwrapped, with_insets
 from .scales import Scale, colour_scale
 
 _MISSING: dict[str, Any] = {"facecolor": "0.85", "edgecolor": "0.4", "hatch": "////", "linewidth": 0.3}
+_INSET: dict[str, Any] = {"fill": False, "edgecolor": "0.7", "linewidth": 0.4}
 _MOST_PANELS = 36
 
 
@@ -32,15 +34,16 @@ class Atlas:
 
         self.present = ~(shapes.isna() | shapes.is_empty).to_numpy()
         self.shapes = shapes.to_numpy()[self.present]
-        geographic = shapes.crs is not None and shapes.crs.is_geographic
-        if geographic:
-            self.shapes = _unwrapped(self.shapes)
+        degrees = in_degrees(shapes)
+        if degrees:
+            self.shapes = unwrapped(self.shapes)
         polygons = polygon_parts(self.shapes)
         self.polygons = not shapely.is_missing(polygons).any()
-        self.shapes = polygons if self.polygons else self.shapes
-        west, south, east, north = shapely.total_bounds(self.shapes)
-        #: The length of a unit of y, in units of x.
-        self.stretch = 1 / np.cos(np.radians((south + north) / 2)) if geographic else 1.0
+        #: The boxes around parts that were moved, and the length of a unit of y in units of x.
+        self.insets, self.stretch = np.empty((0, 4)), stretch_of(shapely.total_bounds(self.shapes), degrees)
+        if self.polygons:
+            self.shapes, self.insets, self.stretch = with_insets(polygons, degrees)
+        west, south, east, north = shapely.total_bounds([*self.shapes, *shapely.box(*self.insets.T)])
         margin = (0.004 if self.polygons else 0.03) * max(east - west, north - south) or 1.0
         self.bounds = west - margin, south - margin, east + margin, north + margin
         #: Width over height.
@@ -81,6 +84,8 @@ class Atlas:
             drawn = ax.scatter(x[known], y[known], s=size, edgecolors="0.35", linewidths=edge)
             drawn.set_rasterized(count > 5000)
         drawn.set(array=values[known], norm=scale.norm, cmap=scale.cmap)
+        for west, south, east, north in self.insets:
+            ax.add_patch(Rectangle((west, south), east - west, north - south, **_INSET))
         ax.set(xlim=self.bounds[::2], ylim=self.bounds[1::2], aspect=self.stretch)
         ax.set_axis_off()
         return drawn, None if known.all() else missing
@@ -95,16 +100,6 @@ def rings(shapes: Array) -> tuple[Array, Array, Array]:
     xy, ring = shapely.get_coordinates(found, return_index=True)
     starts = np.flatnonzero(np.diff(ring, prepend=-1))
     return xy, starts, owner[part][ring[starts]]
-
-
-def _unwrapped(shapes: Array) -> Array:
-    """Join up a map that the date line splits, as it does the Aleutians from the rest of the US."""
-    import shapely
-
-    x = shapely.get_coordinates(shapes)[:, 0]
-    if np.ptp(x) < 180 or np.ptp(x % 360) > 0.75 * np.ptp(x):
-        return shapes
-    return shapely.transform(shapes, lambda xy: np.c_[xy[:, 0] % 360, xy[:, 1]])
 
 
 def draw_map(ax: Axes, shape: Any, values: Any, *, label: str = "", **scale: Any) -> Collection:

@@ -21,12 +21,17 @@ def svg_map(atlas: Atlas, keep: Array) -> dict[str, Any]:
     west, south, east, north = atlas.bounds
     scale = np.array([1, atlas.stretch]) * _SIDE / max(east - west, (north - south) * atlas.stretch)
     width, height = np.ceil(scale * [east - west, north - south]).tolist()
-    shapes = shapely.transform(atlas.shapes[keep], lambda xy: (xy - [west, north]) * scale * [1, -1])
+
+    def on_page(shapes: Array) -> Array:
+        return shapely.transform(shapes, lambda xy: (xy - [west, north]) * scale * [1, -1])
+
+    shapes = on_page(atlas.shapes[keep])
+    insets = "".join(_polygons(on_page(shapely.box(*atlas.insets.T)))) if len(atlas.insets) else ""
     if atlas.polygons:
         paths = _polygons(_simplified(shapes))
     else:
         paths = [f"M{x} {y}h0" for x, y in np.round(centroids(shapes)).astype(int).tolist()]
-    return {"width": width, "height": height, "paths": paths, "points": not atlas.polygons}
+    return {"width": width, "height": height, "paths": paths, "insets": insets, "points": not atlas.polygons}
 
 
 def _simplified(shapes: Array) -> Array:

@@ -94,3 +94,45 @@ def test_a_map_is_not_split_at_the_date_line():
     shapes = geopandas.GeoSeries([shapely.box(172, 51, 179, 53), shapely.box(-170, 25, -67, 70)], crs=4326)
     west, _, east, _ = Atlas(shapes).bounds
     assert east - west == pytest.approx(121, rel=0.02)
+
+
+def mainland(columns=12, rows=6):
+    return [shapely.box(x - 120, y + 30, x - 119, y + 31) for x in range(columns) for y in range(rows)]
+
+
+@pytest.mark.parametrize("crs", [4326, None])
+@pytest.mark.parametrize("size", [(12, 6), (4, 14)])
+def test_far_parts_become_insets_of_their_true_shape(crs, size):
+    across_the_line = shapely.MultiPolygon([shapely.box(178, 59, 180, 61), shapely.box(-180, 59, -178, 61)])
+    near, island = shapely.box(-120.6, 31, -120.4, 31.2), shapely.box(-157, -0.5, -156, 0.5)
+    shapes = geopandas.GeoSeries([*mainland(*size), near, across_the_line, island], crs=crs)
+    atlas = Atlas(shapes)
+    assert shapely.equals(atlas.shapes[:-2], shapes[:-2].to_numpy()).all() and len(atlas.insets) == 2
+    assert shapely.area(atlas.shapes).sum() > 0.5 * shapely.box(*atlas.bounds).area
+    boxes = shapely.box(*atlas.insets.T)
+    assert shapely.contains(boxes, atlas.shapes[-2:]).all() and not boxes[0].intersects(boxes[1])
+    assert not shapely.intersects(boxes[:, None], atlas.shapes[:-2]).any()
+    # Four degrees by two at 60 north, and one by one on the equator, are both square.
+    west, south, east, north = shapely.bounds(atlas.shapes[-2:]).T
+    np.testing.assert_allclose(east - west, atlas.stretch * (north - south))
+
+
+def test_equal_halves_and_points_stay_in_their_places():
+    land = geopandas.GeoSeries(mainland())
+    halves = pd.concat([land, land.translate(60)])
+    points = geopandas.GeoSeries([*land.centroid, shapely.Point(-157, 20)])
+    for shapes in (halves, points):
+        assert shapely.equals(Atlas(shapes).shapes, shapes.to_numpy()).all()
+
+
+@pytest.mark.parametrize(
+    ("box", "stretch"),
+    [
+        ((5.3, 58.1, 11.2, 61.9), 2),
+        ((0.2, 0.1, 79.7, 80.3), 1),
+        ((20, 40, 80, 80), 1),
+        ((3e5, 58.1, 4e5, 62), 1),
+    ],
+)
+def test_degrees_are_told_from_other_coordinates_without_a_crs(box, stretch):
+    assert Atlas(geopandas.GeoSeries([shapely.box(*box)])).stretch == pytest.approx(stretch)
