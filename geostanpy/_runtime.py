@@ -2,6 +2,7 @@
 
 import os
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -90,11 +91,14 @@ def generator(seed: Seed) -> np.random.Generator:
 def progress_bar(label: str | None, quiet: bool | None, **options: Any) -> Any:
     """Return a tqdm bar that appears only once the work has taken two seconds, and then leaves no trace.
 
-    With ``quiet=None`` it shows only on a terminal or in a notebook. `options` override these defaults.
+    Unless `quiet` it shows, but only on a terminal or in a notebook. `options` override these defaults.
     """
     from tqdm.auto import tqdm
 
-    return tqdm(**{"desc": label, "disable": quiet, "delay": 2, "leave": False} | options)
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return tqdm(
+        **{"desc": label, "disable": bool(quiet) or not watched, "delay": 2, "leave": False} | options
+    )
 
 
 def cache_directory() -> Path:

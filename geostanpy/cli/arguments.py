@@ -2,6 +2,7 @@
 
 import ast
 import functools
+import math
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -11,13 +12,14 @@ import pandas as pd
 
 import geostanpy
 
-from .._errors import as_list, check_choice, check_column, listing
+from .._errors import as_list, check_between, check_choice, check_column, listing
 from ..batch.graphs import QUEEN_STYLES, needs_graph
 from ..batch.jobs import accepts, check_arguments
 from ..batch.worker import FromData
 from ..formula.syntax import NAME
 from ..graph.core import row_standardize
 from ..io.acs import moe_to_se
+from ..rates.ages import age_weights
 from .command import MODELS
 from .inputs import Inputs
 
@@ -47,12 +49,14 @@ def model_named(name: Any) -> Callable[..., Any]:
     return getattr(geostanpy, check_choice(name, MODELS, "model"))
 
 
-def inputs_for(formula: str, files: dict[str, Any], given: dict[str, Any], folder: Path) -> Inputs:
+def inputs_for(
+    formula: str, files: dict[str, Any], given: dict[str, Any], folder: Path, quiet: bool
+) -> Inputs:
     """Return a model's files. Its `area` is their id and its exposure their population, by default."""
     if "area" in given and files.keys() & {"map", "graph"}:
         files = {"id": given["area"]} | files
     found = re.search(rf"offset\(\s*log\(\s*({NAME})\s*[)/*]", formula)
-    return Inputs(files, folder, found[1].strip("`") if found else None)
+    return Inputs(files, folder, found[1].strip("`") if found else None, quiet)
 
 
 def model_arguments(name: str, formula: str, given: dict[str, Any], inputs: Inputs, by: Any = None) -> Any:
@@ -74,6 +78,20 @@ def model_arguments(name: str, formula: str, given: dict[str, Any], inputs: Inpu
     if inputs.from_wonder and "censor_point" in given:
         arguments.setdefault("censored", "suppressed")
     return arguments
+
+
+def check_description(described: dict[str, Any], data: pd.DataFrame) -> None:
+    """Refuse options of a report that would fail only once the fit is done."""
+    for name in ("threshold", "per"):
+        if described.get(name) is not None:
+            check_between(described[name], name, 0 if name == "per" else -math.inf)
+    if described.get("names") is not None:
+        check_column(data, described["names"], "names")
+    age, standard = described.get("age"), described.get("standard")
+    if (age is None) != (standard is None):
+        raise ValueError("Age-standardised rates need both `age` and `standard`, such as us2000.")
+    if age is not None:
+        age_weights(check_column(data, age, "age"), standard)
 
 
 def _refuse_repeats(model: str, data: pd.DataFrame, by: list[str]) -> None:

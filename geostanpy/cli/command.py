@@ -1,6 +1,7 @@
 """Parse the command line, and report every error on one line. Nothing heavy is imported until it is used."""
 
 import argparse
+import functools
 import importlib
 import io
 import os
@@ -22,13 +23,15 @@ FILE_OPTIONS: dict[str, dict[str, Any]] = {
     "data": _MANY
     | {"metavar": "FILE", "help": "a table; repeat it to join more (default: the map's columns)"},
     "map": {"metavar": "FILE", "help": "polygons or points, in any format that GeoPandas reads"},
-    "id": _MANY | {"metavar": "COLUMN", "help": "the column of area ids; or one for each table, in order"},
+    "id": _MANY | {"metavar": "COLUMN", "help": "the column of area ids, or A+B; or one for each table"},
     "map_id": {"metavar": "COLUMN", "help": "the map's column of ids, if it has another name"},
     "layer": {"metavar": "NAME", "help": "the map's layer"},
     "crs": {"help": "project the map first, as in EPSG:5070"},
+    "state": _MANY | {"help": "keep one state, as in Nebraska, NE or 31 (may be repeated)"},
     "subset": _FLAG | {"help": "leave out areas of the map that the table lacks"},
     "drop_outside": _FLAG | {"help": "leave out rows whose area is not on the map"},
     "drop_empty": _FLAG | {"help": "leave out areas with no shape, and rows with no population"},
+    "fill_zeros": _MANY | {"metavar": "COLUMN", "help": "counts that are 0 where their table has no row"},
     "population": {"metavar": "COLUMN", "help": "the column of populations (default: the offset's)"},
     "where": {"metavar": "CONDITION", "help": "keep the rows that meet it, as in 'Year >= 2018'"},
     "recode": _MANY | {"metavar": "OLD=NEW", "help": "change an id (may be repeated), or us_counties"},
@@ -49,6 +52,16 @@ FILE_OPTIONS: dict[str, dict[str, Any]] = {
     "sheet": {"metavar": "NAME", "help": "the sheet of a workbook"},
     "text": {"metavar": "COLUMN", "action": "append", "help": "a column to keep as text (may be repeated)"},
     "na_values": {"metavar": "VALUE", "action": "append", "help": "a mark for 'missing' (may be repeated)"},
+}
+#: The options that say what a report shows.
+REPORT_OPTIONS: dict[str, dict[str, Any]] = {
+    "names": {"metavar": "COLUMN", "help": "the column of area names, for the report"},
+    "title": {"help": "the report's title"},
+    "source": {"metavar": "TEXT", "help": "where the data came from, for the report"},
+    "threshold": {"type": float, "help": "give the probability that each area is above this"},
+    "per": {"type": float, "metavar": "N", "help": "report rates per N, as in 100000"},
+    "age": {"metavar": "COLUMN", "help": "the column of age groups, to standardise rates for age"},
+    "standard": {"metavar": "NAME", "help": "the standard population: us2000, europe2013 or who2000"},
 }
 
 
@@ -94,16 +107,14 @@ def _parser() -> argparse.ArgumentParser:
         each.add_argument("--cores", type=int, help="the cores to use (default: all)")
 
     report = command("report", "Write one HTML page for a saved fit or a folder of results.")
-    report.add_argument("source", help="a saved fit, or the output folder of `fit` or `batch`")
+    report.add_argument("fit", metavar="SOURCE", help="a saved fit, or the output folder of `fit` or `batch`")
     report.add_argument("-o", "--output", metavar="FILE", help="where to write (default: beside the source)")
     report.add_argument("--map", metavar="FILE", help="the areas' shapes, if the fit holds none")
     report.add_argument("--id", metavar="COLUMN", help="the map's column of area ids")
     report.add_argument("--layer", **FILE_OPTIONS["layer"])
     for each in (fit, report):
-        each.add_argument("--names", metavar="COLUMN", help="the column of area names, for the report")
-        each.add_argument("--title", help="the report's title")
-        each.add_argument("--threshold", type=float, help="give the probability that each area is above this")
-        each.add_argument("--per", type=float, metavar="N", help="report rates per N, as in 100000")
+        for name, settings in REPORT_OPTIONS.items():
+            each.add_argument(f"--{name}", **settings)
     for each in (fit, batch, report):
         each.add_argument("--overwrite", action="store_true", help="replace existing results")
         each.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
@@ -134,7 +145,8 @@ def _run(options: argparse.Namespace) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with orderly_termination(), warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say("warning", str(message))
+            warn_once = functools.cache(functools.partial(_say, "warning"))
+            warnings.showwarning = lambda message, *_, **__: warn_once(str(message))
             importlib.import_module(f".{options.command}", __package__).run(options)
     except Exception as error:
         if options.traceback or isinstance(error, BrokenPipeError):

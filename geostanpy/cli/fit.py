@@ -1,20 +1,20 @@
 """``geostanpy fit``: one model, from files to files."""
 
 import argparse
-import math
 import tomllib
 from pathlib import Path
 from typing import Any
 
-from .._errors import check_between, check_column, check_integer, listing, warn
+from .._errors import check_integer, listing, warn
 from .._files import check_writable, replacing
 from .._fit import Fit
 from ..batch.worker import all_estimates, call
 from ..io.archive import SUFFIX
 from ..io.writing import write_csv
+from ..plots.measure import Measure
 from ..report.table import area_table, outline_of
-from .arguments import inputs_for, model_arguments, model_named
-from .command import FILE_OPTIONS
+from .arguments import check_description, inputs_for, model_arguments, model_named
+from .command import FILE_OPTIONS, REPORT_OPTIONS
 
 _FIT, _SUMMARY, _FIGURE, _REPORT = f"fit{SUFFIX}", "summary.csv", "diagnostics.png", "report.html"
 _MAP, _TABLE, _ROWS = "areas.gpkg", "areas.csv", "rows.csv"
@@ -34,13 +34,10 @@ def run(options: argparse.Namespace) -> None:
     offered = {"seed": options.seed, "quiet": options.quiet}
     offered |= {} if options.cores is None else {"cores": check_integer(options.cores, "cores")}
     files = {name: value for name in FILE_OPTIONS if (value := getattr(options, name)) is not None}
-    inputs = inputs_for(options.formula, files, given, Path())
+    inputs = inputs_for(options.formula, files, given, Path(), options.quiet)
     arguments = model_arguments(options.model, options.formula, given, inputs)
-    for name in ("threshold", "per"):
-        if (value := getattr(options, name)) is not None:
-            check_between(value, f"--{name}", 0 if name == "per" else -math.inf)
-    if options.names is not None:
-        check_column(inputs.data, options.names, "--names")
+    described = {name: getattr(options, name) for name in REPORT_OPTIONS}
+    check_description(described, inputs.data)
 
     fit = call(model, options.formula, inputs.data, arguments, **offered)
     folder.mkdir(parents=True, exist_ok=True)
@@ -51,13 +48,14 @@ def run(options: argparse.Namespace) -> None:
     shared = getattr(outline_of(fit).areas, "column", None) is not None  # rows share areas
     rows = inputs.areas if shared else inputs.data
     shapes = rows.geometry if "map" in files else None
+    standardising = {"age": options.age, "standard": options.standard}
+    threshold = Measure(fit, per=options.per, **standardising).threshold(options.threshold)
     if shared:
-        write_csv(_flat(area_table(fit, "row", options.threshold)[0]), folder / _ROWS)
-    _write_areas(fit, shapes, options.threshold, folder)
+        write_csv(_flat(area_table(fit, "row", threshold)[0]), folder / _ROWS)
+    _write_areas(fit, shapes, folder, threshold=threshold, **standardising)
     if options.report:
         names = None if options.names is None else rows[options.names]
-        described = {"title": options.title, "threshold": options.threshold, "per": options.per}
-        fit.report(folder / _REPORT, shapes, names=names, **described)
+        fit.report(folder / _REPORT, shapes, **described | {"names": names})
     if shapes is None and {"xcoord", "ycoord"} <= given.keys():
         shapes = inputs.data[[given["xcoord"], given["ycoord"]]].to_numpy()
     _write_figure(fit, shapes, folder / _FIGURE)
@@ -92,18 +90,19 @@ def _settings(assignments: list[str]) -> dict[str, Any]:
     return settings
 
 
-def _write_areas(fit: Fit, shapes: Any, threshold: float | None, folder: Path) -> None:
+def _write_areas(fit: Fit, shapes: Any, folder: Path, **options: Any) -> None:
     if shapes is None:
-        write_csv(_flat(area_table(fit, "area", threshold)[0]), folder / _TABLE)
+        write_csv(_flat(area_table(fit, "area", **options)[0]), folder / _TABLE)
         return
-    layer = _flat(fit.to_geodataframe(shapes, threshold=threshold))
+    layer = _flat(fit.to_geodataframe(shapes, **options))
     with replacing(folder / _MAP) as partial:
         # The default name of the row number, "fid", is also a common name for an id.
         layer.to_file(partial, layer="areas", driver="GPKG", index=False, FID="feature_number")
 
 
 def _flat(table: Any) -> Any:
-    """Make the index columns, and drop the results that a model does not give."""
+    """Make the index and the label columns, and drop the results that a model does not give."""
+    table = table.assign(measure=f"{table.attrs['unit']}. {table.attrs['note']}".strip())
     named = table.rename_axis([name or "row" for name in table.index.names])
     return named.drop(columns=[x for x in table if x != "observed" and table[x].isna().all()]).reset_index()
 

@@ -13,12 +13,14 @@ from ..formula.tables import check_text
 from ..graph.core import has_polygons, model_graph, with_ids
 from ..io.graphs import read_graph
 from ..io.ids import indexed_by
-from ..io.joining import filtered, id_among, join, without_empty
+from ..io.joining import id_among, join
 from ..io.maps import read_map
+from ..io.selection import Selection
 from ..io.tables import read_any
 from .command import FILE_OPTIONS
 
 _READING = ("id", "decimal", "sep", "encoding", "header", "sheet", "text", "na_values")
+_SELECTING = ("state", "where", "subset", "drop_outside", "drop_empty")
 
 
 def _check_types(options: dict[str, Any]) -> None:
@@ -54,6 +56,7 @@ class Inputs:
     options: dict[str, Any]
     folder: Path
     exposure: str | None = None
+    quiet: bool = False
 
     def __post_init__(self) -> None:
         _check_types(self.options)
@@ -62,6 +65,7 @@ class Inputs:
         matched = len(self._sources) + ("map" in self.options) > 1 or self.options.keys() & {
             "graph",
             "recode",
+            "state",
         }
         if matched and not (all("id" in source for source in self._sources) and self._ids):
             raise ValueError("Name the column of area ids with `id`, so that the files can be matched.")
@@ -129,16 +133,17 @@ class Inputs:
         """The joined tables, indexed by id, and with their shapes if there is a map."""
         tables = [self._table(**source) for source in self._sources]
         shapes: Any = self._map if "map" in self.options else None
+        selection = Selection(**self._pick(*_SELECTING), quiet=self.quiet)
         if len(tables) + (shapes is not None) == 1 and "recode" not in self.options:
-            data = filtered(tables[0] if tables else shapes, self.options.get("where"))
+            data = selection.of_table(tables[0] if tables else shapes)
         else:
-            options = self._pick("subset", "drop_outside", "where") | {"recode": self._recode()}
-            data = join(tables or [pd.DataFrame(index=shapes.index)], shapes, **options)
+            tables = tables or [pd.DataFrame(index=shapes.index)]
+            data = join(tables, shapes, selection, self._recode(), self.options.get("fill_zeros"))
         for name in (x for source in self._sources for x in as_list(source.get("text")) if x in data.columns):
             if _is_refused(data[name]):  # which a formula would refuse, were it not declared
                 data[name] = data[name].astype("category")
         population = self.options.get("population", self.exposure if self.exposure in data.columns else None)
-        return without_empty(data, population, self.options.get("drop_empty", False))
+        return selection.without_empty(data, population)
 
     @property
     def from_wonder(self) -> bool:
@@ -160,7 +165,7 @@ class Inputs:
         try:
             return self._read_graph(self.areas)
         except ValueError:
-            if not any(map(self.options.get, ("subset", "where", "drop_empty"))):
+            if not any(map(self.options.get, _SELECTING)):
                 raise
         whole = self._map if "map" in self.options else self._table(**self._sources[0])
         whole = whole[~whole.index.duplicated()]  # the file also covers the areas that were left out

@@ -42,13 +42,13 @@ _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 _WORKBOOK_PART = re.compile(r"xl/workbook\.\w+|content\.xml")
 _NOT_DATA = re.compile(r"__MACOSX|metadata|table.notes|table.title|readme", re.IGNORECASE)
 _SAMPLE, _BLOCK = 1 << 16, 1 << 19  # bytes
+_SAMPLE_LINES = 50  # at least, however long a title is
 _LEAST_ROWS = 1000  # in a block, however wide the table
 
 
 class _UnclosedError(ValueError):
     def __init__(self, line: int) -> None:
         super().__init__(f"line {line} opens a quotation mark that is never closed. Remove or double it.")
-        self.line = line
 
 
 @contextmanager
@@ -184,6 +184,8 @@ def _tidy(cell: str) -> str:
 def _split(stream: io.BytesIO, sep: str | None) -> tuple[Sheet, str]:
     """Cut text into cells, a block at a time, with the separator that its first lines show."""
     text = _next_lines(stream, _SAMPLE).decode()
+    for _ in range(_SAMPLE_LINES - text.count("\n")):
+        text += _next_lines(stream, 0).decode()
     if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text, re.IGNORECASE):  # Excel's own hint
         text, sep = text[declared.end() :], sep or declared[1]
     if sep is None and re.match(r"[\w,]+\\\w+ ?\t", text):  # Eurostat's first column has commas in it
@@ -196,7 +198,7 @@ def _split(stream: io.BytesIO, sep: str | None) -> tuple[Sheet, str]:
     sep = {"\\t": "\t", "tab": "\t"}.get(sep, sep)
     if len(sep) != 1:
         raise ValueError(f"`sep` must be one character, not {sep!r}.")
-    blocks, line, opened, block = [Sheet.of([])], 1, 0, text.encode()
+    blocks, line, block = [Sheet.of([])], 1, text.encode()
     size = max(_BLOCK, _LEAST_ROWS * len(text) // (text.count("\n") + 1))
     while block:
         try:
@@ -204,10 +206,10 @@ def _split(stream: io.BytesIO, sep: str | None) -> tuple[Sheet, str]:
             quick = _regular(block, sep, np.arange(line, end, dtype=np.int32))
             blocks.append(quick or Sheet.of([*_records(block.decode(), sep, line)]))
             line, block = end, _next_lines(stream, size)
-        except _UnclosedError as error:  # a quoted cell may run on into the next block
-            if error.line == opened or not (more := _next_lines(stream, 2 * _SAMPLE)):
+        except _UnclosedError:  # a quoted cell may run on into the next block
+            if not (more := _next_lines(stream, len(block))):
                 raise
-            block, opened = block + more, error.line
+            block += more
     return Sheet.stack(blocks), sep
 
 
@@ -245,6 +247,9 @@ def _records(text: str, sep: str, start: int = 1) -> Iterator[Row]:
     if sep == " ":
         text = re.sub(r"(?m)^ +| +$", "", text)
     reader, line = csv.reader(io.StringIO(text + "\n\n"), delimiter=sep, skipinitialspace=True), start
+    limit = csv.field_size_limit(
+        max(csv.field_size_limit(), len(text) + 2)
+    )  # one cell may hold a whole outline
     try:
         for record in reader:
             if record and record[-1].endswith("\n\n") and reader.line_num >= text.count("\n") + 2:
@@ -252,8 +257,8 @@ def _records(text: str, sep: str, start: int = 1) -> Iterator[Row]:
             if any(map(_tidy, record)):
                 yield Row(line, [*record])
             line = start + reader.line_num
-    except csv.Error as error:
-        raise _UnclosedError(line) from error
+    finally:
+        csv.field_size_limit(limit)
 
 
 def _score(text: str, sep: str) -> float:

@@ -190,6 +190,12 @@ def _shapes(wkb: Array, ends: Array, crs: str | None) -> Any:
     return from_wkb(shapes, crs=None if crs is None else CRS.from_wkt(crs))
 
 
+def _extension(dtype: str, items: list[Any]) -> Any:
+    if isinstance(pd.api.types.pandas_dtype(dtype), np.dtype):  # pandas 2 takes "str" for NumPy's text
+        return np.array([np.nan if item is None else item for item in items], dtype=object)
+    return pd.array(items, dtype=dtype)
+
+
 _BUILDERS: dict[str, Callable[..., Any]] = {
     "scalar": lambda array: array[()],
     "tuple": lambda items: tuple(items),
@@ -206,5 +212,5 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "shapes": _shapes,
     "format_1_stan_fit": format1.stan_fit,
     **format2.BUILDERS,
-    "extension": lambda dtype, items: pd.array(items, dtype=dtype),
+    "extension": _extension,
 }

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._errors import as_list, check_column, listing, warn
+from .._errors import as_list, listing, suggestion, warn
 from .._types import Array
-from ..formula.expressions import Expression
-from ..formula.syntax import parse
 from ..formula.tables import as_table
-from .counties import SUCCESSORS, explain
+from .counties import explain
 from .ids import indexed_by, not_found, numbered, positions, spelt
+from .recoding import recoded
+from .selection import Selection, meeting
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
@@ -22,14 +22,17 @@ def join_map(
     table: pd.DataFrame | Sequence[pd.DataFrame],
     shapes: "GeoDataFrame",
     *,
-    id: str | Sequence[str] | None = None,
-    map_id: str | None = None,
+    id: str | Sequence[Any] | None = None,
+    map_id: str | Sequence[str] | None = None,
+    state: str | int | Sequence[str | int] | None = None,
     subset: bool = False,
     drop_outside: bool = False,
     drop_empty: bool = False,
     where: str | None = None,
     recode: Mapping[Any, Any] | str | Sequence[Any] | None = None,
     population: str | None = None,
+    fill_zeros: str | Sequence[str] = (),
+    quiet: bool = False,
 ) -> "GeoDataFrame":
     """Join tables to a map by id, even where a spreadsheet has dropped the ids' leading zeros.
 
@@ -41,9 +44,13 @@ def join_map(
     shapes : GeoDataFrame
         The map, with one row an area.
     id : str or list of str, optional
-        The id column, or one for each table. By default, each table's named index.
+        The id column, or one for each table. By default, each table's named index. An id in two columns is
+        written ``"state+county"``.
     map_id : str, optional
         The map's id column, if it has another name.
+    state : str, int or list, optional
+        Keep only this state, in the tables and the map: a US state's name or postal code, or the characters
+        that its ids begin with, such as ``"31"``.
     subset : bool
         Whether to leave out areas of the map that a table lacks. By default they are an error.
     drop_outside : bool
@@ -59,6 +66,10 @@ def join_map(
         ``"us_counties"`` does this for the counties that have been renamed or absorbed since 1990.
     population : str, optional
         The column of populations, if it is not named ``Population``.
+    fill_zeros : str or list of str
+        Columns of counts whose table omits the rows that would hold zero. They are 0 where it has no row.
+    quiet : bool
+        Whether to keep from printing how many rows and areas each option left out.
 
     Returns
     -------
@@ -71,25 +82,30 @@ def join_map(
     if not isinstance(shapes, geopandas.GeoDataFrame):
         raise ValueError(f"`shapes` must be a GeoDataFrame, not {type(shapes).__name__}. See `read_map`.")
     tables = [as_table(x, "table") for x in (table if isinstance(table, list | tuple) else [table])]
-    tables = [indexed_by(x, name, _called(k, tables)) for k, (x, name) in enumerate(_with_ids(tables, id))]
-    shapes = indexed_by(shapes, map_id or id_among([x.index.name for x in tables], shapes), "the map")
-    joined = join(tables, shapes, subset=subset, drop_outside=drop_outside, where=where, recode=recode)
-    return without_empty(joined, population, drop_empty)
+    tables = _indexed(tables, id)
+    names = [table.index.name for table in tables]
+    if map_id is not None or id is not None or shapes.index.name not in names:
+        shapes = indexed_by(shapes, map_id or id_among(names, shapes), "the map")
+    selection = Selection(state, where, subset, drop_outside, drop_empty, quiet)
+    return selection.without_empty(join(tables, shapes, selection, recode, fill_zeros), population)
 
 
 def _called(k: int, tables: list[Any]) -> str:
     return "the table" if len(tables) == 1 else f"table {k + 1}"
 
 
-def _with_ids(tables: list[pd.DataFrame], id: Any) -> list[tuple[pd.DataFrame, Any]]:
-    names = list(id) if isinstance(id, list | tuple) else [] if id is None else [id]
+def _indexed(tables: list[pd.DataFrame], id: Any) -> list[pd.DataFrame]:
+    """Index each table by its id. Without `id` that is its named index, even if a column has that name."""
+    if tables and id is None and all(table.index.name is not None for table in tables):
+        return tables
+    names = list(id) if isinstance(id, list | tuple) and len(tables) != 1 else [] if id is None else [id]
     if not tables or len(names) not in (0, 1, len(tables)):
         raise ValueError(
             f"There are {len(tables)} tables and {len(names)} ids. Give one `id`, or one a table."
         )
-    if len(names) == len(tables):
-        return list(zip(tables, names, strict=True))
-    return [(table, id_among(names, table)) for table in tables]
+    if len(names) != len(tables):
+        names = [id_among(names, table) for table in tables]
+    return [indexed_by(table, names[k], _called(k, tables)) for k, table in enumerate(tables)]
 
 
 def id_among(names: list[Any], table: pd.DataFrame) -> Any:
@@ -101,50 +117,61 @@ def id_among(names: list[Any], table: pd.DataFrame) -> Any:
 
 
 def join(
-    tables: list[pd.DataFrame],
-    shapes: Any,
-    *,
-    subset: bool = False,
-    drop_outside: bool = False,
-    where: str | None = None,
-    recode: Any = None,
+    tables: list[pd.DataFrame], shapes: Any, selection: Selection, recode: Any = None, fill_zeros: Any = ()
 ) -> Any:
     """Do as `join_map` does, for tables and a map that are indexed by id. `shapes` may be None."""
     if recode is not None:
-        tables, shapes = _recoded(tables, shapes, recode)
+        tables, shapes = recoded(tables, shapes, recode, selection)
+    tables = [selection.of_state(table, _called(k, tables)) for k, table in enumerate(tables)]
+    shapes = selection.of_state(shapes, "the map", "area")
     known = tables[0].index.unique() if shapes is None else shapes.index
     reference = "the first table" if shapes is None else "the map"
     ids, areas = _areas(tables, known, reference)
     rows = _pair_rows(tables, areas, len(ids))
     sources = [*tables, pd.DataFrame(index=known) if shapes is None else shapes]
     columns = _columns(sources, getattr(shapes, "active_geometry_name", None))
-    picks = np.c_[rows[:, 1:], np.where(rows[:, 0] < len(known), rows[:, 0], -1)]
-    area = rows[:, 0]
-    if where is not None:
-        frame = {
-            name: sources[k][x].array.take(picks[:, k], allow_fill=True) for name, (k, x) in columns.items()
+    zeros = _zero_columns(fill_zeros, columns, tables)
+    # Each joined row's area, and its position in each source, which is -1 where that has none.
+    area, picks = rows[:, 0], np.c_[rows[:, 1:], np.where(rows[:, 0] < len(known), rows[:, 0], -1)]
+    needed = [k for k in range(len(sources)) if k not in zeros.values()]
+
+    def gather(chosen: Array) -> pd.DataFrame:
+        taken = {
+            name: sources[k][x].array.take(chosen[:, k], allow_fill=True) for name, (k, x) in columns.items()
         }
-        kept = _meeting(
-            where, pd.DataFrame(frame, ids[area].rename(tables[0].index.name)), picks.min(axis=1) < 0
-        )
+        frame = pd.DataFrame(taken, pd.RangeIndex(len(chosen)))
+        for name, k in zeros.items():
+            frame[name] = frame[name].mask(chosen[:, k] < 0, 0).astype(sources[k][columns[name][1]].dtype)
+        return frame
+
+    for k, table in enumerate(tables[1:], 1):
+        unpaired = ~np.isin(np.arange(len(table)), picks[:, k])
+        selection.tell("The join", table.index[unpaired], f"of table {k + 1} that match none of table 1")
+    if selection.where is not None:
+        frame = gather(picks).set_axis(ids[area].rename(tables[0].index.name))
+        kept = meeting(selection.where, frame, picks[:, needed].min(axis=1) < 0)
+        selection.tell("`where`", ids[area[~kept & (picks[:, 0] >= 0)]], f"of {_called(0, tables)}")
+        selection.tell("`where`", ids[area[~kept & (picks[:, 0] < 0)]], "with no row", "area")
         area, picks = area[kept], picks[kept]
+    mapped = picks[:, -1] >= 0
     for k, table in enumerate(tables):
-        outside = np.unique(area[(picks[:, k] >= 0) & (picks[:, -1] < 0)])
-        lacking = np.unique(area[(picks[:, k] < 0) & (picks[:, -1] >= 0)])
-        _check_cover(_called(k, tables), table.index, ids[outside], drop_outside, reference, known)
-        _check_gaps(_called(k, tables), table.index, ids[lacking], subset, reference)
-    picks = picks[picks.min(axis=1) >= 0]
+        name, present = _called(k, tables), picks[:, k] >= 0
+        outside, lacking = area[present & ~mapped], area[~present & mapped & (k in needed)]
+        _check_cover(name, table.index, ids[np.unique(outside)], selection.drop_outside, reference, known)
+        _check_gaps(name, table.index, ids[np.unique(lacking)], selection.subset, reference)
+        selection.tell("`drop_outside`", ids[outside], f"of {name}")
+        selection.tell("`subset`", ids[lacking], f"that {name} lacks", "row" if k else "area")
+    picks = picks[picks[:, needed].min(axis=1) >= 0]
     picks = picks[np.argsort(picks[:, 0 if shapes is None else -1], kind="stable")]
     if not len(picks):
         raise ValueError("No row is left once the tables are joined and filtered. Check the ids and `where`.")
     index = known[picks[:, -1]].rename(tables[0].index.name)
-    if (repeated := pd.Index(picks[:, 0]).duplicated()).any():
+    if (repeated := pd.DataFrame(picks[:, [0, -1]]).duplicated().to_numpy()).any():
         raise ValueError(
             f"A later table has several rows for {listing(index[repeated].unique())}, and no shared column "
             "tells them apart. Put the longest table first, pick rows with `where`, or combine them."
         )
-    joined = pd.DataFrame({name: sources[k][x].array.take(picks[:, k]) for name, (k, x) in columns.items()})
-    joined = joined.reindex(range(len(index))).set_axis(index)
+    joined = gather(picks).set_axis(index)
     if shapes is not None:
         import geopandas
 
@@ -206,35 +233,23 @@ def _columns(sources: list[Any], geometry: Any) -> dict[Any, tuple[int, Any]]:
     return columns
 
 
-def _meeting(where: str, frame: pd.DataFrame, unmatched: Any = False) -> Array:
-    """Tell which rows to keep. An `unmatched` row that the condition cannot judge stays, to be reported."""
-    try:
-        left, node = parse(f"~ {where}")
-        condition = Expression(node)
-        named = frame.index.name is not None and frame.index.name not in frame.columns
-        met = condition(frame.reset_index() if named else frame)
-    except ValueError as error:
-        raise ValueError(f"Cannot use {where!r} for `where`. {error}") from error
-    truth = isinstance(met, np.ndarray) and met.ndim == 1 and np.isin(met[met == met], (0, 1)).all()
-    if left is not None or not truth:
-        raise ValueError(f"`where` must be true or false for each row, as in 'Year == 2020'; got {where!r}.")
-    if not (met == 1).any():
-        raise ValueError(f"No row meets `where`, {where!r}. Check its values, and put text in quotes.")
-    unknown = np.isnan(met.astype(float))
-    if (lost := unknown & ~np.asarray(unmatched)).any():
-        warn(f"`where` meets missing values in {listing(frame.index[lost].unique())}, which were left out.")
-    kept = (met == 1) | (unknown & unmatched)
-    used = frame[frame.columns.intersection(condition.columns)]
-    if len(gone := frame.index.difference(frame.index[kept], sort=False)) and frame.index.has_duplicates:
-        varies = used.groupby(level=0, sort=False).nunique().max() > 1
-        if len(varies) and varies.all():  # it picks years or groups, and was not meant to pick areas
-            warn(f"The areas {listing(gone)} have no row that meets `where`, and were left out.")
-    return kept
-
-
-def filtered(table: Any, where: str | None) -> Any:
-    """Return the rows of one table that meet a condition, if there is one."""
-    return table if where is None else table[_meeting(where, table)]
+def _zero_columns(names: Any, columns: dict[Any, tuple[int, Any]], tables: list[Any]) -> dict[Any, int]:
+    """Check `fill_zeros`, and return the number of the table that holds each of its columns."""
+    counts = {
+        name: k for name, (k, x) in columns.items() if k < len(tables) and tables[k][x].dtype.kind in "iuf"
+    }
+    chosen = [names] if isinstance(names, bool) else as_list(names)
+    for name in chosen:
+        if name not in counts:
+            raise ValueError(
+                f"`fill_zeros` must name columns of counts, not {name!r}. {suggestion(name, counts)}"
+            )
+        if counts[name] == 0 and tables[0].index.has_duplicates:
+            raise ValueError(
+                f"`fill_zeros` cannot tell which rows of {name!r} were omitted, as the first table has "
+                "several an area. Put a table with every row first, such as that of the populations."
+            )
+    return {name: counts[name] for name in chosen}
 
 
 def _check_cover(
@@ -256,87 +271,8 @@ def _check_gaps(name: str, own: pd.Index, lacking: pd.Index, drop: bool, referen
     if len(lacking) and not drop:
         raise ValueError(
             f"{name.capitalize()} has no row for {reference}'s areas {listing(lacking)}. Add rows for them, "
-            f"with a blank outcome if it is unknown, or leave them off the map with `subset`.{changes}"
+            "with a blank outcome if it is unknown, or leave them off the map with `subset`. If its source "
+            f"omits counts of zero, name their columns in `fill_zeros`.{changes}"
         )
     if changes:
         warn(f"`subset` left out counties that {name} has under another id.{changes}")
-
-
-def _recoded(tables: list[pd.DataFrame], shapes: Any, recode: Any) -> tuple[list[pd.DataFrame], Any]:
-    changes, recode = recode if isinstance(recode, list | tuple) else [recode], {}
-    for change in changes:
-        if isinstance(change, str) and change == "us_counties":
-            files = [set(numbered(x.index.unique())) for x in (*tables, shapes) if x is not None]
-            everywhere = set.intersection(*files)
-            change = {old: new for old, new in SUCCESSORS.items() if str(int(old)) not in everywhere}
-        if not isinstance(change, Mapping | pd.Series):
-            raise ValueError(
-                f"`recode` must pair old ids with new ones, or be 'us_counties'; got {change!r}."
-            )
-        recode |= zip(numbered(change.keys()), dict(change).values(), strict=True)
-    if shapes is not None:
-        positions(shapes.index[:0], shapes.index, "the map")  # only recoding may give two shapes one id
-        shapes = shapes.set_axis(_new_ids(shapes.index, recode))
-        if (shared := shapes.index.duplicated(keep=False)).any():
-            wholes = (
-                shapes[shared].geometry.groupby(level=0).agg(lambda parts: parts.make_valid().union_all())
-            )
-            shapes = shapes[~shapes.index.duplicated()].copy()
-            shapes.loc[wholes.index, shapes.active_geometry_name] = wholes
-            warn(f"The shapes of {listing(wholes.index)} were merged. The map's columns describe one part.")
-    return [_recoded_table(table, recode) for table in tables], shapes
-
-
-def _new_ids(ids: pd.Index, recode: dict[str, Any]) -> pd.Index:
-    """Recode ids. A new id is spelt as these ids already spell it, or else with their type."""
-    numbers = numbered(ids)
-    if not numbers.isin(recode.keys()).any():
-        return ids
-    spelling = dict(zip(numbers, ids, strict=True))
-    targets = dict(zip(recode, numbered(recode.values()), strict=True))
-    whole = ids.dtype.kind in "iuf" and all(x.isdigit() for x in targets.values())
-    new = {old: spelling.get(x, int(x) if whole else str(recode[old])) for old, x in targets.items()}
-    pairs = zip(numbers, ids, strict=True)
-    return pd.Index([new.get(number, id) for number, id in pairs], name=ids.name)
-
-
-def _recoded_table(table: pd.DataFrame, recode: dict[str, Any]) -> pd.DataFrame:
-    """Recode a table. Where two ids become one, rows that only hold an id's place give way to the other's."""
-    old, table = pd.Series(table.index), table.set_axis(_new_ids(table.index, recode))
-
-    def merged(rows: Array) -> Array:
-        return (old.where(rows).groupby(table.index).transform("nunique") > 1).to_numpy()
-
-    shared = merged(np.ones(len(table), bool))
-    measures = table.select_dtypes("floating").notna()
-    blank = ~measures.any(axis=1).to_numpy() & (measures.shape[1] > 0)
-    blank &= ~table["suppressed"].to_numpy(bool) if "suppressed" in table else True
-    blank &= shared & ~pd.Series(blank).groupby(table.index).transform("all").to_numpy()
-    if (both := merged(~blank)).any():
-        warn(
-            f"After `recode`, {listing(table.index[both].unique())} has the rows of several old areas. They "
-            "stay apart: give the model `area`, which lets rows share an area, or add them up."
-        )
-    return table[~blank]
-
-
-def without_empty(data: Any, population: Any, drop: bool) -> Any:
-    """Leave out, or else list, the areas with no shape and the rows with no population."""
-    usual = [name for name in data.columns if str(name).lower() == "population"][:1]
-    faults = {}
-    if hasattr(data, "active_geometry_name"):
-        faults["shape"] = ((data.geometry.isna() | data.geometry.is_empty).to_numpy(),) * 2
-    for name in as_list(population) or usual:
-        if pd.api.types.is_numeric_dtype(people := check_column(data, name, "population")):
-            none = people.fillna(0) == 0
-            whole = none.groupby(level=0, dropna=False).transform("all")  # an empty stratum is no fault
-            faults[f"population ({name!r})"] = none.to_numpy(bool), (whole | people.isna()).to_numpy(bool)
-    kept = np.ones(len(data), bool)
-    for what, (empty, notable) in faults.items():
-        kept &= ~empty
-        if notable.any() and not drop:
-            warn(
-                f"The areas {listing(data.index[notable].unique())} have no {what}. "
-                "`drop_empty` leaves them out."
-            )
-    return data[kept] if drop else data

@@ -5,19 +5,19 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
-import pandas as pd
 
 from .._errors import listing, warn
 from .._types import Array
 from .columns import Cell, Column, Row, Sheet, as_text
+from .headings import distinct_names
 from .numbers import is_missing, is_number
+from .totals import TOTAL
 
 _NOTE = re.compile(
     r"[#*\u2020\u00a9]|\(?\d+ rows?\b|https?:|(?:data )?(?:notes?|sources?|footnotes?)\b"
     r"|(?:crown |ons crown )?copyright\b|terms (?:and|of)\b|licen[sc]ed? under\b",
     re.IGNORECASE,
 )
-_TOTAL = re.compile(r"(?:grand |column )?(?:totals?|sum):?", re.IGNORECASE)
 _NAME_HEADER = "Give the line of the column names with `header`."
 _ENDS = 500  # the rows at each end of a file that its layout is judged by
 
@@ -31,6 +31,7 @@ class Table:
     labels: dict[str, str] = field(default_factory=dict)
     text: list[str] = field(default_factory=list)
     decimal: str | None = None
+    totals: dict[str, Cell] = field(default_factory=dict)
 
     def line(self, name: str, cell: Cell) -> int:
         """Return the first line on which a column holds a cell."""
@@ -44,8 +45,22 @@ def find_table(sheet: Sheet, header: int | None = None) -> Table:
     body = body_under(names, sheet)
     if header is None:
         first, *rest = body.rows(slice(50))
-        _refuse_second_header(names, first, rest)
-    return tabulate(names, _without_total(body))
+        if words := _second_header(first, rest):
+            headings = [cell for cell in names.cells if cell != ""]
+            if len(set(headings)) == len(headings) or len(set(words)) == 1:
+                raise ValueError(
+                    f"line {first.line} has text ({listing(words, 3)}) above numbers, like units or a second "
+                    f"header. Delete it, or pass header={first.line} if it names the columns, or "
+                    f"header={names.line} if it is data."
+                )
+            return find_table(sheet, first.line)  # the first of two rows spans groups of columns
+    above = [row for row in sheet.rows(slice(max(at - 1, 0), at)) if row.line == names.line - 1]
+    names = distinct_names(names, above[0] if above and len(_filled(above[0])) > 1 else None)
+    total = _total_row(body)
+    table = tabulate(names, body if total is None else body.take(body.lines < total.line))
+    if total is not None:
+        table.totals = dict(zip(map(as_text, names.cells), total.cells, strict=False))
+    return table
 
 
 def body_under(header: Row, sheet: Sheet) -> Sheet:
@@ -114,7 +129,11 @@ def _find_header(rows: list[Row]) -> int:
     uses = Counter(k for row in sample for k in _filled(row))
     needed = {k for k, count in uses.items() if 2 * count > len(sample)}
     needed -= {min(needed)} if len(needed) > 1 else set()
-    at = next((k for k, row in enumerate(rows) if needed <= set(_filled(row))), 0)
+    full = [k for k, row in enumerate(rows) if needed <= set(_filled(row))] or [0]
+    usual = float(np.median([len(row.cells) for row in sample]))
+    while len(full) > 2 and _is_title(*(rows[k] for k in full[:3]), usual):
+        del full[0]
+    at = full[0]
     if as_text(rows[at].cells[0]).startswith("#") and at + 1 < len(rows) and not _holds_data(rows[at + 1]):
         return at + 1 + _find_header(rows[at + 1 :])
     above = rows[at - 1] if at else None
@@ -131,20 +150,22 @@ def _find_header(rows: list[Row]) -> int:
     return at
 
 
-def _refuse_second_header(names: Row, first: Row, rest: list[Row]) -> None:
-    """Refuse a first row of text above numbers: units, or the real header under a title as wide."""
+def _is_title(row: Row, below: Row, third: Row, usual: float) -> bool:
+    """Tell whether a row is prose that its commas have cut into more cells than the table under it has."""
+    names = not any(is_missing(cell) and cell != "" for cell in below.cells) and not _holds_data(below)
+    return _filled(row)[-1] >= usual and names and (_holds_data(third) or len(below.cells) > usual)
+
+
+def _second_header(first: Row, rest: list[Row]) -> list[Cell]:
+    """Return the text that a first row has above numbers, if it is like units or a lower row of headings."""
     numeric = [
         cell
         for k, cell in enumerate(first.cells)
         if sum(is_number(row.cells[k]) for row in rest if k < len(row.cells)) > len(rest) / 2
     ]
     words = [cell for cell in numeric if not is_missing(cell)]
-    if (len(words) > 1 or (words and first.cells[0] == "")) and not _holds_data(first):
-        raise ValueError(
-            f"line {first.line} has text ({listing(words, 3)}) above numbers, like units or a second header. "
-            f"Delete it, or pass header={first.line} if it names the columns, or header={names.line} if "
-            "it is data."
-        )
+    is_header = (len(words) > 1 or first.cells[0] == "") and not _holds_data(first)
+    return words if is_header else []
 
 
 def _without_footer(body: Sheet, width: int) -> Sheet:
@@ -166,7 +187,8 @@ def _without_footer(body: Sheet, width: int) -> Sheet:
         prose = " " in text and (short or coded or (gap and alone))
         unlike = gap and gapless and re.sub(r"\d", "0", text) not in shapes and (alone or coded)
         if (_NOTE.match(text) and (alone or short or gap or coded or ":" in text)) or prose or unlike:
-            warn(f"The rows from line {row.line} on were left out as notes under the table: {text!r}.")
+            count = np.count_nonzero(body.lines >= row.line)
+            warn(f"The rows from line {row.line} on were left out as notes ({count} in all): {text!r}.")
             return body.take(body.lines < row.line)
     return body
 
@@ -180,40 +202,12 @@ def _may_be_note(row: Row, width: int) -> bool:
     return few and not _holds_data(Row(row.line, cells))
 
 
-def _without_total(body: Sheet) -> Sheet:
+def _total_row(body: Sheet) -> Row | None:
     (last,) = body.rows(slice(-1, None))
     k = _filled(last)[0]
-    if len(body.lines) < 3 or not _TOTAL.fullmatch(as_text(last.cells[k])):
-        return body
+    if len(body.lines) < 3 or not TOTAL.fullmatch(as_text(last.cells[k])):
+        return None
     if body.columns[k].among(last.cells[k]).sum() > 1:  # a category, such as both sexes
-        return body
+        return None
     warn(f"Line {last.line} was left out, being a row of totals.")
-    return body.take(body.lines < last.line)
-
-
-def unlabelled_totals(frame: pd.DataFrame) -> Array:
-    """Tell which rows lack a label and add up all the others, or those just above or below them.
-
-    One column that adds up is proof where a row has no label at all; otherwise it takes two.
-    """
-    numeric = [name for name, dtype in frame.dtypes.items() if dtype.kind in "if"]
-    labels = [name for name, dtype in frame.dtypes.items() if dtype.kind == "O"] or numeric[:1]
-    blanks = [blank for name in labels if 0 < 2 * (blank := frame[name].isna().to_numpy()).sum() < len(frame)]
-    found = np.zeros(len(frame), bool)
-    if not blanks:
-        return found
-    suspect = np.any(blanks, axis=0)
-    at, groups = np.flatnonzero(suspect), np.cumsum(suspect)[~suspect]
-    sizes, proofs = np.bincount(groups, minlength=len(at) + 1), np.zeros((3, len(at)), int)
-    for values in (frame[name].to_numpy(float) for name in numeric):
-        parts = values[~suspect]
-        sums, gaps = (np.bincount(groups, x, len(sizes)) for x in (np.nan_to_num(parts), np.isnan(parts)))
-        runs = np.stack([sums, gaps, sizes])
-        for k, (total, unknown, size) in enumerate((runs.sum(axis=1), runs[:, :-1], runs[:, 1:])):
-            excess, total = values[at] - total, np.abs(total)
-            # Rounded parts miss their total a little, and suppressed ones leave room under it.
-            room = np.minimum(10 * unknown, total / 2)
-            proofs[k] += (size > 1) & (total > 0) & (np.abs(excess - room / 2) <= room / 2 + 1e-4 * total)
-    bare = frame[labels].iloc[at].isna().all(axis=1).to_numpy()
-    found[at] = proofs.max(axis=0) >= np.where(bare, 1, 2)
-    return found
+    return last

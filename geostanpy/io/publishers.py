@@ -9,7 +9,7 @@ from .columns import Cell, Row, Sheet, as_text
 from .layout import Table, body_under, repeats, tabulate
 from .numbers import HIDDEN, is_value
 
-_CENSUS_NONE = {"**", "***", "N", "(X)"}
+_CENSUS_NONE = {"-", "**", "***", "N", "(X)"}
 _CENSUS_NUMBER = re.compile(r"(?:\u00b1|\+/-)? ?(-?[\d,.]+%?) ?([-+]|\(r\d+\))?")
 _EUROSTAT_KEY = re.compile(r"(?:\w+[,;])+\w+\\\w+|geo\\time\w*")
 _EUROSTAT_VALUE = re.compile(r"(:|[-+]?[\d.]+(?:[eE][-+]?\d+)?) *([a-zA-Z@]*)")

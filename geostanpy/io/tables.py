@@ -1,6 +1,6 @@
 """Read a table as people save one, without guessing at what is ambiguous."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from os import PathLike
 from typing import Any
 
@@ -17,7 +17,7 @@ from .wonder import is_wonder, wonder_frame
 def read_table(
     path: str | PathLike[str],
     *,
-    id: str | None = None,
+    id: str | Sequence[str] | None = None,
     text: str | Iterable[str] = (),
     na_values: Any = (),
     decimal: str | None = None,
@@ -38,8 +38,9 @@ def read_table(
     ----------
     path : str or path
         The file. Its content decides how it is read, not its extension.
-    id : str, optional
-        The column of area ids. It is read as text and becomes the index.
+    id : str or list of str, optional
+        The column of area ids. It is read as text and becomes the index. Several columns, such as those of
+        the state and the county, are put end to end.
     text : str or list of str
         Columns to keep as text. So are those with leading zeros, and those named like FIPS, GEOID or ZIP.
     na_values : str, number or list

@@ -12,11 +12,14 @@ from .._errors import as_list, check_choice, listing, suggestion, warn
 from .._types import Array
 from .acs import NO_ESTIMATE
 from .columns import Cell, Column, as_text
-from .layout import Table, unlabelled_totals
+from .ids import id_parts, indexed_by
+from .layout import Table
 from .numbers import HIDDEN, decimal_evidence, is_missing, is_number, is_value, parse_number, stray_text
+from .totals import DASHES, read_dashes, unlabelled_totals
 
 _ID_NAME = re.compile(r"(fips|geo_?id|zcta|(?<![a-z])zip|postcode)[\W_]?(code|no|\d*)$", re.IGNORECASE)
 _CODE = re.compile(r"0\d+|\d{16,}")  # digits that a number would not keep
+_WITHHELD = re.compile(r"(?:data )?(?:suppressed|not available|not applicable)", re.IGNORECASE)
 _TRUTH = {"true": True, "false": False}
 _ABSENT = ("", HIDDEN, "#N/A", "N/A", "NaN", "nan", "<NA>", "NULL")
 _PLACEHOLDERS = (-99, -888, -999, -999.9, -999.99, -8888, -9999, -99999, -999999, -9999999, -99999999)
@@ -26,28 +29,30 @@ def to_frame(
     table: Table,
     sep: str | None,
     *,
-    id: str | None = None,
+    id: Any = None,
     text: str | Iterable[str] = (),
     na_values: Any = (),
     decimal: str | None = None,
     totals: bool = False,
 ) -> pd.DataFrame:
     """Use up a table to make a frame. `totals` drops unlabelled totals; the rest is as in `read_table`."""
-    kept, columns = [*as_list(text), *as_list(id), *table.text], table.columns
+    columns, ids = table.columns, id_parts(id, table.columns)
+    kept = [*as_list(text), *ids, *table.text]
     for name in kept:
         if name not in columns:
             raise ValueError(f"it has no column {name!r}. {suggestion(name, columns)}")
     blanks = {as_text(x) for x in (na_values if pd.api.types.is_list_like(na_values) else [na_values])}
     if blanks:
-        hidden = {word for word in blanks if "suppress" in word.lower()}
-        columns.update({name: x.replace(hidden, HIDDEN).replace(blanks, "") for name, x in columns.items()})
+        columns.update({name: _blanked(column, blanks) for name, column in columns.items()})
     candidates = [name for name in columns if name not in kept and not _holds_ids(name, columns[name])]
+    _blank_withheld(columns, candidates)
     numeric = {
         name: [*dict.fromkeys(_values(columns[name]))]
         for name in candidates
         if all(map(is_value, columns[name].kinds))
     }
     marks = _decimal_marks(table, numeric, decimal or table.decimal, sep)
+    dashes = {name: rows for name in numeric if (rows := columns[name].among(*DASHES)).any()}
     typed: dict[str, Any] = {}
     for name in list(columns):
         if name in numeric:
@@ -60,20 +65,43 @@ def to_frame(
             typed[name] = _text(columns[name])
             if name in candidates:
                 _warn_of_stray_text(table, name)
-        if name != id:
+        if name not in ids:
             del columns[name]
     frame = pd.DataFrame(typed, copy=False)
     _warn_of_placeholders(frame, numeric)
     total = unlabelled_totals(frame) if totals else np.zeros(len(frame), bool)
-    if id is not None:
-        _check_ids(table, id, frame[id].isna().to_numpy() & ~total)
+    for name in ids:
+        _check_ids(table, name, frame[name].isna().to_numpy() & ~total)
+    stated = {name: parse_number(table.totals.get(name, ""), marks[name]) for name in dashes}
+    read_dashes(frame, dashes, stated)
     if total.any():
         warn(f"Line {listing(table.lines[total])} was left out, being a row of totals with no label.")
         frame = frame[~total].reset_index(drop=True)
         frame = frame.assign(**{name: _whole(frame[name].to_numpy(float)) for name in numeric})
     if table.labels:
         frame.attrs["labels"] = table.labels
-    return frame if id is None else frame.set_index(id)
+    return frame if id is None else indexed_by(frame, id, "it")
+
+
+def _blanked(column: Column, words: set[str]) -> Column:
+    """Make some words missing, with the mark of a suppressed count for those that say so."""
+    hidden = {word for word in words if "suppress" in word.lower()}
+    return column.replace(hidden, HIDDEN).replace(words, "")
+
+
+def _blank_withheld(columns: dict[str, Column], candidates: list[str]) -> None:
+    """Read words such as "Data suppressed" as missing, where all else in their column is numbers."""
+    found = {}
+    for name in candidates:
+        kinds = columns[name].kinds
+        words = {as_text(cell) for cell in kinds if _WITHHELD.fullmatch(as_text(cell))}
+        if words and any(map(is_number, kinds)) and all(cell in words or is_value(cell) for cell in kinds):
+            columns[name], found[name] = _blanked(columns[name], words), words
+    if found:
+        warn(
+            f"Column {listing(found, 5)} has {listing(sorted(set().union(*found.values())))}, which was read "
+            "as missing. To model suppressed counts, pass censored='suppressed' and `censor_point`."
+        )
 
 
 def _values(column: Column) -> Iterable[Cell]:

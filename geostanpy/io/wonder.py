@@ -1,13 +1,15 @@
 """Read an export from CDC WONDER."""
 
 import re
+from collections.abc import Iterable
 from functools import partial
 from os import PathLike
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from .._errors import warn
+from .._errors import listing, warn
 from .._types import Array
 from .cells import about, read_cells
 from .columns import Cell, Column, Row, Sheet, as_text
@@ -21,12 +23,13 @@ _CODE_WIDTHS = {"County": 5, "State": 2}
 _LEFT_OUT = {"Show Suppressed": "suppressed counts", "Show Zero Values": "counts of zero"}
 _CODE = re.compile(r"(.+)[ ._]Code")  # R and other programs replace the space
 _PROVISIONAL = re.compile(r" *\(provisional[^)]*\)", re.IGNORECASE)
+_INCOMPLETE = ["provisional", "partial"]
 _PERIOD = re.compile("Year|Quarter|Month|Week")
 _BLANK = ("", "NA", "NaN", "nan")
 
 
 def read_wonder(
-    path: str | PathLike[str],
+    path: str | PathLike[str] | Iterable[str | PathLike[str]],
     *,
     id: str | None = None,
     decimal: str | None = None,
@@ -41,8 +44,9 @@ def read_wonder(
 
     Parameters
     ----------
-    path : str or path
-        The export, as downloaded or saved again as CSV or Excel.
+    path : str, path or a list of these
+        The export, as downloaded or saved again as CSV or Excel. Several with the same columns are put end to
+        end. If their rows are for the same groups, a column ``file`` tells them apart.
     id : str, optional
         The column that becomes the index, such as ``"County Code"``.
     decimal, encoding, sheet : str, optional
@@ -55,8 +59,43 @@ def read_wonder(
         ``suppressed`` and ``missing`` say why the count is NaN, and ``unreliable`` marks flagged rates.
         An export with provisional data also has ``provisional``, and ``partial`` for incomplete periods.
     """
-    with about(path):
-        return wonder_frame(*read_cells(path, encoding=encoding, sheet=sheet), id=id, decimal=decimal)
+    frames = {}
+    for file in [path] if isinstance(path, str | PathLike) else path:
+        with about(file):
+            if str(file) in frames:
+                raise ValueError("it is listed twice. List each export once.")
+            cells = read_cells(file, encoding=encoding, sheet=sheet)
+            frames[str(file)] = wonder_frame(*cells, id=id, decimal=decimal)
+    if not frames:
+        raise ValueError("`path` lists no file. Check the folder, or the pattern of the names.")
+    return _stacked(frames) if len(frames) > 1 else frames.popitem()[1]
+
+
+def _stacked(frames: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """Put exports end to end, keeping apart the rows that would otherwise count one group twice."""
+    (first, model), *others = frames.items()
+    for file, frame in others:
+        if odd := set(frame.columns).symmetric_difference(model.columns).difference(_INCOMPLETE):
+            raise ValueError(
+                f"Only one of {first!r} and {file!r} has the column {listing(sorted(odd))}. Export them with "
+                "the same groups and measures, or read each by itself."
+            )
+    table = pd.concat(frames.values(), ignore_index=model.index.name is None)
+    for flag in table.columns.intersection(_INCOMPLETE):
+        table[flag] = table[flag].eq(True)
+    codes = table.reset_index().filter(regex=f"^{_CODE.pattern}$")
+    if (shared := codes.duplicated()).any():
+        table["file"] = np.repeat(_short_names(list(frames)), [len(frame) for frame in frames.values()])
+        warn(
+            f"{shared.sum():,} rows are for a group that an earlier export has too. The column 'file' tells "
+            "them apart. If the exports overlap, and do not differ in years or causes, deaths count twice."
+        )
+    return table
+
+
+def _short_names(files: list[str]) -> list[str]:
+    names = [Path(file).name for file in files]
+    return names if len(set(names)) == len(names) else files
 
 
 def is_wonder(sheet: Sheet) -> bool:
@@ -117,7 +156,7 @@ def wonder_frame(sheet: Sheet, sep: str | None, *, id: str | None, decimal: str 
     unreliable = _mention("unreliable", [columns[name] for name in measures])
     periods = {
         word: _mention(rf"\(.*{word}.*\)", [columns[name] for name in labels if _PERIOD.search(name)])
-        for word in ("provisional", "partial")
+        for word in _INCOMPLETE
     }
     for name in measures:
         columns[name] = columns[name].edit(_measure)

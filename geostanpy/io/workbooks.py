@@ -11,8 +11,7 @@ from xml.etree import ElementTree
 from .._errors import listing, suggestion
 from .columns import Cell, Row
 
-# A cell of an .xlsx sheet: its column, row, other attributes and content.
-_CELL = re.compile(r'<c r="([A-Z]+)(\d+)"([^>/]*)>(.*?)</c>', re.DOTALL)
+_FORMULA_OR_ERROR = re.compile(rb"""[<:]f[\s/>]|\st\s*=\s*["']e["']""")
 
 
 def workbook_rows(content: bytes, sheet: str | None, tidy: Callable[[str], str]) -> list[Row]:
@@ -72,21 +71,34 @@ def _unreported(content: bytes, name: str) -> Iterator[tuple[int, int, str]]:
 
         link = {x["name"]: x["id"] for x in find("xl/workbook.xml", "{*}sheets/*")}[name]
         target = {x["Id"]: x["Target"] for x in find("xl/_rels/workbook.xml.rels", "*")}[link]
-        text = book.read(target[1:] if target.startswith("/") else f"xl/{target}").decode(errors="replace")
+        text = book.read(target[1:] if target.startswith("/") else f"xl/{target}")
         formats = {x["numFmtId"]: x["formatCode"] for x in find("xl/styles.xml", "{*}numFmts/*")}
         styles = [formats.get(x.get("numFmtId", ""), "") for x in find("xl/styles.xml", "{*}cellXfs/*")]
-    padded = {f' s="{k}"': len(style) for k, style in enumerate(styles) if re.fullmatch("00+", style)}
-    if not padded and "<f" not in text and 't="e"' not in text:
+    padded = {str(k): len(style) for k, style in enumerate(styles) if re.fullmatch("00+", style)}
+    if not padded and not _FORMULA_OR_ERROR.search(text):
         return
-    for letters, row, attributes, inner in map(re.Match.groups, _CELL.finditer(text)):
-        value = inner.partition("<v>")[2].partition("<")[0]
-        numeric = " t=" not in attributes or 't="n"' in attributes
-        if numeric and not value and inner.startswith("<f"):
+    for row, column, cell in _cells(text):
+        kind, value = cell.get("t", "n"), cell.findtext("{*}v", "")
+        if kind == "n" and not value and cell.find("{*}f") is not None:
             raise ValueError(
-                f"cell {letters}{row} holds a formula with no stored result. "
+                f"cell {cell.get('r', f'{column} of row {row}')} holds a formula with no stored result. "
                 "Open the workbook in a spreadsheet program and save it."
             )
-        width = next((width for style, width in padded.items() if style in attributes), 0)
-        if 't="e"' in attributes or (width and numeric and value.isdigit()):
-            column = sum(26**k * (ord(letter) - 64) for k, letter in enumerate(reversed(letters)))
-            yield int(row) - 1, column - 1, value.zfill(width * numeric)
+        if kind == "e":
+            yield row - 1, column - 1, value
+        elif kind == "n" and value.isdigit() and (width := padded.get(cell.get("s", "0"))):
+            yield row - 1, column - 1, value.zfill(width)
+
+
+def _cells(sheet: bytes) -> Iterator[tuple[int, int, ElementTree.Element]]:
+    """Yield each cell of an .xlsx sheet with its row and column, from 1. One with no address is the next."""
+    row = 0
+    for _, element in ElementTree.iterparse(io.BytesIO(sheet)):
+        if element.tag.rpartition("}")[2] != "row":
+            continue
+        row, column = int(element.get("r", row + 1)), 0
+        for cell in element.iterfind("{*}c"):
+            letters = cell.get("r", "").rstrip("0123456789")
+            column = sum(26**k * (ord(x) - ord("@")) for k, x in enumerate(letters[::-1])) or column + 1
+            yield row, column, cell
+        element.clear()

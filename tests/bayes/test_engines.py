@@ -196,8 +196,18 @@ def test_one_bar_is_all_that_is_printed(program, engine, capfd):
     capfd.readouterr()  # it may have compiled
     run(program, engine, warmup=20, draws=20)
     run(program, engine, warmup=20, draws=20, quiet=False, refresh=0)
+    run(program, engine, warmup=20, draws=20, quiet=False)  # the output is no terminal
     assert capfd.readouterr() == ("", "")
-    run(program, engine, warmup=333, draws=20, quiet=False, inv_metric=VARIANCES, adapt_metric=False)
+    run(
+        program,
+        engine,
+        warmup=333,
+        draws=20,
+        quiet=False,
+        refresh=3,
+        inv_metric=VARIANCES,
+        adapt_metric=False,
+    )
     out, err = capfd.readouterr()
     assert out == "" and err.count("\n") == 1
     assert all(line.startswith("Sampling") for line in err.strip().split("\r"))

@@ -101,7 +101,7 @@ def test_groups_share_one_graph_and_a_rerun_touches_nothing(jobs, succeeds, monk
     built, build = [], contiguity.contiguity
     monkeypatch.setattr(contiguity, "contiguity", lambda *x, **k: built.append(1) or build(*x, **k))
     printed = succeeds("batch", str(jobs))
-    assert "4/4" in printed.err
+    assert printed.err == ""  # no bar, since the output is no terminal
     assert "4 of 4 fits are done" in printed.out
     assert len(built) == 2  # once for the three years, and once for the random term
     table = pd.read_csv("plans/results/estimates.csv").query("parameter == 'income'")

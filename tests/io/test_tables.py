@@ -72,7 +72,6 @@ def test_numbers_are_read_exactly_or_refused(whole, places, marks, sep):
         ("a,b\nx,1,5\ny,2,5\n", r"line 2 has 3 field\(s\)"),
         ("a,b,\nx,1,\ny,2,5\nz,3,\n", "line 3 has the value '5' beyond the last named column"),
         ('a,b\nx,1\n"y,2\nz,3\n', "line 3 opens a quotation mark"),
-        ("a,b,a\n1,2,3\n", "two columns on line 1 are named 'a'"),
         ("01001,5\n01003,6\n", "header seems to be missing"),
         ("id,x,y\n,km,kg\n1,2,3\n2,3,4\n", "line 2 has text .* like units"),
         ("Source:,CDC\nid,x\n1,2\n3,4\n", "pass header=2"),

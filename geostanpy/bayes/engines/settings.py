@@ -2,7 +2,7 @@
 
 import threading
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 from ..._errors import check_between, check_choice, check_integer
 from ..._runtime import core_count, progress_bar
@@ -99,7 +99,10 @@ class Progress:
 
     def __init__(self, settings: Settings) -> None:
         total = settings.chains * (settings.warmup + settings.draws)
-        self._bar = progress_bar("Sampling", not settings.report_every, total=total, delay=0, leave=True)
+        options: dict[str, Any] = {"total": total, "delay": 0, "leave": True}
+        if settings.report_every and settings.refresh:  # asked for, so shown in a log file too
+            options["disable"] = False
+        self._bar = progress_bar("Sampling", not settings.report_every, **options)
         self._done = [0] * settings.chains
         self._lock = threading.Lock()
 
