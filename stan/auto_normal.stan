@@ -9,21 +9,21 @@ data {
   #include data/terms.stan
   #include data/measurement.stan
   #include data/transforms.stan
-  int<lower=1, upper=3> model_type;  // 1 CAR, 2 spatial error, 3 spatial lag
-  int<lower=0, upper=1> use_outcome;
-  vector[n] y;  // with a guess at each missing value
-  vector[n] M_inv;
-  int<lower=6> n_logdet;
-  vector[n_logdet] logdet;  // the series of log|I - rho W|
-  int<lower=0> W_nnz;
-  vector[W_nnz] W_w;
-  array[W_nnz] int W_v;
-  array[n_area + 1] int W_u;
-  int<lower=0> n_missing;
-  array[n_missing] int missing;
-  vector[n_missing] missing_sd;  // for the transforms, like the rest
-  matrix[n_missing, n_driver] missing_shift;
-  vector[n_coef] coef_per_rho;
+  int<lower=1, upper=3> model_type;              // 1 CAR, 2 spatial error, 3 spatial lag
+  int<lower=0, upper=1> use_outcome;             // 0 to sample the prior alone
+  vector[n] y;                                   // the outcomes, with a guess at each missing one
+  vector[n] M_inv;                               // the diagonal of a CAR's precision
+  int<lower=6> n_logdet;                         // the length of the next
+  vector[n_logdet] logdet;                       // the series of log|I - rho W|
+  int<lower=0> W_nnz;                            // entries of W, in compressed rows
+  vector[W_nnz] W_w;                             // their values
+  array[W_nnz] int W_v;                          // their columns
+  array[n_area + 1] int W_u;                     // where each row starts
+  int<lower=0> n_missing;                        // missing outcomes
+  array[n_missing] int missing;                  // their positions
+  vector[n_missing] missing_sd;                  // for the transforms: their sds at unit scale
+  matrix[n_missing, n_regressor] missing_shift;  // the regression of their means
+  vector[n_coef] coef_per_rho;                   // and how least squares moves with rho, in a lag model
 }
 parameters {
   vector[n_free] hyper_raw;
@@ -44,35 +44,12 @@ transformed parameters {
   array[n_me] vector[n_area] x_true;
   vector[n_me] mu_x_true;
 
-  // From the sampler's coordinates to the model's own. Nothing in this block changes the posterior.
   {
-    vector[n_driver] driver = drivers(hyper_raw, coef_raw, effect_raw, features, lead);
-    vector[n_weight] weight = products(hyper, factors, n_weight);
-    vector[n_move] move = levels_lp(coef_raw, weight, share_precision, share_owner, level_constants);
-    vector[n_coef] coef;
-    if (n_coef > 0) coef = coef_shift * driver + coef_move * move;
+    #include transforms/first.stan
     if (n_coef > 0) coef += rho * coef_per_rho;
-    vector[n_structured] u;
-    if (n_scaled > 0) {
-      vector[n_scaled] z = scaled_lp(effect_raw, driver, weight, effect_shift, effect_pull, data_variance,
-                                     prior_precision, sums, correction);
-      vector[n_spread] x = spread(z, n_spread, heads, head_roots, stages, parents, parent_weights);
-      u = rotate(x[spread_order], n_structured, layouts, rotations);
-      if (n_given > 0) u -= effect_given * move[given];
-    }
-    vector[n_latent] latent = independent_lp(u, effect_raw, coef, driver, weight, independent, local_variance,
-                                             local_shift, local_pull, local_w, local_v, local_u);
-    if (has_intercept) intercept = coef[1];
-    if (p > 0) beta = segment(coef, has_intercept + 1, p);
-    if (n_effect > 0) effect = latent[further];
+    #include transforms/second.stan
     if (n_missing > 0) {
-      y_missing = y[missing] + missing_shift * driver + missing_sd .* widened_lp(missing_raw, scale);
-    }
-    for (j in 1 : n_me) {
-      vector[n_area + 1] both
-        = true_values_lp(me_raw[j], hyper, me[j], me_survey[j], me_guide[j], me_constants[j]);
-      x_true[j] = head(both, n_area);
-      mu_x_true[j] = both[n_area + 1];
+      y_missing = y[missing] + missing_shift * regressor + missing_sd .* widened_lp(missing_raw, scale);
     }
   }
 }
@@ -88,9 +65,10 @@ model {
   vector[n] eta = eta_offset + intercept;
   if (p > 0) eta += X * beta;
   if (n_term > 0) {
-    effect ~ further_terms(hyper, term, term_constants, term_logdet, term_edge, term_diagonal,
-                           term_edge_weight);
-    eta += by_row(effect, term, term_level, term_slope);
+    effect ~ further_terms(hyper, products(hyper, term_factor, term_factor_power, n_term_part), term,
+                           term_part, term_diagonal, term_link, term_link_value);
+    target += 0.5 * further_determinants(hyper, term_log, term_log_power, term_series, term_logdet);
+    eta += by_row(effect, layer_weighted, layer_effect, layer_value);
   }
   if (n_me > 0) {
     mu_x_true ~ coefficient_prior(me_location_prior);

@@ -8,16 +8,16 @@ functions {
 data {
   #include data/priors.stan
   #include data/transforms.stan
-  int<lower=0> n_observed;
-  int<lower=6> n_logdet;
-  vector[n_logdet] logdet;  // the series of log|I - rho W|
-  real logdet_power;        // 1/2 for CAR, 1 for SAR
-  vector[n_coef] least_squares;
-  vector[n_coef] coef_per_rho;  // how least squares moves with rho, in a lag model
-  matrix[n_coef, n_coef] to_basis;
-  matrix[n_coef + 1, n_coef + 1] G0;
-  matrix[n_coef + 1, n_coef + 1] G1;
-  matrix[n_coef + 1, n_coef + 1] G2;
+  int<lower=0> n_observed;            // rows, or 0 to sample the prior alone
+  int<lower=6> n_logdet;              // the length of the next
+  vector[n_logdet] logdet;            // the series of log|I - rho W|
+  real logdet_power;                  // 1/2 for CAR, 1 for SAR
+  vector[n_coef] least_squares;       // the coefficients' estimate at rho = 0
+  vector[n_coef] coef_per_rho;        // how least squares moves with rho, in a lag model
+  matrix[n_coef, n_coef] to_basis;    // turns coefficients into those of the orthonormal basis
+  matrix[n_coef + 1, n_coef + 1] G0;  // the quadratic form at rho = 0
+  matrix[n_coef + 1, n_coef + 1] G1;  // its coefficient of rho
+  matrix[n_coef + 1, n_coef + 1] G2;  // and of rho^2
 }
 parameters {
   vector[n_free] hyper_raw;
@@ -34,9 +34,9 @@ transformed parameters {
 
   // From the sampler's coordinates to the model's own. Nothing in this block changes the posterior.
   if (n_coef > 0) {
-    vector[n_weight] weight = products(hyper, factors, n_weight);
-    coef = coef_shift * drivers(hyper_raw, coef_raw, coef_raw, features, lead) + rho * coef_per_rho
-           + coef_move * levels_lp(coef_raw, weight, share_precision, share_owner, level_constants);
+    vector[n_weight] weight = products(hyper, factors, factor_power, n_weight);
+    coef = coef_shift * regressors(hyper_raw, coef_raw, coef_raw, features, leading) + rho * coef_per_rho
+           + coef_step * levels_lp(coef_raw, weight, share_precision, share_owner, level_constants);
     if (has_intercept) intercept = coef[1];
     if (p > 0) beta = tail(coef, p);
   }

@@ -12,14 +12,14 @@ data {
   #include data/terms.stan
   #include data/measurement.stan
   #include data/transforms.stan
-  int<lower=1> n_ev;
-  matrix[n_area, n_ev] EV;
-  matrix[n_ev, n_ev] axes;  // the eigenvectors of EV' (D - A) EV
-  vector[n_ev] roughness;   // and its eigenvalues
-  int<lower=0, upper=1> heterogeneity;
-  vector[n_ev] ev_precision;  // for the transforms, like the rest
-  matrix[n_ev, n_driver] ev_pull;
-  matrix[n_ev, n_ev] ev_axes;  // on which the likelihood is diagonal too
+  int<lower=1> n_ev;                    // map patterns
+  matrix[n_area, n_ev] EV;              // their values
+  matrix[n_ev, n_ev] axes;              // the eigenvectors of EV' (D - A) EV
+  vector[n_ev] roughness;               // and its eigenvalues
+  int<lower=0, upper=1> heterogeneity;  // whether there are heterogeneity effects
+  vector[n_ev] ev_precision;            // for the transforms: each coefficient's precision from the data
+  matrix[n_ev, n_regressor] ev_shift;   // the regression of its precision times its mean
+  matrix[n_ev, n_ev] ev_axes;           // and the axes on which the likelihood is diagonal too
 }
 parameters {
   vector[n_free] hyper_raw;
@@ -42,36 +42,13 @@ transformed parameters {
   array[n_me] vector[n_area] x_true;
   vector[n_me] mu_x_true;
 
-  // From the sampler's coordinates to the model's own. Nothing in this block changes the posterior.
   {
-    vector[n_driver] driver = drivers(hyper_raw, coef_raw, effect_raw, features, lead);
-    vector[n_weight] weight = products(hyper, factors, n_weight);
-    vector[n_move] move = levels_lp(coef_raw, weight, share_precision, share_owner, level_constants);
-    vector[n_coef] coef;
-    if (n_coef > 0) coef = coef_shift * driver + coef_move * move;
+    #include transforms/first.stan
     vector[n_ev] on_axes
-      = ev_axes * patterns_lp(ev_raw, ev_precision + square(ev_axes') * shrinkage, ev_pull * driver);
+      = ev_axes * patterns_lp(ev_raw, ev_precision + square(ev_axes') * shrinkage, ev_shift * regressor);
     beta_ev = axes * on_axes;
-    vector[n_structured] u;
-    if (n_scaled > 0) {
-      vector[n_scaled] z = scaled_lp(effect_raw, driver, weight, effect_shift, effect_pull, data_variance,
-                                     prior_precision, sums, correction);
-      vector[n_spread] x = spread(z, n_spread, heads, head_roots, stages, parents, parent_weights);
-      u = rotate(x[spread_order], n_structured, layouts, rotations);
-      if (n_given > 0) u -= effect_given * move[given];
-    }
-    vector[n_latent] latent = independent_lp(u, effect_raw, append_row(coef, on_axes), driver, weight,
-                                             independent, local_variance, local_shift, local_pull, local_w,
-                                             local_v, local_u);
-    if (has_intercept) intercept = coef[1];
-    if (p > 0) beta = segment(coef, has_intercept + 1, p);
-    if (n_effect > 0) effect = latent[further];
-    for (j in 1 : n_me) {
-      vector[n_area + 1] both
-        = true_values_lp(me_raw[j], hyper, me[j], me_survey[j], me_guide[j], me_constants[j]);
-      x_true[j] = head(both, n_area);
-      mu_x_true[j] = both[n_area + 1];
-    }
+    coef[n_coef + 1 : n_coef + n_ev] = on_axes;
+    #include transforms/second.stan
   }
 }
 model {
@@ -89,9 +66,10 @@ model {
   vector[n] eta = eta_offset + intercept + (EV * beta_ev)[area];
   if (p > 0) eta += X * beta;
   if (n_term > 0) {
-    effect ~ further_terms(hyper, term, term_constants, term_logdet, term_edge, term_diagonal,
-                           term_edge_weight);
-    eta += by_row(effect, term, term_level, term_slope);
+    effect ~ further_terms(hyper, products(hyper, term_factor, term_factor_power, n_term_part), term,
+                           term_part, term_diagonal, term_link, term_link_value);
+    target += 0.5 * further_determinants(hyper, term_log, term_log_power, term_series, term_logdet);
+    eta += by_row(effect, layer_weighted, layer_effect, layer_value);
   }
   if (n_me > 0) {
     mu_x_true ~ coefficient_prior(me_location_prior);

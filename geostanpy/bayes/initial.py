@@ -49,7 +49,7 @@ class _Start:
     def meet(self, wish: Mapping[str, Any]) -> None:
         model, transform = self.program.model, self.program.transform
         names, head = model.regression.names, int(model.regression.design.intercept)
-        terms = [*transform.small, *transform.large, *transform.local]
+        terms = [*transform.small, *transform.large, *transform.grouped]
         patterns = ["beta_ev"] * (model.patterns is not None)
         slopes = ["beta"] * (len(names) > head)
         known = [*names, *slopes, *self.program.hyper.free, *patterns, *(term.name for term in terms)]

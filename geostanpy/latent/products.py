@@ -1,7 +1,7 @@
 """Structures in time and between outcomes, and their products with a map."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,7 @@ from .._saveable import saveable
 from .._types import Array
 from .densities import Parameter
 from .priors import Prior, lkj, pc
-from .structures import Powers, Structure, Values, multiply
+from .structures import Innovations, Powers, Structure, Values, multiply
 
 
 def differences(count: int, order: int) -> sparse.csr_array:
@@ -31,9 +31,9 @@ class Walk(Structure):
     in_time = True
 
     @property
-    def stan_code(self) -> int:
-        """Its order."""
-        return self.order
+    def innovations(self) -> Innovations:
+        """Its differences, which are independent."""
+        return Innovations([(self.factor * sparse.eye_array(self.rank, format="csr"), {})], self.order)
 
     @cached_property
     def factor(self) -> float:
@@ -84,9 +84,10 @@ class Ar1(Structure):
     in_time = True
 
     @property
-    def stan_code(self) -> int:
-        """Its branch in Stan."""
-        return 3 if self.stationary else 4
+    def innovations(self) -> Innovations:
+        """What is new in each period, which is independent."""
+        identity = sparse.eye_array(self.count, format="csr")
+        return Innovations([(identity, {})], 3 if self.stationary else 4, rho=self.rho)
 
     @property
     def limits(self) -> dict[str, tuple[float, float]]:
@@ -231,7 +232,18 @@ class Product(Structure):
     @cached_property
     def parts(self) -> list[tuple[sparse.csr_array, Powers]]:
         """The product of each pair of parts."""
-        pairs = itertools.product(self.outer.parts, self.inner.parts)
+        return self._times_inner(self.outer.parts)
+
+    @property
+    def innovations(self) -> Innovations:
+        """The outer structure's filter, applied to every area."""
+        outer = self.outer.innovations
+        return replace(outer, parts=self._times_inner(outer.parts), levels=outer.levels * self.inner.size)
+
+    def _times_inner(
+        self, parts: list[tuple[sparse.csr_array, Powers]]
+    ) -> list[tuple[sparse.csr_array, Powers]]:
+        pairs = itertools.product(parts, self.inner.parts)
         return [(_kron(A, B), multiply(first, second)) for (A, first), (B, second) in pairs]
 
     @property

@@ -56,6 +56,28 @@ def multiply(first: Powers, second: Powers) -> Powers:
     return {key: first.get(key, 0) + second.get(key, 0) for key in first | second}
 
 
+@dataclass
+class Innovations:
+    """A precision as a filter in time, and the precision of what that leaves.
+
+    Attributes
+    ----------
+    parts : list of pairs
+        The matrices whose weighted sum is that precision, each with its weight.
+    filter : int
+        Its branch of ``innovations`` in ``stan/functions/terms.stan``; 0 leaves the effects as they are.
+    levels : int
+        The effects in one period.
+    rho : str or None
+        The filter's parameter.
+    """
+
+    parts: list[tuple[sparse.csr_array, Powers]]
+    filter: int = 0
+    levels: int = 1
+    rho: str | None = None
+
+
 class Structure:
     """A precision matrix. A subclass gives `parts`, and whichever of the rest differ from these."""
 
@@ -63,9 +85,9 @@ class Structure:
     in_time: ClassVar[bool] = False
 
     @property
-    def stan_code(self) -> int:
-        """Its branch in ``stan/functions/terms.stan``, among those in time or those in space."""
-        return 0
+    def innovations(self) -> Innovations:
+        """The form in which Stan takes it. Unless a filter in time makes it sparser, that is its `parts`."""
+        return Innovations(self.parts)
 
     @property
     def parts(self) -> list[tuple[sparse.csr_array, Powers]]:
@@ -281,8 +303,6 @@ class Sar(Autoregression):
 class Leroux(Autoregression):
     """The precision ``rho (D - W) + (1 - rho) I`` of Leroux, Lei and Breslow (2000), for symmetric W."""
 
-    stan_code = 2
-
     @property
     def limits(self) -> dict[str, tuple[float, float]]:
         """From independence to the intrinsic field."""
@@ -321,7 +341,6 @@ class Intrinsic(Structure):
 
     A: sparse.csr_array
     factor: Array
-    stan_code = 1
 
     @property
     def island(self) -> Array:

@@ -11,7 +11,8 @@ from stan_engines import ENGINES
 from geostanpy.bayes import engines, sampling
 from geostanpy.bayes.engines import embedded, programs
 from geostanpy.bayes.programs import Program
-from geostanpy.bayes.transforms import blocks, features, structured, transform
+from geostanpy.bayes.transforms import blocks, structured, survey
+from geostanpy.bayes.transforms.survey import Features
 from geostanpy.latent.search import Peak
 
 SERIES = ("logdet", "term_logdet", "me_logdet")
@@ -31,7 +32,7 @@ def rough_program(model):
     """Fit the transforms to three points around an arbitrary peak: that is quick, and must be as right."""
 
     def few_points(*arguments):
-        made = features.Features(*arguments)
+        made = Features(*arguments)
         made.points = made.points[:3]
         return made
 
@@ -39,7 +40,7 @@ def rough_program(model):
     start = approximation.hyper.start
     approximation.settle(start)
     peak = Peak(start, 0.25 * np.eye(len(start)) + 0.05 * np.tri(len(start)))
-    with mock.patch.object(transform, "Features", few_points):
+    with mock.patch.object(survey, "Features", few_points):
         return Program(model, approximation, peak)
 
 

@@ -173,7 +173,7 @@ class AutoNormal(Approximation):
         weights, precision = self._multipliers(transform.values), np.empty(0)
         if count:
             precision = (weights @ self.sparse_gram)[self.cholesky.diagonal_positions][rows]
-        mean = transform.smooth(lambda point: point.effects[rows])
+        mean = transform.survey.regress(np.array([point.effects[rows] for point in transform.survey.points]))
         return "auto_normal", data | csr_data(
             "W", sparse.csr_array(-self.links) if self.is_car else self.structure.W
         ) | {

@@ -20,9 +20,9 @@ def pattern_data(model: Model, transform: Transform) -> tuple[str, dict[str, Any
     data = {"n_ev": basis.shape[1], "EV": model.patterns}
     if "beta_ev" in model.priors:
         name, axes, information = "esf", np.eye(basis.shape[1]), weights @ basis**2
-        for term in transform.local[-1:]:  # the finest independent term takes up part of each pattern
+        for term in transform.grouped[-1:]:  # the finest independent term takes up part of each pattern
             totals = term.Z.T @ (weights[:, None] * basis)
-            variance = transform.parts[term.name].sd(transform.weights, transform.values) ** 2
+            variance = 1 / transform.parts[term.name].precision(transform.values).diagonal(0, 1, 2).T.ravel()
             information = information - variance @ totals**2
         data |= model.priors["beta_ev"].parameters
     else:
@@ -37,7 +37,8 @@ def pattern_data(model: Model, transform: Transform) -> tuple[str, dict[str, Any
         return information + model.pattern_precision(values) @ axes**2
 
     to_axes = np.linalg.inv(axes)
-    mean = transform.smooth(lambda point: precision(point.values) * (to_axes @ point.coef[p:]))
+    weighted = [precision(point.values) * (to_axes @ point.coef[p:]) for point in transform.survey.points]
+    mean = transform.survey.regress(np.array(weighted))
     response = np.zeros((len(mean), int(transform.leading.sum())))
     response[:, :p] = precision(transform.values)[:, None] * (to_axes @ transform.response[-len(mean) :, :p])
-    return name, data | {"ev_precision": information, "ev_pull": np.hstack([mean, response])}
+    return name, data | {"ev_precision": information, "ev_shift": np.hstack([mean, response])}

@@ -12,8 +12,7 @@ from ...latent.structures import Autoregression, Independent
 from ...latent.system import Approximation, System
 from ...latent.terms import Term, incidence, spans
 from ..model import Model, coefficient_rows
-from ..transforms import Transform
-from ..transforms.transform import BROAD
+from ..transforms import BROAD, Transform
 from .auto_normal import AutoNormal
 from .bases import pattern_data
 from .series import Window, padded
@@ -51,7 +50,7 @@ class Program:
         if isinstance(approximation, AutoNormal):
             approximation.series, basis = series["logdet"], np.empty((len(approximation.y), 0))
             self.transform = Transform(
-                approximation, peak, basis, approximation.noise, local=False, thorough=thorough
+                approximation, peak, basis, approximation.noise, independent_rows=False, thorough=thorough
             )
             self.name, own = approximation.data(self.transform)
         else:
@@ -66,7 +65,7 @@ class Program:
         self.data = self._prior_data() | self.transform.data | self.transform.weights.data(self.names)
         if self.name != "auto_normal_fast":
             self.data |= self._row_data() | self.uncertain.data(self.names)
-            self.data |= further_data(model, self.names, self.transform.places)
+            self.data |= further_data(model, self.names, self.transform)
         self.data |= own | series
         self.shapes = self._shapes()
 
@@ -133,7 +132,6 @@ class Program:
             "intercept_prior": rows[0],
             "beta_prior": coefficient_rows(priors["beta"]) if "beta" in priors else np.empty(0),
             "hyper_prior": rows[1:],
-            "n_scalar": len(self.names),
             "n_free": len(free),
             "hyper_center": select @ np.r_[self.peak.center, ME.hyper.start],
             "hyper_root": select

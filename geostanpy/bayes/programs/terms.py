@@ -6,21 +6,13 @@ import numpy as np
 from scipy import sparse
 
 from ..._types import Array
-from ...latent.products import Product
-from ...latent.structures import Autoregression, Car, Independent, Intrinsic, Leroux, Sar, Structure
+from ...latent.structures import Car, Intrinsic, Leroux, Powers, Sar, multiply
 from ...latent.terms import Term, spans
 from ..model import Model, coefficient_rows
 from ..prep import csr_data, edge_data
 from ..transforms import Transform
-from .series import Window, padded
-
-
-def _graph(structure: Structure) -> tuple[Array, dict[str, Any]]:
-    """Return the diagonal and the edges that Stan's ``quadratic`` takes."""
-    links = structure.parts[-1][0]
-    diagonal = structure.M_inv if isinstance(structure, Car) else links.diagonal()
-    # Two terms share one list of edges, so their weights must come in one order.
-    return diagonal, edge_data(sparse.csr_array(-links).sorted_indices())
+from ..transforms.weights import factor_table
+from .determinants import TabulatedDeterminant, determinant_data
 
 
 def field_data(model: Model, transform: Transform) -> tuple[str, dict[str, Any]]:
@@ -31,9 +23,10 @@ def field_data(model: Model, transform: Transform) -> tuple[str, dict[str, Any]]
     structure = getattr(field.structure, "inner", field.structure)
     if isinstance(structure, Sar):
         return "sar", csr_data("W", structure.W)
-    diagonal, data = _graph(structure)
-    weight = data.pop("weight")
-    weight = weight[:1] if np.ptp(weight) <= 1e-14 * weight[0] else weight
+    links = structure.parts[-1][0]
+    diagonal = structure.M_inv if isinstance(structure, Car) else links.diagonal()
+    data = edge_data(sparse.csr_array(-links).sorted_indices())
+    weight = _one_if_equal(data.pop("weight"))
     data |= {
         "n_diagonal": len(diagonal),
         "field_diagonal": diagonal,
@@ -60,55 +53,69 @@ def field_data(model: Model, transform: Transform) -> tuple[str, dict[str, Any]]
     return "mcar", data | sizes | {"cell": field.codes + 1, "unmix": unmix}
 
 
-def _factors(term: Term) -> tuple[Structure, Structure]:
-    """Return a term's structures in time and over its levels."""
-    structure = term.structure
-    if isinstance(structure, Product):
-        return structure.outer, structure.inner
-    return (structure, Independent(1)) if structure.in_time else (Independent(1), structure)
-
-
-def further_data(model: Model, names: list[str], places: dict[str, slice]) -> dict[str, Any]:
+def further_data(model: Model, names: list[str], transform: Transform) -> dict[str, Any]:
     """Return what ``data/terms.stan`` declares, for hyperparameters in the order of `names`."""
-    terms, rows, constants, series = model.further, [], [], []
-    graphs: dict[int, tuple[Array, dict[str, Any]]] = {}
-    starts = [place.start + 1 for place in spans([term.size for term in terms])]
-    for term, start in zip(terms, starts, strict=True):
-        in_time, in_space = _factors(term)
-        time_code, space_code = in_time.stan_code, in_space.stan_code
-        scale = next(iter(term.multiplier))
-        at = [
-            names.index(name) + 1
-            for name in (scale, getattr(in_time, "rho", scale), getattr(in_space, "rho", scale))
-        ]
-        rows.append([start, in_space.size, in_time.size, time_code, space_code, *at, term.slope is not None])
-        constants.append([term.structure.rank, getattr(in_time, "factor", 1.0)])
-        if isinstance(in_space, Autoregression):
-            series.append(Window(in_space, model.hyper.densities[in_space.rho]).series())
-        else:
-            series.append(np.empty(0))
-        if space_code:
-            graphs[space_code] = _graph(in_space)
-    none = np.empty(0), edge_data(sparse.csr_array((1, 1)))
-    both = [graphs.get(code) or graphs.get(3 - code) or none for code in (2, 1)]
-    n, edges, logdet = len(model.areas.codes) * bool(terms), both[0][1], padded(series)
-    further = [np.arange(places[term.name].start, places[term.name].stop) for term in terms]
-    return {
+    terms, table = model.further, []
+    parts: list[tuple[sparse.csr_array, Powers]] = []
+    for term in terms:
+        form = term.structure.innovations
+        rho = 0 if form.rho is None else names.index(form.rho) + 1
+        first, last = len(parts) + 1, len(parts) + len(form.parts)
+        table.append([term.size, form.parts[0][0].shape[0], form.filter, form.levels, rho, first, last])
+        parts += [(matrix, multiply(term.multiplier, powers)) for matrix, powers in form.parts]
+    places = [
+        np.arange(transform.places[term.name].start, transform.places[term.name].stop) for term in terms
+    ]
+    data = {
         "n_term": len(terms),
         "n_effect": sum(term.size for term in terms),
-        "term": np.array(rows, dtype=int),
-        "term_constants": np.array(constants, dtype=float),
-        "n_term_row": n,
-        "term_level": np.array(
-            [term.codes + start for term, start in zip(terms, starts, strict=True)], dtype=int
-        ),
-        "term_slope": np.array([np.ones(n) if term.slope is None else term.slope for term in terms]),
-        "n_term_series": logdet.shape[1],
-        "term_logdet": logdet,
-        "n_term_area": len(both[0][0]),
-        "n_term_edge": edges["n_edges"],
-        "term_edge": np.array([edges["node1"], edges["node2"]]),
-        "term_diagonal": np.array([diagonal for diagonal, _ in both]),
-        "term_edge_weight": np.array([own["weight"] for _, own in both]),
-        "further": np.concatenate([np.empty(0, dtype=int), *further]) + 1,
+        "further": np.concatenate([np.empty(0, dtype=int), *places]) + 1,
+        "term": np.array(table, dtype=int),
     }
+    determinants = [TabulatedDeterminant(term, model.hyper.densities, transform.values) for term in terms]
+    return data | _precision_data(parts, names) | determinant_data(determinants, names) | _layer_data(terms)
+
+
+def _precision_data(parts: list[tuple[sparse.csr_array, Powers]], names: list[str]) -> dict[str, Any]:
+    """Return each matrix as its diagonal and the entries above that, with the factors of its weight."""
+    diagonals = [_one_if_equal(matrix.diagonal()) for matrix, _ in parts]
+    links = [sparse.triu((matrix + matrix.T) / 2, 1, "coo") for matrix, _ in parts]
+    sizes = [(len(diagonal), own.nnz) for diagonal, own in zip(diagonals, links, strict=True)]
+    factors, power = factor_table([powers for _, powers in parts], names)
+    return {
+        "n_term_part": len(parts),
+        "term_part": np.array(sizes, dtype=int),
+        "n_term_diagonal": sum(map(len, diagonals)),
+        "term_diagonal": np.concatenate([np.empty(0), *diagonals]),
+        "n_term_link": sum(own.nnz for own in links),
+        "term_link": np.hstack([np.empty((2, 0), dtype=int), *([own.row, own.col] for own in links)]) + 1,
+        "term_link_value": np.concatenate([np.empty(0), *(own.data for own in links)]),
+        "n_term_factor": len(power),
+        "term_factor": factors,
+        "term_factor_power": power,
+    }
+
+
+def _layer_data(terms: list[Term]) -> dict[str, Any]:
+    """Return the terms' Z as layers: the first entry of every row, the second, and so on, or else zero."""
+    positions, values = [], []
+    for term, place in zip(terms, spans([term.size for term in terms]), strict=True):
+        Z = term.Z
+        counts = np.diff(Z.indptr)
+        for k in range(max(counts.max(), 1)):
+            rows = np.flatnonzero(counts > k)
+            positions.append(np.full(len(counts), place.start + 1))
+            positions[-1][rows] += Z.indices[Z.indptr[rows] + k]
+            values.append(np.zeros(len(counts)))
+            values[-1][rows] = Z.data[Z.indptr[rows] + k]
+    return {
+        "n_layer": len(values),
+        "n_term_row": len(values[0]) if values else 0,
+        "layer_weighted": np.array([(own != 1).any() for own in values], dtype=int),
+        "layer_effect": np.array(positions, dtype=int),
+        "layer_value": np.array(values),
+    }
+
+
+def _one_if_equal(values: Array) -> Array:
+    return values[:1] if np.ptp(values) <= 1e-14 * abs(values[0]) else values

@@ -2,7 +2,8 @@
 
 With ``Sigma = B D B'`` for a unit lower triangular B, the fields ``inv(B) phi`` are independent under the
 prior, whatever the correlations. So the transform builds them as if B stayed at the peak, and ``mcar.stan``
-shears the result by ``B inv(B at the peak)``.
+shears the result by ``B inv(B at the peak)``. See "The sampler's transforms" in docs/methods.md, under
+"Products".
 """
 
 import itertools
@@ -57,9 +58,9 @@ class Unsheared(Structure):
 
 
 def unsheared(term: Term, peak: Values) -> Term:
-    """Return a term as the transform builds it: itself, unless it has correlated outcomes."""
+    """Return a term as the transform builds it: itself, unless it is a field of correlated outcomes."""
     structure = term.structure
-    if isinstance(structure, Product) and isinstance(structure.outer, Correlated):
+    if term.name == "phi" and isinstance(structure, Product) and isinstance(structure.outer, Correlated):
         return replace(term, structure=Product(Unsheared(structure.outer, peak), structure.inner))
     return term
 

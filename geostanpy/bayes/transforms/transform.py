@@ -1,36 +1,31 @@
-"""Survey the posterior around its peak, and fit every part of the transform to it."""
+"""Sort a model's terms, and fit every part of the transform to a survey of the posterior.
 
-import functools
-from collections.abc import Callable
-from dataclasses import dataclass
+See "The sampler's transforms" in docs/methods.md.
+"""
+
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from ..._types import Array
 from ...latent.search import Peak
-from ...latent.structures import Values
+from ...latent.structures import Powers, Values
 from ...latent.system import Approximation, Conditional
 from ...latent.terms import Term, spans
-from .features import Features, Weights
-from .independent import NOISE, Local, Rows, local_data
-from .levels import Levels
+from .grouped import GroupedTransform, grouped_data
+from .levels import OverallLevels
 from .outcomes import shear_of, unsheared
-from .structured import Structured, fit_variances, large_term, linear_variance, small_term, structured_data
+from .rows import RowPrecision, group_layout
+from .structured import StructuredTransform, large_term, small_term, structured_data
+from .survey import Survey, SurveyPoint
+from .weights import NOISE, VarianceKey, WeightVector, variance_powers
 
 BROAD = 0.45  # the posterior sd of a hyperparameter above which its skewness matters
 _SMALL = 64  # levels, up to which a term's joint covariance with the coefficients is used
-
-
-@dataclass
-class Point:
-    """The posterior at some hyperparameters, with the precision of each small term given those before it."""
-
-    values: Values
-    effects: Array
-    coef: Array
-    precisions: list[Array]
+_SMALL_IF_DEPENDENT = 300  # likewise, where the rows are not independent
+_MOST_SHIFTED = 2000  # effects of independent groups, up to which their means are regressed on the features
+_LEADS = 0.3  # how many sds a small term's raw value must move the later ones, to be among their regressors
 
 
 class Transform:
@@ -44,8 +39,8 @@ class Transform:
         Any dense columns whose coefficients follow the model's own.
     noise : Term, optional
         The errors of a continuous outcome.
-    local : bool
-        Whether the rows are independent, so that a term can take up the data level by level.
+    independent_rows : bool
+        Whether the rows are independent, so that a term can take up the data group by group.
     zmp : bool, optional
         True or False forces the non-centred or the centred scaling on the first term.
     thorough : bool
@@ -53,6 +48,15 @@ class Transform:
 
     Attributes
     ----------
+    small, large, grouped : list of Term
+        The terms, in the order in which they are conditioned on each other.
+    parts : dict
+        The transform of each term, by its name.
+    response : ndarray
+        How the mean of every effect and coefficient moves with each raw coefficient, and with each raw value
+        of a small term.
+    leading : ndarray
+        Which of those columns are regressors.
     data : dict
         What ``data/transforms.stan`` declares, but for the hyperparameters' own entries.
     places, raw_places : dict
@@ -66,11 +70,11 @@ class Transform:
         basis: Array,
         noise: Term | None = None,
         *,
-        local: bool = True,
+        independent_rows: bool = True,
         zmp: bool | None = None,
         thorough: bool = False,
     ) -> None:
-        self.model, self.peak, self.basis, self.p = model, peak, basis, len(model.coefficients.center)
+        self.model, self.basis, self.p = model, basis, len(model.coefficients.center)
         self.values = model.hyper.values(peak.center)
         found = model.explore(peak.center, mean=True)[1]
         if found is None:
@@ -80,268 +84,201 @@ class Transform:
             )
         self.at_peak = found
         self.terms = [unsheared(term, self.values) for term in model.terms]
-        self._rows = dict(zip(self.terms, spans([term.size for term in self.terms]), strict=True))
-        self._sort(local)
-        variances = {
-            term.name: _inverse(term) for term in self.local + (self.small + self.large) * bool(self.small)
-        }
-        if noise is not None:
-            variances[NOISE] = _inverse(noise)
-        self.weights = Weights(variances, [*self.terms, *([] if noise is None else [noise])])
-        self.rows = Rows(found.weights, self.weights, self.values)
-        self._survey(thorough and peak.sd.max(initial=0) > BROAD)
-        parts = self._structured()
+        self._effects = dict(zip(self.terms, spans([term.size for term in self.terms]), strict=True))
+        self._with_noise = self.terms if noise is None else [*self.terms, noise]
+        self._sort(independent_rows)
+        self.weights = WeightVector(self._variances(noise), self._with_noise)
+        thorough = thorough and peak.sd.max(initial=0) > BROAD
+        self.survey = Survey(model, peak, len(found.weights), thorough, self._describe)
+
+        self.parts: dict[str, Any] = {}
+        structured = self._structured()
         if zmp is not None:
-            parts[0].force(not zmp, self.weights, self.values)
-        self.parts: dict[str, Any] = {part.term.name: part for part in parts}
-        self._respond(noise)
-        self.data = self._data(parts, self._independent(parts))
+            structured[0].force(not zmp, self.values)
+        self._find_responses()
+        self._fit_means(structured)
+        self.data = self._data(structured, self._grouped([part.term for part in structured]))
 
-    def _sort(self, local: bool) -> None:
-        """Divide the terms into small ones, large ones, and local ones, which have independent levels."""
-        terms = sorted(self.terms, key=lambda term: (term.size, term.slope is not None))
-        # A coarse term goes before the finer ones, unless it is the noise that goes with a field.
-        sizes = {term.size for term in terms if not term.structure.independent} | {
-            term.size for term in terms[-1:]
-        }
-        finest = [term for term in terms if term.size in sizes or term.size > _SMALL]
-        self.local = [term for term in finest if local and term.structure.independent]
-        limit = _SMALL if local else 300
-        self.small = [
-            term for term in terms if term not in self.local and term.size <= limit and not shear_of(term)
-        ]
-        self.large = [term for term in terms if term not in self.local + self.small]
-        self._free = [_free_space(term) for term in self.small]
+    # The order of the terms
 
-    # The survey
+    def _sort(self, independent_rows: bool) -> None:
+        """Divide the terms into small ones, large ones, and those that are taken group by group."""
+        self._layouts = {term: layout for term in self.terms if (layout := group_layout(term))}
+        counts = {term: term.size for term in self.terms}
+        counts |= {term: layout.count for term, layout in self._layouts.items()}
+        terms = sorted(self.terms, key=lambda term: (counts[term], term.slope is not None))
+        fields = [term.size for term in terms if term not in self._layouts]
 
-    def _columns(self, found: Conditional) -> tuple[Array, Array]:
+        def comes_last(term: Term) -> bool:
+            # A coarse term goes before the finer ones, unless it is the noise that goes with a field.
+            if term.size > _SMALL or counts[term] in (*fields, counts[terms[-1]]):
+                return True
+            # No fixed basis follows a correlation within groups, so that comes last if it can.
+            return self._layouts[term].width > 1 and max(fields, default=0) <= _SMALL
+
+        self.grouped = [t for t in terms if independent_rows and t in self._layouts and comes_last(t)]
+        rest = [term for term in terms if term not in self.grouped]
+        limit = _SMALL if independent_rows else _SMALL_IF_DEPENDENT
+        self.small = [term for term in rest if term.size <= limit and not shear_of(term)]
+        self.large = [term for term in rest if term not in self.small]
+        self._free = {term: _free_space(term) for term in self.small}
+        # Where the coefficients, and then each small term, stand in their joint covariance.
+        self._coef_place, *places = spans([self.p, *(free.shape[1] for free in self._free.values())])
+        self._joint_places = dict(zip(self.small, places, strict=True))
+
+    def _variances(self, noise: Term | None) -> dict[VarianceKey, Powers]:
+        """Return the variances that blur the data for some earlier term."""
+        variances: dict[VarianceKey, Powers] = {}
+        for term in self.grouped + self.small + self.large if self.small else self.grouped:
+            layout = self._layouts.get(term)
+            variances |= layout.variances if layout else {(term.name, 0): variance_powers(term)}
+        return variances if noise is None else variances | {NOISE: variance_powers(noise)}
+
+    # The coefficients and the small terms, whose joint covariance is known
+
+    def _covariances(self, found: Conditional) -> tuple[Array, Array]:
         """Return the covariance of everything with the coefficients and small terms, and their own."""
-        count, places = len(found.effects), spans([self.p, *(free.shape[1] for free in self._free)])
-        select = np.zeros((count + len(found.coef), places[-1].stop))
+        count, width = len(found.effects), self.p + sum(free.shape[1] for free in self._free.values())
+        select = np.zeros((count + len(found.coef), width))
         select[count : count + self.p, : self.p] = np.eye(self.p)
-        for term, free, place in zip(self.small, self._free, places[1:], strict=True):
-            select[self._rows[term], place] = free
+        for term, free in self._free.items():
+            select[self._effects[term], self._joint_places[term]] = free
         columns = np.vstack(found.solve(select[:count], select[count:])) if select.size else select
         joint = select.T @ columns
         return columns, (joint + joint.T) / 2
 
-    def _point(self, values: Values, found: Conditional) -> Point:
+    def _describe(self, values: Values, found: Conditional) -> SurveyPoint:
         precisions = []
         if self.small:
-            root = _root(self._columns(found)[1])
-            places = spans([self.p, *(free.shape[1] for free in self._free)])[1:]
-            precisions = [linalg.cho_solve((root[at, at], True), np.eye(at.stop - at.start)) for at in places]
+            root = _root(self._covariances(found)[1])
+            for at in self._joint_places.values():
+                precisions.append(linalg.cho_solve((root[at, at], True), np.eye(at.stop - at.start)))
         effects = found.effects.copy()
-        for term, rows in self._rows.items():
+        for term, place in self._effects.items():
             if between := shear_of(term):
-                effects[rows] = between.undo(effects[rows], values)
-        return Point(values, effects, found.coef, precisions)
+                effects[place] = between.undo(effects[place], values)
+        return SurveyPoint(values, effects, found.coef, precisions)
 
-    def _survey(self, thorough: bool) -> None:
-        d, size = len(self.peak.center), len(self.at_peak.weights)
-        self.features = Features(d, 3 if d <= 2 and size <= 1000 else 2, 3 if thorough else 1)
-        self.points, raws, heights = [], [], []
-        for raw in self.features.points:
-            height, found = self.model.explore(self.peak(raw), mean=True)
-            if found is not None:
-                self.points.append(self._point(self.model.hyper.values(self.peak(raw)), found))
-                raws.append(raw)
-                heights.append(height)
-        self._importance = np.exp((np.array(heights) - max(heights)) / 4)
-        self._smoother = self.features.smoother(np.array(raws), self._importance)
-
-    def smooth(self, function: Callable[[Point], Array]) -> Array:
-        """Return the coefficients of the features that best reproduce a vector over the survey."""
-        return (self._smoother @ np.array([function(point) for point in self.points])).T
-
-    def _probes(self, term: Term) -> list[list[Values]]:
-        """Return values on either side of the peak, for the term's first few hyperparameters."""
-        free, covariance = self.model.hyper.free, self.peak.root @ self.peak.root.T
-        steps = [
-            1.5 * covariance[k] / np.sqrt(covariance[k, k])
-            for k, name in enumerate(free)
-            if name in term.limits
-        ]
-        bounded = np.array([self.model.hyper.densities[name].upper < np.inf for name in free])
-        limit = np.where(bounded, 4.5, np.inf)
-        return [
-            [
-                self.model.hyper.values(np.clip(self.peak.center + side * step, -limit, limit))
-                for side in (1, -1)
-            ]
-            for step in steps[:3]
-        ]
-
-    # The parts
-
-    def _structured(self) -> list[Structured]:
-        """Return the parts of the small and large terms, in the model's order."""
-        parts, heads = {}, np.array([self.weights.head(point.values) for point in self.points])
-        for k, (term, free) in enumerate(zip(self.small, self._free, strict=True)):
-            H, probes = self.points[0].precisions[k], self._probes(term)
-            part = parts[term] = small_term(term, free, H, self.values, probes, heads.shape[1])
-            axes = free.T @ part.blocks[0].root
-            total = np.array([(axes * (point.precisions[k] @ axes)).sum(axis=0) for point in self.points])
-            data = total - np.array([part.prior @ term.weights(point.values) for point in self.points])
-            # A term's own variance cannot be part of what it sees in the data.
-            others = np.array([name != term.name for name in self.weights.variances] + [True])
-            part.variance[:, ~others] = 0
-            # Where the prior swamps the data, what is left of the difference is rounding.
-            data = np.maximum(data, 1e-6 * total)
-            importance = self._importance[:, None] * data / total
-            part.variance[:, others] = fit_variances(1 / data, heads[:, others], importance)
-        for term in self.large:
-            scales = [
-                sd
-                for sd, name in zip(self.peak.sd, self.model.hyper.free, strict=True)
-                if term.limits.get(name) == (0, np.inf)
-            ]
-            data_precision = functools.partial(self.rows.by_level, term, self.local)
-            broad = max(scales, default=1) > 0.08
-            parts[term] = large_term(
-                term, data_precision, self.weights, self.values, self._probes(term), broad
-            )
-        return [parts[term] for term in self.terms if term in parts]
-
-    def _patterns(self, noise: Term | None) -> list[tuple[Term, Array]]:
-        found = []
-        for term in [*self.terms, *([] if noise is None else [noise])]:
+    def _level_patterns(self) -> list[tuple[Term, Array]]:
+        """Return the overall levels of the terms whose prior is proper: one for each kind of effect."""
+        patterns = []
+        for term in self._with_noise:
             if between := shear_of(term):
-                found += [(term, np.repeat(own, term.size // len(own))) for own in between.axes.T]
+                axes = between.axes
             elif term.structure.rank == term.size:
-                found.append((term, np.ones(term.size)))
-        return found
+                axes = np.eye(self._layouts[term].width if term in self._layouts else 1)
+            else:
+                continue
+            patterns += [(term, np.repeat(axis, term.size // len(axis))) for axis in axes.T]
+        return patterns
 
-    def _respond(self, noise: Term | None) -> None:
-        """Find how every mean moves with each raw coefficient, and each raw value of a small term."""
-        columns, joint = self._columns(self.at_peak)
+    def _find_responses(self) -> None:
+        columns, joint = self._covariances(self.at_peak)
         self.covariance = joint[: self.p, : self.p].copy()
-        self.levels = Levels(
-            self._patterns(noise),
-            self.model.coefficients,
-            self.covariance,
-            self.weights,
-            self.weights(self.values),
+        self.levels = OverallLevels(
+            self._level_patterns(), self.model.coefficients, self.covariance, self.weights, self.values
         )
         roots = [self.levels.root]
-        for term, free in zip(self.small, self._free, strict=True):
+        for term, free in self._free.items():
             part = self.parts[term.name]
-            roots.append(free.T @ part.blocks[0].root * part.sd(self.weights, self.values))
-        # The columns of this factor are the responses to independent shocks, each to its own block first.
+            roots.append(free.T @ part.bases[0].root * part.sd(self.values))
+        # A Cholesky factor's columns are the responses to independent shocks, each to its own block first.
         factor = _root(joint)
         shocks = linalg.solve_triangular(factor, columns.T, lower=True).T if len(joint) else columns
-        self._places = spans([len(root) for root in roots])
+        places = zip([self._coef_place, *self._joint_places.values()], roots, strict=True)
         self.response = np.hstack(
-            [
-                shocks[:, at] @ np.linalg.solve(factor[at, at], root)
-                for at, root in zip(self._places, roots, strict=True)
-            ]
+            [shocks[:, at] @ np.linalg.solve(factor[at, at], root) for at, root in places]
         )
 
-    def _fit_mean(self, part: Structured) -> Array:
-        """Fit a term's mean to the features, and return its response to all raw values that may lead it."""
-        term, rows = part.term, self._rows[part.term]
-        sds = np.array([part.sd(self.weights, point.values) for point in self.points])
-        means = part.coordinates(np.array([point.effects[rows] for point in self.points]).T).T
-        shares = np.array([part.share(self.weights, point.values) for point in self.points])
-        part.pull = np.where(shares[0] > 1e-5, means[0] / shares[0], 0)
-        part.shift = (self._smoother @ ((means - shares * part.pull) / sds)).T
-        response = self.response[rows].copy()
-        response[:, : self.p] += self.levels.patterns_of(term) @ self.levels.given
-        if term in self.small:
-            response[:, self._places[1 + self.small.index(term)].start :] = 0
-        return part.coordinates(response) / sds[0][:, None] if response.size else np.empty((len(sds[0]), 0))
+    # The terms
 
-    def own_coef(self, point: Point) -> Array:
-        """Return the model's coefficients at a point, followed by those of the basis."""
-        return np.r_[self.model.natural(point.coef, point.values), point.coef[self.p :]]
+    def _rows(self, term: Term, later: list[Term]) -> RowPrecision:
+        layouts = [self._layouts[other] for other in later]
+        return RowPrecision(term, layouts, self.at_peak.weights, self.weights, self.values)
 
-    def _independent(self, structured: list[Structured]) -> list[Local]:
-        earlier, parts, head = [part.term for part in structured], [], self.weights.head(self.values)
-        X = np.hstack([self.model.coefficients.X, self.basis])
-        shifted = sum(term.size for term in self.local) <= 2000
-
-        def before(point: Point) -> Array:
-            return np.concatenate([np.empty(0), *(point.effects[self._rows[term]] for term in earlier)])
-
-        for k, term in enumerate(self.local):
-            later, floor = self.local[k + 1 :], np.full(term.size, 1e-12 * term.weights(self.values)[0])
-            variance = linear_variance(functools.partial(self.rows.by_level, term, later), head, floor)
-            mean = (
-                sparse.diags_array(variance @ head)
-                @ term.Z.T
-                @ sparse.diags_array(self.rows.left(term, later, head))
+    def _structured(self) -> list[StructuredTransform]:
+        """Return the parts of the small and large terms, in the model's order."""
+        for k, (term, free) in enumerate(self._free.items()):
+            precisions = [point.precisions[k] for point in self.survey.points]
+            self.parts[term.name] = small_term(term, free, precisions, self.survey, self.weights)
+        for term in self.large:
+            self.parts[term.name] = large_term(
+                term, self._rows(term, self.grouped), self.survey, self.weights
             )
-            links = sparse.hstack([sparse.csr_array((term.size, 0)), *(mean @ other.Z for other in earlier)])
-            pull = np.column_stack([np.zeros(term.size), -mean @ X])
-            part, peak, rows = (
-                Local(term, variance, pull, sparse.csr_array(links)),
-                self.points[0],
-                self._rows[term],
-            )
-            share = part.sd(self.weights, self.values) ** 2 / (variance @ head)
+        return [self.parts[term.name] for term in self.terms if term not in self.grouped]
 
-            def gap(point: Point, part: Local = part, rows: slice = rows) -> Array:
-                return point.effects[rows] - part.mean(
-                    self.weights, point.values, self.own_coef(point), before(point)
-                )
-
-            pull[:, 0] = np.where(share > 1e-9, gap(peak) / share, 0)
-            part.shift = np.empty((term.size, 0))
-            if shifted:
-                gaps = [gap(point) / part.sd(self.weights, point.values) for point in self.points]
-                part.shift = (self._smoother @ np.array(gaps)).T
-            earlier.append(term)
-            parts.append(part)
-            self.parts[term.name] = part
-        return parts
-
-    def _data(self, parts: list[Structured], local: list[Local]) -> dict[str, Any]:
-        responses = [self._fit_mean(part) for part in parts]
-        extra = self.response[sum(term.size for term in self.terms) : len(self.at_peak.effects)]
-        # A small term's raw value leads only if something follows it. Missing outcomes follow them all.
-        pulls = np.sqrt(
-            sum((response**2).sum(axis=0) for response in responses) + np.zeros(self.response.shape[1])
-        )
-        self.leading = (pulls > 0.3) | (np.arange(len(pulls)) < self.p) | bool(len(extra))
+    def _fit_means(self, parts: list[StructuredTransform]) -> None:
+        """Regress the structured terms' means on the features, and on the raw values that lead them."""
+        responses, squares = [], np.zeros(self.response.shape[1])
+        for part in parts:
+            term = part.term
+            part.fit_mean(self.survey, self._effects[term])
+            response = self.response[self._effects[term]].copy()
+            response[:, : self.p] += self.levels.patterns_of(term) @ self.levels.offsets
+            if term in self.small:  # it follows only those before it
+                response[:, self._joint_places[term].start :] = 0
+            responses.append(part.coordinates(response) / part.sd(self.values)[:, None])
+            squares += (responses[-1] ** 2).sum(axis=0)
+        # The coefficients always lead, and missing outcomes follow everything.
+        has_missing = len(self.at_peak.effects) > sum(term.size for term in self.terms)
+        self.leading = (np.sqrt(squares) > _LEADS) | has_missing
+        self.leading[: self.p] = True
         for part, response in zip(parts, responses, strict=True):
             part.shift = np.hstack([part.shift, response[:, self.leading]])
-        drivers = self.features.size + int(self.leading.sum())
-        data, position = structured_data(parts, self.weights, self.values, drivers)
-        everything: list[Structured | Local] = [*parts, *local]
-        sizes = [len(part.variance) for part in everything]
-        position = np.r_[position, np.arange(len(position), sum(sizes))]
-        names = [part.term.name for part in everything]
-        self.raw_places = {name: position[at] for name, at in zip(names, spans(sizes), strict=True)}
-        self.places = dict(zip(names, spans([part.term.size for part in everything]), strict=True))
-        lead = np.concatenate([np.empty(0, dtype=int), *(self.raw_places[term.name] for term in self.small)])
 
+    def _grouped(self, structured: list[Term]) -> list[GroupedTransform]:
+        X = np.hstack([self.model.coefficients.X, self.basis])
+        shifted = sum(term.size for term in self.grouped) <= _MOST_SHIFTED
+
+        def fitted(k: int, term: Term) -> GroupedTransform:
+            earlier, later = structured + self.grouped[:k], self.grouped[k + 1 :]
+
+            def means(point: SurveyPoint) -> tuple[Array, Array, Array]:
+                coef = np.r_[self.model.natural(point.coef, point.values), point.coef[self.p :]]
+                effects = [point.effects[self._effects[other]] for other in earlier]
+                return point.effects[self._effects[term]], coef, np.concatenate([np.empty(0), *effects])
+
+            part = GroupedTransform(self._layouts[term], self._rows(term, later), X, earlier, self.weights)
+            part.fit_mean(self.survey, means, shifted)
+            return part
+
+        self.parts |= {term.name: fitted(k, term) for k, term in enumerate(self.grouped)}
+        return [self.parts[term.name] for term in self.grouped]
+
+    # What Stan gets
+
+    def _data(self, structured: list[StructuredTransform], grouped: list[GroupedTransform]) -> dict[str, Any]:
+        features = self.survey.features
+        regressors = features.size + int(self.leading.sum())
+        data, position = structured_data(structured, self.weights, self.values, regressors)
+        data |= grouped_data(grouped, self.weights, self.p + self.basis.shape[1])
+        data |= self.levels.data([part.term for part in structured])
+
+        parts: list[StructuredTransform | GroupedTransform] = [*structured, *grouped]
+        names, raw_sizes = [part.term.name for part in parts], [len(part.variance) for part in parts]
+        position = np.r_[position, np.arange(len(position), sum(raw_sizes))]
+        self.raw_places = {name: position[at] for name, at in zip(names, spans(raw_sizes), strict=True)}
+        self.places = dict(zip(names, spans([part.term.size for part in parts]), strict=True))
+        small = np.concatenate([np.empty(0, dtype=int), *(self.raw_places[term.name] for term in self.small)])
+
+        # The first raw coefficients act through the overall levels' steps, and the rest as regressors.
         back, count = self.model.coefficients.back, len(self.levels.owner)
-        root = np.pad(
-            back @ self.levels.root[:, count:], ((0, 0), (count, drivers - self.features.size - self.p))
-        )
-        mean = back @ self.smooth(lambda point: point.coef[: self.p])
-        mean[:, 0] += self.model.coefficients.center
-        patterns = [
-            np.empty((0, len(self.levels.shares))),
-            *(self.levels.patterns_of(part.term) for part in parts),
-        ]
-        given = np.flatnonzero(np.vstack(patterns).any(axis=0))
-        data |= self.levels.data() | local_data(local, self.weights, self.p + self.basis.shape[1])
+        shift = np.zeros((self.p, regressors))
+        means = np.array([point.coef[: self.p] for point in self.survey.points])
+        shift[:, : features.size] = back @ self.survey.regress(means)
+        shift[:, 0] += self.model.coefficients.center
+        shift[:, features.size + count : features.size + self.p] = back @ self.levels.root[:, count:]
         return data | {
-            "n_feature": self.features.size,
-            "features": self.features.factors + 1,
-            "n_lead": int(self.leading.sum()) - self.p,
-            "lead": lead[self.leading[self.p :]] + 1,
-            "n_driver": drivers,
+            "n_feature": features.size,
+            "features": features.factors + 1,
+            "n_leading": int(self.leading.sum()) - self.p,
+            "leading": small[self.leading[self.p :]] + 1,
+            "n_regressor": regressors,
             "n_coef": self.p,
-            "coef_shift": np.hstack([mean, root]),
-            "coef_move": np.pad(back @ self.levels.directions, ((0, 0), (1, len(self.levels.shares)))),
-            "n_given": len(given),
-            "given": given + count + 2,
-            "effect_given": np.vstack(patterns)[:, given],
-            "n_raw": sum(sizes),
+            "n_pattern": self.basis.shape[1],
+            "coef_shift": shift,
+            "coef_step": np.pad(back @ self.levels.directions, ((0, 0), (1, len(self.levels.shares)))),
+            "n_raw": sum(raw_sizes),
             "n_latent": sum(term.size for term in self.terms),
         }
 
@@ -350,12 +287,7 @@ class Transform:
         part = self.parts[name]
         if between := shear_of(part.term):
             change = between.undo(change, values)
-        scaled = change if isinstance(part, Local) else part.coordinates(change[:, None])[:, 0]
-        return scaled / part.sd(self.weights, values)
-
-
-def _inverse(term: Term) -> dict[str, float]:
-    return {key: -power for key, power in term.multiplier.items()}
+        return part.standardise(change, values)
 
 
 def _free_space(term: Term) -> Array:
