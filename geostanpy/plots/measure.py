@@ -67,8 +67,8 @@ class Measure:
         self.age = None
         if age is not None or standard is not None:
             self._check_standardising(age, standard)
-            column = key_of(about.table, age, "age")
-            self.age, self.ages = column.name, age_weights(column, standard)
+            self._age_groups = key_of(about.table, age, "age")
+            self.age, self.ages = self._age_groups.name, age_weights(self._age_groups, standard)
             # A model whose only trend is over age has it as its time, and a standardised rate pools it.
             pooled = {key: None for key in ("time", "outcome") if getattr(about, key) == self.age}
             about = replace(about, **pooled)
@@ -112,8 +112,11 @@ class Measure:
         sentences, pooled = [], [str(name) for name in self.strata if name != self.age]
         if self.ages is not None:
             named = isinstance(self.standard, str)
-            standard = _STANDARDS.get(self.standard, self.standard) if named else "the population given"
-            sentences.append(f"Standardised to {standard}, for {self.ages.covered}.")
+            standard = (
+                _STANDARDS.get(self.standard, self.standard) if named else "the standard population given"
+            )
+            covered = age_range(self._age_groups) or self.ages.covered
+            sentences.append(f"For {covered}, weighted to {standard}.")
         elif ages := next(filter(None, map(self._ages_in, self.strata)), None):
             sentences.append(f"For {ages}, not standardised: areas differ partly by their mix of ages.")
         if pooled:

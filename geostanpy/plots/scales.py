@@ -81,7 +81,8 @@ def colour_scale(
         return _classes(_breaks(values, scheme, k), colours, centre, factor)
     if centre is None or (limits is not None and not limits[0] < centre < limits[1]):
         low, high = limits or ((values.min(), values.max()) if len(values) else (0, 1))
-        low, high = MaxNLocator().nonsingular(low, high) if low == high else (low, high)
+        if np.isclose(low, high, rtol=1e-12, atol=0):  # the values differ by rounding at most
+            low, high = MaxNLocator().nonsingular(low, low)
         ticks = np.asarray(MaxNLocator(5, steps=_STEPS).tick_values(low, high))
         slack = 1e-9 * (high - low)
         norm, ticks = Normalize(low, high), ticks[(low - slack <= ticks) & (ticks <= high + slack)]

@@ -14,8 +14,8 @@ _SIDE = 12_000
 _MOST_VERTICES = 500_000
 
 
-def svg_map(atlas: Atlas, keep: Array) -> dict[str, Any]:
-    """Return the size of a map, and a path for each of the atlas's shapes at the positions `keep`."""
+def svg_map(atlas: Atlas) -> dict[str, Any]:
+    """Return the size of a map, and a path for each area; an empty one if it has no shape."""
     import shapely
 
     west, south, east, north = atlas.bounds
@@ -25,13 +25,20 @@ def svg_map(atlas: Atlas, keep: Array) -> dict[str, Any]:
     def on_page(shapes: Array) -> Array:
         return shapely.transform(shapes, lambda xy: (xy - [west, north]) * scale * [1, -1])
 
-    shapes = on_page(atlas.shapes[keep])
+    shapes = on_page(atlas.shapes)
     insets = "".join(_polygons(on_page(shapely.box(*atlas.insets.T)))) if len(atlas.insets) else ""
+    paths = np.full(len(atlas.present), "", dtype=object)
     if atlas.polygons:
-        paths = _polygons(_simplified(shapes))
+        paths[atlas.present] = _polygons(_simplified(shapes))
     else:
-        paths = [f"M{x} {y}h0" for x, y in np.round(centroids(shapes)).astype(int).tolist()]
-    return {"width": width, "height": height, "paths": paths, "insets": insets, "points": not atlas.polygons}
+        paths[atlas.present] = [f"M{x} {y}h0" for x, y in np.round(centroids(shapes)).astype(int).tolist()]
+    return {
+        "width": width,
+        "height": height,
+        "paths": paths.tolist(),
+        "insets": insets,
+        "points": not atlas.polygons,
+    }
 
 
 def _simplified(shapes: Array) -> Array:

@@ -1,33 +1,22 @@
-"""The data behind a report's maps. No count goes in: only fitted values, their limits and exceedance."""
+"""The data behind a report's maps and its table of areas, which the page's script draws."""
 
-import re
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.colors import to_hex
 
-from .._errors import suggestion
-from .._fit import Outline
 from .._types import Array
-from ..bayes.results import StanFit
 from ..bayes.results.predictor import NotStored
-from ..graph.areas import Areas
 from ..plots.canvas import caption
 from ..plots.maps import Atlas
-from ..plots.measure import Measure
 from ..plots.scales import Scale, colour_scale
-from ..rates.cells import ids_of, shapes_of
-from ..rates.groups import Groups
-from ..rates.units import Unit
 from .geometry import svg_map
-from .table import censored, estimates, overall
+from .subject import CONTRAST, INTERVAL, Subject
 
 _MOST_POINTS, _SHADES = 20_000, 48
-_NAMES = re.compile(
-    r"(.*[\W_])?(name|namelsad|label|county|region|district|municipality|state)", re.IGNORECASE
-)
+#: A value this many interquartile ranges beyond the quartiles is far out (Tukey's outer fences).
+_FENCE = 3
 
 
 @dataclass
@@ -39,101 +28,129 @@ class Maps:
     cells: int = 0
     #: Why some fit has no maps.
     lacking: str | None = None
-    _drawn: list[tuple[Any, list[str]]] = field(default_factory=list)
+    _drawn: list[tuple[Any, Any, Array, list[str]]] = field(default_factory=list)
 
-    def add(self, fit: Any, job: str | None, shape: Any, names: Any, threshold: Any, scale: Any) -> None:
-        """Add a fit's layers, if it has shapes and has kept the draws they need."""
+    def add(self, subject: Subject, job: str | None = None) -> None:
+        """Add a fit's layers, if its rows are at places and it has kept the draws that they need."""
         try:
-            self._add(fit, job, shape, names, threshold, scale)
+            table, cells = subject.areas, subject.cells
         except NotStored:
             self.lacking = "`slim` or `drop` removed the draws for each area. Fit again without them."
-
-    def _add(self, fit: Any, job: str | None, shape: Any, names: Any, threshold: Any, scale: Any) -> None:
-        measure = Measure(fit, **scale)
-        about, cells, unit = measure.about, measure.cells, measure.unit
-        if (shapes := shapes_of(cells.areas, shape)) is None:
-            self.lacking = "the data had no geometry. Pass the areas as `shape`."
             return
-        place, shown, notes = self._map(shapes, area_names(cells.areas, about, shape, names))
-        notes.insert(0, measure.note)
-        kinds = Groups(pd.RangeIndex(cells.shape[0]), cells.at[0][cells.codes])
-        if threshold is not None or unit.kind == "risk":
-            limits = np.full(cells.shape[0], 1.0 if threshold is None else measure.threshold(threshold))
-        else:
-            limits = overall(measure, kinds)
-            if unit.kind != "value":
-                limits = np.array([float(f"{level:.3g}") for level in limits])
-        table = estimates(measure, cells, limits[cells.at[0]])
-        hidden = censored(about, cells)
-        if unit.kind == "count":  # with no exposure, a fitted value would stand in for the suppressed count
-            table.loc[hidden] = np.nan
-        if table["exceedance"].isna().all():
-            notes.append(
-                "This model gives no intervals by area, so it has no maps of uncertainty or exceedance."
-            )
-        elif not isinstance(fit, StanFit):
-            notes.append(
-                "Probabilities are approximate: they take each interval as normal on the link scale."
-            )
-        if hidden.any():
-            notes.append("No suppressed count is in this file. Values for such areas come from the model.")
-        grids = cells.grid(np.vstack([table[["mean", "2.5%", "97.5%", "exceedance"]].to_numpy().T, hidden]))
+        if subject.shapes is None:
+            self.lacking = "the data had no geometry. Pass the areas as `shape`."
+        if not subject.has_places:
+            return
+        place, shown, notes = self._map(subject)
+        grids = dict(zip(table, cells.grid(table.to_numpy(float).T), strict=True))
         for k, outcome in enumerate([None] if cells.outcomes is None else cells.outcomes):
-            label = ": ".join(caption(x) for x in (job, outcome) if x is not None)
-            times = None if cells.times is None else [caption(time) for time in cells.times]
-            about_layer = {"label": label, "map": place, "times": times, "notes": notes}
-            about_layer["time"] = None if cells.times is None else str(cells.times.name)
-            self.layers.append(about_layer | _layer(grids[:, k][..., shown], unit, limits[k]))
+            values = {name: grid[k][:, shown] for name, grid in grids.items()}
+            self.layers.append(
+                {
+                    "label": ": ".join(caption(x) for x in (job, outcome) if x is not None),
+                    "map": place,
+                    "time": None if cells.times is None else str(cells.times.name),
+                    "times": None if cells.times is None else [caption(time) for time in cells.times],
+                    "notes": notes + _notes(subject),
+                    **_layer(subject, values, subject.unit.factor * subject.thresholds[k]),
+                }
+            )
             self.cells += cells.shape[1] * len(shown)
 
-    def _map(self, shapes: Any, names: list[str]) -> tuple[int, Array, list[str]]:
-        """Return the number of the map of some shapes, which areas it shows, and what to say of the rest."""
-        atlas, notes = Atlas(shapes), []
-        keep = np.arange(len(atlas.shapes))
-        if not atlas.polygons and len(keep) > _MOST_POINTS:
-            notes.append(f"The maps show {_MOST_POINTS:,} of the {len(keep):,} points, taken at even steps.")
-            keep = np.linspace(0, len(keep) - 1, _MOST_POINTS).astype(int)
-        shown = np.flatnonzero(atlas.present)[keep]
-        for k, (other, labels) in enumerate(self._drawn):
-            if labels == names and other.geom_equals_exact(shapes, 0, align=False)[atlas.present].all():
+    def _map(self, subject: Subject) -> tuple[int, Array, list[str]]:
+        """Return the number of a fit's map, which areas it holds, and what to say of it."""
+        for k, (names, shapes, shown, notes) in enumerate(self._drawn):
+            if names == (subject.names, subject.ids) and _same(shapes, subject.shapes):
                 return k, shown, notes
-        self._drawn.append((shapes, names))
-        self.maps.append(svg_map(atlas, keep) | {"names": [names[k] for k in shown]})
+        shown, notes = np.arange(len(subject.names)), []
+        if subject.points and len(shown) > _MOST_POINTS:
+            notes.append(
+                f"The page holds {_MOST_POINTS:,} of the {len(shown):,} points, taken at even steps."
+            )
+            shown = np.linspace(0, len(shown) - 1, _MOST_POINTS).astype(int)
+        drawing: dict[str, Any] = {}
+        if subject.shapes is not None:
+            atlas = Atlas(subject.shapes.iloc[shown])
+            drawing = svg_map(atlas)
+            if absent := (~atlas.present).sum():
+                notes.append(f"Areas that have no shape, and so are only in the table: {absent:,}.")
+            if len(atlas.insets):
+                notes.append("The parts in boxes have been moved, and are not to scale.")
+        labels = {"names": [subject.names[k] for k in shown], "ids": [subject.ids[k] for k in shown]}
+        self._drawn.append(((subject.names, subject.ids), subject.shapes, shown, notes))
+        self.maps.append(drawing | labels)
         return len(self.maps) - 1, shown, notes
 
 
-def _layer(grids: Array, unit: Unit, threshold: float) -> dict[str, Any]:
-    """Describe the maps of one outcome, given its values as times by areas."""
-    mean, lower, upper = unit.factor * grids[:3]
-    width, threshold = upper - lower, unit.factor * threshold
-    # Values are stored as whole numbers of a step that is small beside most intervals, and the map's spread.
-    fine = [
-        np.quantile(x[x > 0], 0.1) for x in (width, np.abs(mean - np.nanmedian(mean)) * 10) if (x > 0).any()
-    ]
-    digits = int(np.clip(np.ceil(-np.log10(min(fine, default=1) / 20)), 0, 15))
-    relative = unit.kind != "value"
-    with np.errstate(divide="ignore", invalid="ignore"):
-        spread = 100 * width / mean if relative else width
-    title = f"Fitted {unit.phrase}" if unit.kind in ("value", "count") else unit.label
-    centre = 1 if unit.kind == "risk" else None
-    panels = [_legend("mean", title, colour_scale(mean, centre=centre, ratio=True))]
+def _same(shapes: Any, other: Any) -> bool:
+    if shapes is None or other is None:
+        return shapes is other
+    return bool((shapes.geom_equals_exact(other, 0, align=False) | shapes.isna().to_numpy()).all())
+
+
+def _notes(subject: Subject) -> list[str]:
+    table, notes = subject.areas, []
+    if table["exceedance"].isna().all():
+        notes.append("This model gives no intervals by area, so it has no maps of uncertainty or exceedance.")
+    elif not subject.has_draws:
+        notes.append("Probabilities are approximate: they take each interval as normal on the link scale.")
+    if table["suppressed"].any():
+        notes.append("No suppressed count is in this file. Values for such areas come from the model.")
+    return notes
+
+
+def _layer(subject: Subject, values: dict[str, Array], threshold: float) -> dict[str, Any]:
+    """Describe the maps and the table of one outcome, given each column as times by areas."""
+    mean, lower, upper = (values[name] for name in INTERVAL)
+    digits, width = subject.decimals, upper - lower
+    if subject.unit.kind == "risk":
+        scale = colour_scale(mean, centre=1, ratio=True)
+    else:  # darker is higher, also when printed in grey
+        scale = colour_scale(mean, cmap="YlOrBr", limits=_bulk(mean))
+    panels = [_legend("mean", subject.label, scale)]
     above = f"above {threshold:,.{digits}f}".rstrip("0").rstrip(".") if digits else f"above {threshold:,.0f}"
     if np.isfinite(width).any():
-        about = "Uncertainty: width of the 95% interval" + ", as % of the estimate" * relative
-        panels.append(_legend("spread", about, colour_scale(spread, cmap="Purples")))
-        chance = colour_scale(100 * grids[3], centre=50, limits=(0, 100))
+        spread, about = width, "Uncertainty: width of the 95% interval"
+        if subject.relative:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                spread, about = 100 * width / mean, f"{about}, as % of the estimate"
+        panels.append(_legend("spread", about, colour_scale(spread, cmap="Purples", limits=_bulk(spread))))
+        chance = colour_scale(100 * values["exceedance"], centre=50, limits=(0, 100))
         panels.append(_legend("chance", f"Exceedance: % probability of being {above}", chance))
-    values = {"mean": mean, "lower": lower, "upper": upper}
+    # Numbers are stored as whole multiples of their last decimal place.
+    estimates = dict(zip(["mean", "lower", "upper"], [mean, lower, upper], strict=True))
     return {
-        "unit": title,
+        "unit": subject.label,
+        "basis": subject.measure.note,
+        "source": subject.source,
         "above": above,
-        "relative": relative,
+        "relative": subject.relative,
         "digits": digits,
+        "contrastDigits": subject.contrast_decimals,
         "panels": panels,
-        **{name: _whole(x * 10.0**digits) for name, x in values.items()},
-        "chance": _whole(100 * grids[3]),
-        "suppressed": "".join(np.where(grids[4].ravel() == 1, "1", "0")),
+        **{name: _whole(x * 10.0**digits) for name, x in estimates.items()},
+        "contrast": [_whole(values[name] * 10.0**subject.contrast_decimals) for name in CONTRAST],
+        "chance": _whole(100 * values["exceedance"]),
+        "high": _marks(values["side"] == 1),
+        "low": _marks(values["side"] == -1),
+        "unreliable": _marks(values["unreliable"] == 1),
+        "suppressed": _marks(values["suppressed"] == 1),
     }
+
+
+def _bulk(values: Array) -> tuple[float, float] | None:
+    """Return the ends of a scale on which values that are far out do not wash out the rest."""
+    values = values[np.isfinite(values)]
+    if not len(values):
+        return None
+    low, high = np.quantile(values, [0.25, 0.75])
+    if np.isclose(low, high, atol=0):
+        return None
+    return max(values.min(), low - _FENCE * (high - low)), min(values.max(), high + _FENCE * (high - low))
+
+
+def _marks(flags: Array) -> str:
+    return "".join(np.where(flags.ravel(), "1", "0"))
 
 
 def _whole(values: Array) -> list[int | None]:
@@ -147,52 +164,6 @@ def _legend(key: str, title: str, scale: Scale) -> dict[str, Any]:
         "title": title,
         "breaks": np.asarray(scale.norm.inverse(steps[1:-1])).tolist(),
         "colours": [to_hex(colour) for colour in scale.cmap((steps[1:] + steps[:-1]) / 2)],
+        "clipped": scale.extend != "neither",
         "ticks": list(zip(np.asarray(scale.norm(scale.ticks)).tolist(), scale.labels, strict=True)),
     }
-
-
-def area_names(areas: Areas, about: Outline, shape: Any, names: Any) -> list[str]:
-    """Return what to call each area: its name, with its id if names repeat; or else its id."""
-    ids = [caption(x) for x in areas.ids]
-    if isinstance(names, pd.Series):
-        if not names.index.is_unique or not areas.ids.isin(names.index).any():
-            raise ValueError("A Series of `names` must be indexed by the areas' ids, each once.")
-        found = names.reindex(areas.ids)
-    else:
-        found = _named_column(areas, about, shape, names)
-    if found is None:
-        return ids
-    labels = pd.Series(
-        [own if pd.isna(name) else caption(name) for name, own in zip(found, ids, strict=True)]
-    )
-    return labels.where(~labels.duplicated(keep=False), labels + " (" + pd.Series(ids) + ")").tolist()
-
-
-def _named_column(areas: Areas, about: Outline, shape: Any, name: Any) -> pd.Series | None:
-    """Return, by area, the column of the data or of `shape` that is named, or else looks like names."""
-    columns: dict[Any, pd.Series] = {}
-    tables = [(about.table, pd.Index(areas.codes), pd.RangeIndex(len(areas.ids)))]
-    if isinstance(shape, pd.DataFrame):
-        tables.append((shape, ids_of(shape, areas), areas.ids))
-    for table, keys, wanted in tables:
-        for column, values in table.items():
-            texts = not pd.api.types.is_numeric_dtype(values)
-            if column == name or (name is None and texts and _NAMES.fullmatch(str(column))):
-                own = (
-                    values
-                    if keys.equals(wanted)
-                    else values.set_axis(keys)[~keys.duplicated()].reindex(wanted)
-                )
-                columns.setdefault(column, own)
-    if name is not None:
-        if name not in columns:
-            known = [column for table, _, _ in tables for column in table.columns]
-            raise ValueError(
-                f"`names` names no column of the fit or of `shape`: {name!r}. {suggestion(name, known)}"
-            )
-        return columns[name]
-    # Names tell most areas apart, and are not codes.
-    likely = [
-        x for x in columns.values() if x.nunique() > len(x) / 2 and not x.astype(str).str.isdigit().any()
-    ]
-    return max(likely, key=lambda x: x.nunique(), default=None)

@@ -1,16 +1,8 @@
-"use strict";
-// Draws the maps from the data in the page. Users' text only ever goes into textContent or a value.
-const $ = (id) => document.getElementById(id);
-const { maps, layers } = JSON.parse($("data").textContent);
+
+// The maps of the chosen layer, which zoom and point together.
 const tip = $("tip");
 const NO_VALUE = "#c4c4c4";
-let layer, map, view, panels = [], chosen = null;
-
-function add(parent, tag, text) {
-  const element = parent.appendChild(document.createElement(tag));
-  if (text !== undefined) element.textContent = text;
-  return element;
-}
+let view, panels = [], chosen = null;
 
 function addSvg(parent, tag, attributes = {}) {
   const element = parent.appendChild(document.createElementNS(parent.namespaceURI, tag));
@@ -18,42 +10,35 @@ function addSvg(parent, tag, attributes = {}) {
   return element;
 }
 
-/** The values of an area at the chosen time; null where there is none. */
-function valuesOf(area) {
-  const at = Number($("time").value) * map.names.length + area;
-  const [mean, lower, upper] = [layer.mean, layer.lower, layer.upper].map((values) =>
-    values[at] === null ? null : values[at] / 10 ** layer.digits);
-  const width = lower === null || upper === null ? null : upper - lower;
-  const spread = width && layer.relative ? (100 * width) / mean : width;
-  return { mean, lower, upper, spread, chance: layer.chance[at], suppressed: layer.suppressed[at] === "1" };
-}
-
 function paint() {
-  $("time-value").textContent = layer.times ? layer.times[$("time").value] : "";
-  $("time").setAttribute("aria-valuetext", $("time-value").textContent);
+  let blank = false;
   map.names.forEach((_, area) => {
     const values = valuesOf(area);
+    blank ||= values.mean === null;
     for (const { scale, paths } of panels) {
       const value = values[scale.key];
       const shade = scale.breaks.findIndex((limit) => value < limit);
       paths[area].setAttribute("color", value === null ? NO_VALUE : scale.colours.at(shade));
     }
   });
+  for (const { scale, title } of panels) title.textContent = titled(scale.title);
+  const notes = blank ? ["Grey areas have no value.", ...layer.notes] : [...layer.notes];
+  if (panels.some(({ scale }) => scale.clipped)) notes.push("The most extreme values take the colours at the ends of a scale.");
+  $("notes").textContent = notes.join(" ");
   if (chosen) point(chosen.area, chosen.x, chosen.y);
 }
 
 function describe(area) {
-  const { mean, lower, upper, chance, suppressed } = valuesOf(area);
-  const digits = { minimumFractionDigits: layer.digits, maximumFractionDigits: layer.digits };
-  const text = (value) => value.toLocaleString("en", digits);
-  const lines = [map.names[area] + (layer.times ? `, ${$("time-value").textContent}` : "")];
-  lines.push(mean === null ? "No value" : `${layer.unit}: ${text(mean)}`);
-  if (lower !== null && upper !== null) lines.push(`95% interval: ${text(lower)} to ${text(upper)}`);
+  const { mean, lower, upper, chance, unreliable, suppressed } = valuesOf(area);
+  const lines = [map.names[area] + (layer.times ? `, ${layer.times[timeNow()]}` : "")];
+  lines.push(mean === null ? "No value" : `${layer.unit}: ${written(mean)}`);
+  if (lower !== null && upper !== null) lines.push(`95% interval: ${interval(lower, upper)}`);
   if (chance !== null) {
     const percent = chance === 0 ? "under 1" : chance === 100 ? "over 99" : chance;
     lines.push(`Probability of being ${layer.above}: ${percent}%`);
   }
-  if (suppressed) lines.push("Count suppressed");
+  if (unreliable) lines.push("Unreliable estimate");
+  if (suppressed) lines.push("Count suppressed, in whole or in part");
   return lines;
 }
 
@@ -84,9 +69,10 @@ function look(x, y, zoom) {
 
 function addPanel(scale) {
   const figure = $("maps").appendChild($("panel").content.firstElementChild.cloneNode(true));
-  const [title, svg, legend] = figure.children;
+  const [caption, svg, legend] = figure.children;
+  const [title, basis] = caption.children;
   const count = map.paths.length;
-  title.textContent = scale.title;
+  if (scale.key === "mean") basis.textContent = layer.basis;
   svg.setAttribute("aria-label", scale.title);
   svg.style.aspectRatio = map.width / map.height;
   const style = map.points
@@ -94,6 +80,7 @@ function addPanel(scale) {
     : { class: "areas", stroke: "#666", "stroke-width": Math.min(0.5, 6 / Math.sqrt(count)) };
   const group = addSvg(svg, "g", style);
   const paths = map.paths.map((d, area) => addSvg(group, "path", { d, "data-area": area }));
+  if (map.insets) addSvg(svg, "path", { class: "inset", d: map.insets });
   legend.style.background = `linear-gradient(to right, ${scale.colours.join()})`;
   for (const [place, label] of scale.ticks) add(legend, "span", label).style.left = `${100 * place}%`;
 
@@ -114,29 +101,23 @@ function addPanel(scale) {
   });
   // A finger leaves as soon as it is lifted, and its area should stay described.
   svg.addEventListener("pointerleave", (event) => event.pointerType === "touch" || point(null));
-  return { scale, svg, paths, marker: addSvg(svg, "path", { class: "marker" }) };
+  return { scale, title, svg, paths, marker: addSvg(svg, "path", { class: "marker" }) };
 }
 
-function show(number) {
-  const time = layer?.times?.[$("time").value], before = map;
-  layer = layers[number];
-  map = maps[layer.map];
+/** Draw the chosen layer's maps. The view is kept if it has the areas of the layer before. */
+function layOutMaps(sameAreas) {
   point(null);
-  $("times").hidden = !layer.times;
-  $("time-name").textContent = layer.time;
-  $("time").max = layer.times ? layer.times.length - 1 : 0;
-  $("time").value = layer.times?.includes(time) ? layer.times.indexOf(time) : $("time").max;
-  $("notes").textContent = layer.notes.join(" ");
   $("maps").replaceChildren();
+  $("mapped").hidden = !map.paths;
+  panels = map.paths ? layer.panels.map(addPanel) : [];
+  if (!map.paths) return;
   $("maps").classList.toggle("wide-map", map.width > 1.4 * map.height);
-  panels = layer.panels.map(addPanel);
-  if (map !== before) {
+  if (!sameAreas) {
     view = { x: 0, y: 0, zoom: 1 };
     $("names").replaceChildren();
     for (const name of map.names) add($("names"), "option").value = name;
   }
   look(view.x, view.y, view.zoom);
-  paint();
 }
 
 function find() {
@@ -149,13 +130,8 @@ function find() {
   point(area, right, Math.min(Math.max(bottom, 60), innerHeight));
 }
 
-layers.forEach(({ label }, number) => (add($("layer"), "option", label).value = number));
-$("layers").hidden = !layers[0].label;
-$("layer").addEventListener("change", () => show($("layer").value));
-$("time").addEventListener("input", paint);
 $("find").addEventListener("input", find);
 $("zoom-in").addEventListener("click", () => look(view.x, view.y, view.zoom * 2));
 $("zoom-out").addEventListener("click", () => look(view.x, view.y, view.zoom / 2));
 // The event comes a frame late, and must not clear an area that was pointed at after the scrolling.
 addEventListener("scroll", () => chosen?.scrollY === scrollY || point(null));
-show(0);

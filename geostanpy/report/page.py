@@ -2,36 +2,26 @@
 
 import base64
 import hashlib
-import io
-import warnings
+from collections.abc import Callable
+from functools import partial
 from importlib.resources import files
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from matplotlib.figure import Figure
-
 from .._errors import warn
 from .._files import check_writable, replacing
 from .._fit import Fit
-from ..bayes.results import StanFit
 from ..io.archive import SUFFIX, load
-from ..plots import sp_diag
-from ..plots.effects import plot_trend
-from .folder import Job, comparisons, read_jobs
+from .blocks import Section, picture
+from .folder import comparisons, read_jobs
 from .layers import Maps
-from .table import outline_of
-from .words import describe, estimate_rows
+from .sections import SECTIONS
+from .subject import Subject
+from .words import cautions, estimate_table, outcome_name
 
 # What keeps the page of a large batch to a size that can be mailed.
-_MOST_CELLS, _MOST_DIAGNOSED, _MOST_OPENED = 250_000, 6, 200
-_CAPTIONS = {
-    "fitted": "Fitted against observed values. Suppressed and missing outcomes are left out.",
-    "moran": "Each area's residual against its neighbours'. A flat line means no pattern is left.",
-    "map": "The residuals on the map.",
-    "periods": "Spatial autocorrelation of the residuals at each time.",
-    "lags": "Autocorrelation of the residuals over time, within areas.",
-}
+_MOST_CELLS, _MOST_DRAWN, _MOST_OPENED = 250_000, 6, 200
 
 
 def write_report(
@@ -71,92 +61,72 @@ def write_report(
         raise ValueError(
             f"A report needs a fit, a saved fit or a batch's folder, not a {type(source).__name__}."
         )
-    maps, options = Maps(), {"shape": shape, "names": names, "threshold": threshold}
-    options["scale"] = {"per": per, "age": age, "standard": standard}
-    with replacing(target) as partial:
+    options = {"shape": shape, "names": names, "threshold": threshold, "source": data_source}
+    subject_of = partial(Subject, per=per, age=age, standard=standard, **options)
+    maps = Maps()
+    with replacing(target) as unfinished:
         check_writable(target.parent, "path")
         if isinstance(source, Fit) or not Path(source).expanduser().is_dir():
-            fit: Any = source if isinstance(source, Fit) else load(source)
-            maps.add(fit, None, **options)
-            content: dict[str, Any] = {
-                "fit": _section(fit, shape, options["scale"]),
-                "title": f"Report on {fit.formula}",
-            }
+            content = _single(subject_of(source if isinstance(source, Fit) else load(source)), maps)
         else:
-            content = _batch(Path(source).expanduser(), maps, options)
+            content = _batch(Path(source).expanduser(), maps, subject_of)
+        content |= {"source": data_source, "mapped": any("paths" in each for each in maps.maps)}
         if maps.lacking:
-            content["lacking"] = f"{'Some fits have' if maps.layers else 'There are'} no maps: {maps.lacking}"
+            content["lacking"] = (
+                f"{'Some fits have' if content['mapped'] else 'There are'} no maps: {maps.lacking}"
+            )
             warn(content["lacking"])
         content |= {} if title is None else {"title": str(title)}
-        content["source"] = data_source
-        partial.write_text(_render(content, maps), encoding="utf-8", errors="replace", newline="\n")
+        unfinished.write_text(_render(content, maps), encoding="utf-8", errors="replace", newline="\n")
     return target
 
 
-def _section(fit: Any, shape: Any, scale: dict[str, Any], figures: bool = True) -> dict[str, Any]:
-    """Return the text and the figures of one fit."""
-    about = outline_of(fit)
-    section: dict[str, Any] = describe(fit, about) | {"figures": [], "trend": None, "undrawn": None}
-    if not figures:
-        return section
-    try:
-        if isinstance(fit, StanFit) and about.time is not None:
-            section["trend"] = _picture(
-                "The whole map over time, with its 95% band.", plot_trend(fit, **scale)
-            )
-        panels = sp_diag(fit, shape, plot=False)
-    except ValueError as error:
-        return section | {"undrawn": str(error)}
-    return section | {
-        "figures": [_picture(text, panels[key]) for key, text in _CAPTIONS.items() if key in panels]
+def _sections(subject: Subject) -> list[Section]:
+    return [section for write in SECTIONS if (section := write(subject)) is not None]
+
+
+def _single(subject: Subject, maps: Maps) -> dict[str, Any]:
+    maps.add(subject)
+    where = " by area" if subject.has_places and not subject.points else ""
+    return {
+        "title": f"Report on {outcome_name(subject.fit)}{where}",
+        "measure": f"{subject.label}. {subject.measure.note}",
+        "cautions": cautions(subject.fit),
+        "sections": _sections(subject),
     }
 
 
-def _batch(folder: Path, maps: Maps, options: dict[str, Any]) -> dict[str, Any]:
-    jobs, sections, unmapped = read_jobs(folder), [], 0
+def _batch(folder: Path, maps: Maps, subject_of: Callable[[Fit], Subject]) -> dict[str, Any]:
+    jobs, described, unmapped = read_jobs(folder), [], 0
     done = [job for job in jobs if job.file is not None]
     for k, job in enumerate(done):
-        section = _brief(job)
-        room = maps.cells < _MOST_CELLS and _vertices_fit(maps)
+        room = k < _MOST_OPENED and maps.cells < _MOST_CELLS and _vertices_fit(maps)
+        sections = [Section("Parameters", tables=[estimate_table(job.estimates)])]
         if job.file is not None and k < _MOST_OPENED:
-            fit = load(job.file)
+            subject = subject_of(load(job.file))
+            subject.has_pictures = len(done) <= _MOST_DRAWN
             if room:
-                maps.add(fit, job.name, **options)
-            section |= _section(fit, options["shape"], options["scale"], len(done) <= _MOST_DIAGNOSED)
-        unmapped += not room or k >= _MOST_OPENED
-        sections.append(section)
+                maps.add(subject, job.name)
+            sections = _sections(subject)
+        unmapped += not room
+        record = {
+            "warnings": job.record.get("warnings"),
+            "converged": job.record.get("converged") is not False,
+        }
+        described.append({"name": job.name, "sections": sections, **record})
     return {
         "title": f"Report on the fits in \u201c{folder.resolve().name}\u201d",
-        "jobs": sections,
+        "jobs": described,
         "failed": [job for job in jobs if job.file is None],
-        "comparisons": [_picture(*each) for each in comparisons(done)] if done else [],
+        "comparisons": [picture(*each) for each in comparisons(done)] if done else [],
         "unmapped": unmapped,
-        "undiagnosed": len(done) > _MOST_DIAGNOSED,
+        "undrawn": len(done) > _MOST_DRAWN,
     }
 
 
 def _vertices_fit(maps: Maps) -> bool:
     """Tell whether there is room for the outlines of another map."""
-    return len(maps.maps) < 2 or sum(len(path) for each in maps.maps for path in each["paths"]) < 4e6
-
-
-def _brief(job: Job) -> dict[str, Any]:
-    """Return what a job's record says, without opening its fit."""
-    converged, estimates = job.record.get("converged") is not False, estimate_rows(job.estimates)
-    return {
-        "name": job.name,
-        "warnings": job.record.get("warnings"),
-        "converged": converged,
-        "estimates": estimates,
-    }
-
-
-def _picture(caption: str, figure: Figure) -> dict[str, str]:
-    buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the page's own text has every script
-        figure.savefig(buffer, format="png", dpi=150, metadata={"Software": None})
-    return {"caption": caption, "png": base64.b64encode(buffer.getvalue()).decode()}
+    return len(maps.maps) < 2 or sum(len(path) for each in maps.maps for path in each.get("paths", [])) < 4e6
 
 
 def _render(content: dict[str, Any], maps: Maps) -> str:
@@ -176,7 +146,7 @@ def _render(content: dict[str, Any], maps: Maps) -> str:
     return environment.from_string(asset("page.html")).render(
         content,
         data=data,
-        script=asset("maps.js"),
+        script="".join(map(asset, ["values.js", "maps.js", "table.js", "page.js"])),
         style=asset("page.css"),
         digest=digest,
         version=__version__,

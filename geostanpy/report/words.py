@@ -1,16 +1,18 @@
-"""A fit's model, priors and checks in plain words, and its estimates as text."""
+"""The sections that put a fit's data, model, priors and checks in plain words."""
 
-import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._fit import Outline, heading
+from .._fit import heading
+from ..bayes.results.predictor import Predictor
+from ..formula.suppressed import is_suppressed
 from ..formula.syntax import parse
-from ..plots.canvas import caption
-from ..rates.cells import cells_of
-from ..rates.units import unit_of
+from ..plots.canvas import caption, in_words
+from .blocks import Section, Table, number
+from .covariates import is_lag_model
+from .subject import Subject
 
 _FAMILIES = {
     "gaussian": "normally distributed",
@@ -18,19 +20,6 @@ _FAMILIES = {
     "student_t": "following Student's t distribution, which allows for outliers",
     "poisson": "Poisson counts",
     "binomial": "binomial counts of successes",
-}
-_LINKS = {
-    "identity": "A coefficient is the change in the outcome for one unit of its covariate.",
-    "log": "One unit of a covariate multiplies the mean by the exponential of its coefficient.",
-    "logit": "A coefficient is the change in the log odds for one unit of its covariate.",
-}
-_TERMS = {
-    r"rw1_(.+)": "a trend over {} that takes a random step each time (a first-order random walk)",
-    r"rw2_(.+)": "a smooth trend over {} (a second-order random walk)",
-    r"ar1_(.+)": "a course over {} that returns towards its mean (an autoregression)",
-    r"svc_(.+)": "a slope of {} that varies smoothly over the map",
-    r"iid_(.+)": "effects that vary independently by {}",
-    r"st": "a space-time interaction, which lets each area depart from the common trend",
 }
 _PRIORS = {
     "normal": "Normal, with mean {location} and standard deviation {scale}",
@@ -63,65 +52,113 @@ _COLUMNS = {
 }
 
 
-def number(value: Any) -> str:
-    """Write a number with about four digits, or a list of them; nothing for a missing one."""
-    if np.ndim(value):
-        return ", ".join(map(number, value))
-    if isinstance(value, str) or pd.isna(value):
-        return value if isinstance(value, str) else ""
-    size = abs(value)
-    return ("\u2212" if value < 0 else "") + (f"{size:,.0f}" if 1000 <= size < 1e12 else f"{size:.4g}")
-
-
-def model_words(fit: Any, about: Outline) -> list[str]:
-    """Describe the outcome, the data and the terms."""
-    cells, family, unit = cells_of(about), fit.family, unit_of(fit, about)
+def outcome_name(fit: Any) -> str:
+    """Return the outcome as the formula writes it; for binomial data, the successes."""
     outcome = parse(fit.formula)[0]
-    kind = _FAMILIES.get(family.name, f"following the {family.name.replace('_', ' ')} distribution")
-    points = cells.areas.geometry is not None and (cells.areas.geometry.geom_type == "Point").all()
-    extent = [f"{len(cells.areas.ids):,} {'places' if points else 'areas'}"]
+    if outcome is not None and (outcome.kind, outcome.value) == ("call", "cbind"):
+        outcome = outcome.operands[0]
+    return "the outcome" if outcome is None else outcome.text.replace("`", "")
+
+
+def data(subject: Subject) -> Section:
+    """Say where the data came from, how much there is, and what is suppressed or missing."""
+    cells, about = subject.cells, subject.about
+    noun = "places" if subject.points else "areas" if subject.has_places else "units"
+    extent = [f"{len(cells.areas.ids):,} {noun}"]
     if cells.times is not None:
         ends = caption(cells.times[0]), caption(cells.times[-1])
         extent.append(f"{len(cells.times)} values of {about.time} ({ends[0]} to {ends[1]})")
     if cells.outcomes is not None:
         extent.append(f"{len(cells.outcomes)} outcomes ({', '.join(map(caption, cells.outcomes))})")
-    words = [
-        f"The values of {outcome.text if outcome else 'the outcome'} are modelled as {kind}.",
-        f"The data have {len(cells.codes):,} rows, for {_and(extent)}.",
-    ]
-    if about.censored is not None and about.censored.any():
+    words = [f"The data have {len(cells.codes):,} rows, for {in_words(extent)}."]
+    censored = np.zeros(len(cells.codes), bool) if about.censored is None else about.censored
+    if censored.any():
+        lowest, highest = subject.fit.censor_range
         words.append(
-            f"The counts of {about.censored.sum():,} rows were suppressed. The model uses only the "
-            "range in which they lie."
+            f"The counts of {censored.sum():,} rows ({censored.mean():.0%}) were suppressed. The model takes "
+            f"each to lie from {lowest:,} to {highest:,}, and none of them is in this file."
         )
-    if unit.kind == "risk":
+    absent = np.isnan(about.design.y) & ~censored & about.design.populated
+    if (ignored := absent & is_suppressed(about.design.y)).any():
+        words.append(
+            f"The counts of {ignored.sum():,} rows were suppressed, and the model takes them as missing. If "
+            "they were suppressed for being small, its estimates are too high."
+        )
+    if missing := (absent & ~ignored).sum():
+        words.append(f"The outcome is missing in {missing:,} rows, whose values come from the model.")
+    if subject.unit.kind == "risk":
         words.append("Results are relative risks: at 1, an area has as many cases as expected.")
-    elif unit.kind == "rate":
-        words.append(f"Results are given as the {unit.phrase}.")
-    if covariates := [name for name in dict.fromkeys(about.design.terms) if name != "intercept"]:
-        words += [f"The model allows for {_and(covariates)}.", _LINKS.get(family.link, "")]
-    if getattr(fit, "C", None) is not None and getattr(fit, "model", None) != "glm":
+    source = [] if subject.source is None else [f"Source: {subject.source}"]
+    return Section("Data", [*source, " ".join(words)])
+
+
+def model(subject: Subject) -> Section:
+    """Describe the outcome's distribution and the terms."""
+    fit, about, family = subject.fit, subject.about, subject.fit.family
+    kind = _FAMILIES.get(family.name, f"following the {family.name.replace('_', ' ')} distribution")
+    words = [f"The values of {outcome_name(fit)} are modelled as {kind}."]
+    if names := [name.replace("`", "") for name in dict.fromkeys(about.design.terms) if name != "intercept"]:
+        words.append(
+            f"Its covariates are {in_words(names)}." if names[1:] else f"Its covariate is {names[0]}."
+        )
+    terms = Predictor(fit).model.terms if subject.has_draws else []
+    has_graph = getattr(fit, "C", None) is not None and getattr(fit, "model", None) != "glm"
+    if is_lag_model(fit):
+        words.append("Each area's outcome depends on the spatial lag of the outcomes around it.")
+    elif has_graph and not any(term.is_areal for term in terms):
         words.append("Neighbouring areas are allowed to be more alike than distant ones.")
     elif about.coordinates is not None:
         words.append("Places that are close together are allowed to be more alike than distant ones.")
-    terms = [
-        text.format(*match.groups())
-        for name in getattr(fit, "terms", [])
-        for pattern, text in _TERMS.items()
-        if (match := re.fullmatch(pattern, name))
-    ]
-    return words + [f"It also has {_and(terms)}."] * bool(terms)
+    words += [f"It {'also ' if k else ''}has {term.describe()}." for k, term in enumerate(terms)]
+    if subject.has_draws and (fit.sar_type is not None or fit.slx is not None):
+        words.append(_scaling(fit.C))
+    return Section("Model", [" ".join(words)], printout=heading(fit))
 
 
-def prior_words(fit: Any) -> list[tuple[str, str]]:
+def _scaling(weights: Any) -> str:
+    """Say what a spatial lag by these weights is."""
+    sums = weights.sum(axis=1)
+    sums = sums[sums != 0]
+    if np.allclose(sums, 1):
+        return "The weights are row-standardised, so a spatial lag is a mean over an area's neighbours."
+    if np.isin(weights.data, [0, 1]).all():
+        return (
+            "The weights are binary, so a spatial lag is the sum over an area's neighbours, not their mean."
+        )
+    return (
+        f"The weights are not row-standardised: an area's weights add up to between {number(sums.min())} and "
+        f"{number(sums.max())}, and a spatial lag is the weighted sum over its neighbours."
+    )
+
+
+def parameters(subject: Subject) -> Section:
+    """Tabulate every estimate, on the scale of the model."""
+    table, params = subject.fit.summary(), getattr(subject.fit, "params", pd.Series())
+    if len(rest := params[~params.index.isin(table.index)]):
+        table = pd.concat([table, rest.to_frame("estimate")])
+    link = subject.fit.family.link
+    note = "" if link == "identity" else f"Coefficients are on the {link} scale."
+    return Section("Parameters", tables=[estimate_table(table)], note=note)
+
+
+def priors(subject: Subject) -> Section:
     """Describe each prior; that of the coefficients, for each of them if they differ."""
-    rows, slopes = [], [name for name in fit.coef.index if name != "intercept"]
+    fit, rows = subject.fit, []
+    slopes = [name for name in fit.coef.index if name != "intercept"]
     for name, prior in getattr(fit, "priors", {}).items():
         if name == "beta" and any(np.shape(x) == (len(slopes),) for x in prior.parameters.values()):
-            rows += [(slope, _prior(prior, k)) for k, slope in enumerate(slopes)]
+            texts = [_prior(prior, k) for k in range(len(slopes))]
+            alike = len(slopes) > 1 and len(set(texts)) == 1
+            rows += [("Each coefficient", texts[0])] if alike else zip(slopes, texts, strict=True)
         else:
             rows.append((str(name), _prior(prior)))
-    return rows
+    if rows:
+        text = "What the model assumed before it saw the data. Each is cut to the range of its parameter."
+    elif subject.has_draws or getattr(fit, "method", None) == "Bayes":
+        text = "The fit does not record its priors."
+    else:
+        text = "None: the model was fitted by a likelihood method."
+    return Section("Priors", [text], definitions=rows)
 
 
 def _prior(prior: Any, k: Any = ...) -> str:
@@ -130,12 +167,20 @@ def _prior(prior: Any, k: Any = ...) -> str:
     return text if getattr(prior, "on", None) is None else f"{text}, on the {prior.on}"
 
 
-def check_words(fit: Any) -> tuple[bool, list[str]]:
-    """Tell whether the fit converged, and describe its checks."""
-    good, found = bool(fit.converged), getattr(fit, "diagnostic", {})
-    words = ["The fit converged." if good else "The fit has NOT converged. Do not rely on its numbers."]
+def cautions(fit: Any) -> list[str]:
+    """Return what a reader must know before any of a fit's numbers."""
+    words = [] if fit.converged else ["The fit has NOT converged. Do not rely on its numbers."]
+    if getattr(fit, "prior_only", False):
+        words.append("The outcome was not used, so these numbers show only the priors.")
     if limits := list(getattr(fit, "boundary", {})):
-        words[0] += f" Take care: the estimate of {_and(limits)} is at a limit of its range."
+        words.append(f"Take care: the estimate of {in_words(limits)} is at a limit of its range.")
+    return words
+
+
+def convergence(subject: Subject) -> Section:
+    """Describe the fit's checks."""
+    fit, found = subject.fit, getattr(subject.fit, "diagnostic", {})
+    words = ["The fit converged.", *cautions(fit)] if fit.converged else cautions(fit)
     if found.get("approximate"):
         words.append("The posterior is an approximation, so the checks of Markov chains do not apply.")
     elif "max_r_hat" in found:
@@ -147,40 +192,19 @@ def check_words(fit: Any) -> tuple[bool, list[str]]:
         )
     if np.isfinite(found.get("residual_mc", np.nan)):
         words.append(
-            f"The residuals have a Moran coefficient of {found['residual_mc']:.2f}. Near zero, no spatial "
-            "pattern is left in them."
+            f"The residuals have a Moran coefficient of {found['residual_mc']:.2f}. A value near zero means "
+            "that no spatial pattern is left in them."
         )
-    return good, words
+    return Section("Convergence", [" ".join(words)])
 
 
-def estimate_rows(table: pd.DataFrame) -> dict[str, Any]:
+def estimate_table(table: pd.DataFrame) -> Table:
     """Write a table of estimates as text, without the columns that are empty."""
     shown = table[[name for name in _COLUMNS if name in table and table[name].notna().any()]]
     formats: dict[str, Any] = {"r_hat": "{:.3f}".format, "ess_bulk": "{:,.0f}".format}
     formats["p_value"] = lambda p: "< 0.0001" if p < 1e-4 else f"{p:.2g}"
     rows = [
-        (str(name), ["" if pd.isna(x) else formats.get(key, number)(x) for key, x in row.items()])
+        [str(name), *("" if pd.isna(x) else formats.get(key, number)(x) for key, x in row.items())]
         for name, row in shown.iterrows()
     ]
-    return {"columns": [_COLUMNS[name] for name in shown], "rows": rows}
-
-
-def describe(fit: Any, about: Outline) -> dict[str, Any]:
-    """Return all the text about one fit."""
-    table, params = fit.summary(), getattr(fit, "params", pd.Series())
-    if len(rest := params[~params.index.isin(table.index)]):
-        table = pd.concat([table, rest.to_frame("estimate")])
-    good, checks = check_words(fit)
-    return {
-        "heading": heading(fit),
-        "model": model_words(fit, about),
-        "priors": prior_words(fit),
-        "bayesian": "mean" in table or getattr(fit, "method", None) == "Bayes",
-        "converged": good,
-        "checks": checks,
-        "estimates": estimate_rows(table),
-    }
-
-
-def _and(items: list[str]) -> str:
-    return " and ".join([", ".join(items[:-1]), items[-1]] if len(items) > 1 else items)
+    return Table(["Parameter", *(_COLUMNS[name] for name in shown)], rows)

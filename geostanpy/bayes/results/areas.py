@@ -8,6 +8,7 @@ import pandas as pd
 from ..._errors import check_between, check_choice
 from ..._types import Array
 from ...glm.deviance import glm_residuals
+from ...rates.units import warn_if_far
 from ..posterior import Posterior
 from .blocks import Quantity
 from .linear import Linear
@@ -157,5 +158,10 @@ def exceedance(fit: Posterior, threshold: float, rates: bool = True) -> pd.Serie
     Series
     """
     threshold = check_between(threshold, "threshold")
-    above = Predictor(fit).mean(rates).map(lambda mean, rows: np.heaviside(mean - threshold, 0))
-    return above.reduce(lambda block: block.mean(axis=1), ["exceedance"])["exceedance"]
+
+    def share_and_range(block: Array) -> Array:
+        return np.c_[np.heaviside(block - threshold, 0).mean(axis=1), block.min(axis=1), block.max(axis=1)]
+
+    table = Predictor(fit).mean(rates).reduce(share_and_range, ["exceedance", "lowest", "highest"])
+    warn_if_far(threshold, table[["lowest", "highest"]].to_numpy())
+    return table["exceedance"]
