@@ -21,6 +21,7 @@ def fit_model(
             print(f"Default prior for {name}: {prior!r}")
     drawn = draw(model, options, method)
     fit = build_fit(model, drawn, options, kind, type, dropped)
+    fit._cores = options.settings().cores
     if not model.prior_only:
         warn_of_conflicts(request, model, drawn)
     if text := warning_text(fit, fit.summary()):

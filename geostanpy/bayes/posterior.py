@@ -1,6 +1,7 @@
 """What a Stan fit holds: the model and the draws."""
 
 from dataclasses import dataclass, field
+from typing import cast
 
 from scipy import sparse
 
@@ -50,6 +51,9 @@ class Posterior:
     _max_treedepth: int = 10
     _doubts: list[str] = field(default_factory=list)
     _rows: dict[str, Array] = field(default_factory=dict)
+
+    # The `cores` of the call, which results may use. It is no field, so it is not saved.
+    _cores = cast(int | None, None)
 
     @property
     def C(self) -> sparse.csr_array | None:

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from ..._errors import as_list, check_between, listing, warn
 from ..._fit import Outline, exposure, outline
+from ..._runtime import in_threads
 from ..._types import Array
 from ...rates.ages import age_weights
 from ...rates.groups import Groups, amounts, group_rows, key_of
@@ -16,7 +17,7 @@ from ...rates.units import unit_of, warn_if_far
 from .blocks import PROBS, Quantity, check_probs
 from .predictor import Predictor
 
-_BLOCK = 2**18  # numbers computed at once
+_BLOCK = 2**17  # numbers computed at once
 
 
 def aggregate(
@@ -142,16 +143,19 @@ def combined(rows: Quantity, matrix: sparse.csr_array, index: pd.Index) -> Quant
 
     def block(groups: slice) -> Array:
         part = matrix[groups].tocoo()
-        total = np.zeros((part.shape[0], rows.draws))
-        for start in range(0, part.nnz, step):
+
+        def partial_sums(start: int) -> tuple[slice, Array]:
             group, row, weight = (x[start : start + step] for x in (part.row, part.col, part.data))
-            adding = sparse.csr_array((weight, (group - group[0], np.arange(len(row)))))
-            low, high = row.min(), row.max() + 1
-            values = rows.block(slice(low, high))[row - low] if high - low <= step else rows.block(row)
-            total[group[0] : group[-1] + 1] += adding @ values
+            starts = np.searchsorted(group, np.arange(group[0], group[-1] + 2))
+            adding = sparse.csr_array((weight, np.arange(len(row)), starts))
+            return slice(group[0], group[-1] + 1), adding @ rows.block(row)
+
+        total = np.zeros((part.shape[0], rows.draws))
+        for at, sums in in_threads(partial_sums, range(0, part.nnz, step), rows.cores):
+            total[at] += sums
         return total
 
-    return Quantity(index, rows.draws, block)
+    return Quantity(index, rows.draws, block, rows.cores)
 
 
 def describe(values: Quantity, probs: Sequence[float], threshold: Any = None) -> pd.DataFrame:

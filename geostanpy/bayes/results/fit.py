@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._errors import check_integer
+from ..._errors import check_between, check_integer
 from ..._fit import Diagnosis, Fit, Outline
 from ..._saveable import saveable
 from ..._seam import upward
@@ -109,6 +109,25 @@ class StanFit(Posterior, Fit):
     def compare(*fits: Any, **named: Any) -> pd.DataFrame:
         """Rank this fit and others, as `geostanpy.compare` does."""
         return upward("comparison", "compare")(*fits, **named)
+
+    def confint(self, level: float = 0.95, *, pars: Any = None) -> pd.DataFrame:
+        """Return equal-tailed credible intervals, in the form that likelihood fits give confidence intervals.
+
+        Parameters
+        ----------
+        level : float
+        pars : str or list of str, optional
+            As in `summary`.
+
+        Returns
+        -------
+        DataFrame
+            ``lower`` and ``upper``, one row per parameter.
+        """
+        tail = (1 - check_between(level, "level", 0, 1)) / 2
+        variables = parameters.main_variables(self) if pars is None else parameters.select(self, pars)
+        ends = parameters.join(variables).summary([tail, 1 - tail]).iloc[:, -2:]
+        return ends.set_axis(parameters.labels_of(variables)).set_axis(["lower", "upper"], axis=1)
 
     def hpd(self, pars: Any = None, level: float = 0.95) -> pd.DataFrame:
         """Return the shortest intervals that hold a share of the draws, as ngspatial reports them.

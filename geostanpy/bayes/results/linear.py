@@ -1,12 +1,22 @@
 """Areas-by-draws matrices held as sums of products, so that any rows can be computed alone."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from ..._errors import available_memory
 from ..._types import Array
+from ...latent.terms import spans
+from ...native.summaries import combine_rows
+
+Latent = tuple[sparse.csr_array, Array, Any]
+
+_TABLE_SHARE = 0.1  # of the memory, the most that a copy of stored draws may take
+_TILE = 64  # levels copied at once
+_FEW_COLUMNS = 8  # up to which the design joins the sparse product; BLAS is faster beyond
 
 
 @dataclass(frozen=True)
@@ -23,7 +33,7 @@ class Linear:
 
     design: Array
     weights: Array
-    latent: tuple[tuple[sparse.csr_array, Array, Any], ...] = ()
+    latent: tuple[Latent, ...] = ()
 
     def __add__(self, other: "Linear") -> "Linear":
         design, weights = np.hstack([self.design, other.design]), np.vstack([self.weights, other.weights])
@@ -48,11 +58,58 @@ class Linear:
 
     def block(self, rows: slice | Array) -> Array:
         """Compute some rows."""
-        block = self.design[rows] @ self.weights
-        for M, values, factor in self.latent:
-            part = M[rows]
-            used, columns = np.unique(part.indices, return_inverse=True)
-            if len(used):
-                narrow = sparse.csr_array((part.data, columns, part.indptr), shape=(len(block), len(used)))
-                block += (narrow @ values[:, used].T) * factor
+        stacked, table, large = self._by_level
+        block = combine_rows(*stacked, table, self._positions[rows])
+        if self.design.shape[1] > _FEW_COLUMNS:
+            block += self.design[rows] @ self.weights
+        for M, values, factor in large:
+            narrow, used = _used_columns(M[rows])
+            block += narrow @ _transposed(values, used, factor, np.empty((len(used), len(values))))
         return block
+
+    @cached_property
+    def _positions(self) -> Array:
+        return np.arange(len(self.design))
+
+    @cached_property
+    def _by_level(self) -> tuple[tuple[Array, Array, Array], Array, list[Latent]]:
+        """A sparse matrix, as its arrays, and a table whose product is the sum but for the largest terms.
+
+        Stored draws of one level lie far apart in memory. The table holds them side by side, once.
+        """
+        draws, few = self.weights.shape[1], slice(0 if self.design.shape[1] > _FEW_COLUMNS else None)
+        matrices = [sparse.csr_array(self.design[:, few])]
+        sources: list[Any] = [(self.weights.T, np.arange(matrices[0].shape[1]), 1.0)]
+        large, room = [], _TABLE_SHARE * available_memory() / (8 * draws)
+        for M, values, factor in self.latent:
+            narrow, used = _used_columns(M)
+            if len(used) > room:
+                large.append((M, values, factor))
+            else:
+                room -= len(used)
+                matrices.append(narrow)
+                sources.append((values, used, factor))
+        stacked = sparse.hstack(matrices, format="csr")
+        table = np.empty((stacked.shape[1], draws))
+        for source, place in zip(sources, spans([M.shape[1] for M in matrices]), strict=True):
+            _transposed(*source, table[place])
+        return (stacked.indptr.astype(np.int64), stacked.indices.astype(np.int64), stacked.data), table, large
+
+
+def _used_columns(M: sparse.csr_array) -> tuple[sparse.csr_array, Array]:
+    """Return a matrix without its empty columns, and the positions of the others."""
+    is_used = np.bincount(M.indices, minlength=M.shape[1]) > 0
+    used, columns = np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[M.indices]
+    return sparse.csr_array((M.data, columns, M.indptr), shape=(M.shape[0], len(used))), used
+
+
+def _transposed(values: Array, columns: Array, factor: Any, out: Array) -> Array:
+    """Fill `out` with ``values[:, columns].T * factor``, in tiles that stay in the processor's cache."""
+    for first in range(0, len(columns), _TILE):
+        part = columns[first : first + _TILE]
+        adjoin = part[-1] - part[0] == len(part) - 1
+        tile = values[:, part[0] : part[-1] + 1] if adjoin else values[:, part]
+        out[first : first + _TILE] = np.ascontiguousarray(tile).T if adjoin else tile.T
+    if np.any(factor != 1):
+        out *= factor
+    return out

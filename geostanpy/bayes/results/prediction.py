@@ -1,5 +1,6 @@
 """Expected values at new covariates, and outcomes simulated from the posterior."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -93,7 +94,7 @@ def predict(
     mu = parts.eta(rows=rows, rng=generator(seed))
     if alpha is not None:
         mu += given_intercept(aligned_alpha(parts, alpha, newdata), parts.draws, len(newdata))
-    result = Quantity(newdata.index, parts.draws, mu.block)
+    result = Quantity(newdata.index, parts.draws, mu.block, fit._cores)
     if model.lagged_outcome:
         order = lag_codes(model.rows(newdata))
         W = graph_of(fit) if (np.diff(order) == 1).all() else graph_of(fit)[order][:, order]
@@ -171,7 +172,7 @@ def _independent(parts: Predictor, rng: np.random.Generator) -> Quantity:
             return 1.0 * family.sample(rng, eta, None, parts.dispersion(rows)) * populated[rows, None]
         return np.where(np.isnan(trials), np.nan, family.sample(rng, eta, np.nan_to_num(trials)))
 
-    return parts.quantity(parts.eta().block).map(simulate)
+    return replace(parts.quantity(parts.eta().block), cores=1).map(simulate)  # one stream of random numbers
 
 
 def _correlated(parts: Predictor, rng: np.random.Generator, approx: bool, K: int) -> Quantity:

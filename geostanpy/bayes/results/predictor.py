@@ -69,7 +69,7 @@ class Predictor:
 
     def quantity(self, block: Callable[[slice], Array]) -> Quantity:
         """Label a function of rows by the data's index."""
-        return Quantity(self.regression.design.index, self.draws, block)
+        return Quantity(self.regression.design.index, self.draws, block, self.fit._cores)
 
     @property
     def error(self) -> tuple[Any, Array, Array]:
