@@ -5,7 +5,7 @@ where all covariates are zero. So they can decide the answer. A plain pilot regr
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -166,8 +166,9 @@ def default_priors(model: Model, pilot: Pilot | None) -> dict[str, Prior]:
         as_geostan=pilot is None,
     )
     for term in model.terms if model.error is None else [*model.terms, model.error]:
+        with_data = replace(term, Z=term.Z[regression.used])
         for name in term.limits:
-            priors.setdefault(model.prior_key(name), term.default_prior(name, outcome))
+            priors.setdefault(model.prior_key(name), with_data.default_prior(name, outcome))
     for name in regression.family.parameters:
         priors[name] = _sigma_prior(regression, outcome) if name == "sigma" else Prior(*PARAMETERS[name][2])
     return priors

@@ -89,6 +89,11 @@ class Regression:
         return self.observed | self.censored
 
     @property
+    def used(self) -> Array:
+        """The rows from which centres and units are taken: the informative ones, or all if there are none."""
+        return self.informative if self.informative.any() else ~self.informative
+
+    @property
     def spread(self) -> float:
         """A typical size of the outcomes' variation, on the link scale."""
         return max(self.link_scale()[1], 0.1 * self.family.is_count)

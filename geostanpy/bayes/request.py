@@ -182,7 +182,8 @@ class Request:
         terms = list(spatial)
         if regression.groups is not None:
             terms.append(varying_intercepts(regression.groups, self.re))
-        terms += build_terms(Context(self.rows, graph if adjacency is None else adjacency, self.latent))
+        neighbours = graph if adjacency is None else adjacency
+        terms += build_terms(Context(self.rows, neighbours, self.latent, regression.used))
         check_terms(terms, regression.X, "error" not in more and self._has_free_noise(regression))
         for term in terms:
             if self.prior_only and term.structure.unpenalised.size:

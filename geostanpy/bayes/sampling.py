@@ -14,6 +14,7 @@ from ..latent.search import Peak
 from ..latent.system import Approximation
 from . import engines
 from .approximate import Declined, approximate, default_draws, is_large
+from .future import add_future, without_future
 from .initial import initial_values
 from .model import Model
 from .options import Options
@@ -104,12 +105,20 @@ def locate(model: Model, approximation: Approximation, thorough: bool = True) ->
 
 def build_program(model: Model) -> Program:
     """Return the Stan program for a model."""
+    model = without_future(model)
     approximation = approximation_of(model)
     return Program(model, approximation, locate(model, approximation)[0])
 
 
 def draw(model: Model, options: Options, method: str) -> Drawn:
     """Draw by the given method; "auto" tries expectation propagation, and then NUTS."""
+    fitted = without_future(model)
+    drawn = _draw(fitted, options, method)
+    add_future(model, fitted, drawn.values, drawn.draws, np.random.default_rng([options.settings().seed, 1]))
+    return drawn
+
+
+def _draw(model: Model, options: Options, method: str) -> Drawn:
     if check_choice(method, METHODS, "method") == "nuts":
         return _sample(model, options)
     obstacle = _obstacle(model, options)

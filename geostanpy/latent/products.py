@@ -24,10 +24,14 @@ def differences(count: int, order: int) -> sparse.csr_array:
 @saveable("walk")
 @dataclass(eq=False)
 class Walk(Structure):
-    """A random walk that sums to zero, scaled to a typical variance of one. Order 2 leaves a trend free."""
+    """A random walk that sums to zero, scaled to a typical variance of one. Order 2 leaves a trend free.
+
+    With a `span`, the scaling is that of a walk of so many times.
+    """
 
     count: int
     order: int
+    span: int | None = None
     in_time = True
 
     @property
@@ -38,7 +42,7 @@ class Walk(Structure):
     @cached_property
     def factor(self) -> float:
         """The geometric mean of the variances of the unscaled walk."""
-        root = np.linalg.pinv(differences(self.count, self.order).toarray())
+        root = np.linalg.pinv(differences(self.span or self.count, self.order).toarray())
         return float(np.exp(np.log((root**2).sum(axis=1)).mean()))
 
     @cached_property

@@ -126,6 +126,10 @@ class Term:
             raise ValueError(f"{self.text or self.name} has no effects for new levels. Use the fitted ones.")
         return self.sd(values)[:, None] * rng.standard_normal((len(effects), count))
 
+    def without_future(self, informative: Array) -> "Term":
+        """Return the term without any times after the last of the `informative` rows."""
+        return self
+
     def slopes(self, table: Table) -> dict[str, sparse.csr_array]:
         """Return the derivative of Z by each covariate whose slope the term varies."""
         return {}

@@ -122,6 +122,6 @@ def _overall_slope(node: Node, nodes: list[Node]) -> list[str]:
 def _build(node: Node, context: Context) -> SlopeTerm:
     covariate = arguments(node)[0].text
     name = f"svc_{label_of(covariate)}"
-    center = float(context.table.numbers(covariate).mean())
+    center = float(context.table.numbers(covariate)[context.informative].mean())
     structure = Leroux(f"{name}_rho", context.adjacency(node))
     return SlopeTerm(name, context.table.areas.ids, structure, {f"{name}_scale": -2}, covariate, center)

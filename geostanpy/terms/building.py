@@ -1,13 +1,14 @@
 """From the pieces of a formula to terms."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._types import Array
 from ..formula.latent import is_grouped
 from ..formula.rows import Table
 from ..formula.syntax import Node
@@ -17,11 +18,15 @@ from ..latent.terms import Term
 
 @dataclass
 class Context:
-    """What a term is built from: the fitted rows, any graph of their areas, and all the formula's terms."""
+    """What a term is built from: the fitted rows, any graph of their areas, and all the formula's terms.
+
+    A term takes any centre or scale from the rows that are `informative`, so that blank ones change nothing.
+    """
 
     table: Table
     graph: sparse.csr_array | None
-    nodes: list[Node] = field(default_factory=list)
+    nodes: list[Node]
+    informative: Array
 
     def adjacency(self, node: Node) -> sparse.csr_array:
         """Return the symmetric graph for a term that varies over the map."""

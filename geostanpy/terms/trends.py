@@ -1,6 +1,6 @@
 """Terms in time: ``rw1(t)``, ``rw2(t)``, ``ar1(t)``, and the interactions ``st(t)`` of Knorr-Held (2000)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from ..latent.terms import Term, incidence
 from .building import Context, arguments, formula_term, has_term, table_levels
 from .calendar import Calendar, read_calendar
 
+_FEWEST = 3  # times, which any structure can have
 _TRENDS = {
     "rw1": "a trend over {} that takes a random step each time (a first-order random walk)",
     "rw2": "a smooth trend over {} (a second-order random walk)",
@@ -41,6 +42,18 @@ class TimeTerm(Term):
         """Give each row the effect of its time."""
         steps = self.calendar.locate(table.data)
         return incidence(steps, max(self.size, steps.max() + 1))
+
+    def without_future(self, informative: Array) -> Term:
+        """Return the term up to the last time with data. The later rows, which are blank, take that time."""
+        in_time, in_space = self.structure.factors
+        steps, places = np.divmod(self.codes, in_space.size)
+        count = max(steps[informative].max(initial=0) + 1, _FEWEST)
+        if count >= in_time.size or not informative.any():
+            return self
+        shorter: Any = replace(in_time, count=int(count))  # type: ignore[type-var]
+        structure = shorter if self.structure.in_time else Product(shorter, in_space)
+        Z = incidence(np.minimum(steps, count - 1) * in_space.size + places, structure.size)
+        return replace(self, levels=self.levels[: structure.size], structure=structure, Z=Z)
 
     def unseen(self, count: int, effects: Array, values: Values, rng: np.random.Generator) -> Array:
         """Run the process on: each period is a weighted sum of the latest ones, plus an innovation."""
@@ -89,12 +102,12 @@ class AreaTrendTerm(Term):
     """
 
     calendar: Calendar
+    center: float
     is_areal = True
 
     def design(self, table: Table) -> sparse.csr_array:
-        """Give each row its area's slope times the steps since the middle of the fitted times."""
-        middle = (len(self.calendar.levels) - 1) / 2
-        return incidence(table.area_codes, self.size, self.calendar.locate(table.data) - middle)
+        """Give each row its area's slope times the steps since the `center` of the data's times."""
+        return incidence(table.area_codes, self.size, self.calendar.locate(table.data) - self.center)
 
     def describe(self) -> str:
         """Name the column."""
@@ -113,12 +126,22 @@ def calendar_of(variable: Node, node: Node, context: Context, fewest: int = 2) -
     return calendar
 
 
+def _span(calendar: Calendar, context: Context) -> int:
+    """Return the number of steps up to the last with data."""
+    last = calendar.locate(context.table.data)[context.informative].max()
+    return min(max(int(last) + 1, _FEWEST), len(calendar.levels))
+
+
+def _walk(calendar: Calendar, order: int, context: Context) -> Walk:
+    return Walk(len(calendar.levels), order, _span(calendar, context))
+
+
 @formula_term(*_TRENDS)
 def _trend(node: Node, context: Context) -> TimeTerm:
     order = 2 if node.value == "rw2" else 1
     calendar = calendar_of(arguments(node)[0], node, context, order + 1)
     name, count = f"{node.value}_{calendar.column}", len(calendar.levels)
-    structure = Ar1(f"{name}_rho", count, True) if node.value == "ar1" else Walk(count, order)
+    structure = Ar1(f"{name}_rho", count, True) if node.value == "ar1" else _walk(calendar, order, context)
     return TimeTerm(name, calendar.levels, structure, {f"{name}_scale": -2}, calendar)
 
 
@@ -133,18 +156,22 @@ def _interaction(node: Node, context: Context) -> list[Term]:
     if areas.column is None:
         raise ValueError(f"{node.text} needs `area`, the column that holds each row's area.")
     calendar = calendar_of(variable, node, context, int(order) + 1)
-    structure = _factors(kind, int(order), len(calendar.levels), node, context)
+    structure = _factors(kind, int(order), calendar, node, context)
     levels = table_levels(areas.ids, calendar.levels)
     terms: list[Term] = [InteractionTerm("st", levels, structure, {"st_scale": -2}, calendar)]
     if order == 2 and not _has_area_slopes(variable, context):
-        terms.append(AreaTrendTerm("st_trend", areas.ids, structure.inner, {"st_trend_scale": -2}, calendar))
+        middle = (_span(calendar, context) - 1) / 2
+        terms.append(
+            AreaTrendTerm("st_trend", areas.ids, structure.inner, {"st_trend_scale": -2}, calendar, middle)
+        )
     return terms
 
 
-def _factors(kind: Any, order: int, count: int, node: Node, context: Context) -> Product:
+def _factors(kind: Any, order: int, calendar: Calendar, node: Node, context: Context) -> Product:
+    count = len(calendar.levels)
     if kind == "ar1":
         return Product(Ar1("st_rho_time", count, False), Leroux("st_rho_space", context.adjacency(node)))
-    in_time: Structure = Walk(count, order) if kind in (2, 4) else Independent(count)
+    in_time: Structure = _walk(calendar, order, context) if kind in (2, 4) else Independent(count)
     if kind in (1, 2):
         return Product(in_time, Independent(len(context.table.areas.ids)))
     A = context.adjacency(node)

@@ -2,6 +2,7 @@
 
 import warnings
 
+import monte_carlo
 import numpy as np
 import pandas as pd
 import pytest
@@ -112,3 +113,8 @@ def test_each_areas_own_trend_carries_into_forecasts(terms):
     ):
         slopes = (draws - draws.mean(axis=1, keepdims=True)) @ truth / (truth @ truth)
         assert slopes.std() < 0.2 and abs(slopes.mean() - 1) < 4.6 * slopes.std()
+    predicted = short.predict(data[ahead].assign(E=1.0), type="response", summary=False, seed=1)
+    blank = long.fitted(summary=False)[:, ahead]
+    monte_carlo.assert_close(
+        monte_carlo.summarise(np.log(blank), 1), monte_carlo.summarise(np.log(predicted), 1)
+    )
