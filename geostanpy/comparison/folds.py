@@ -5,24 +5,26 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import csgraph
 
-from .._errors import GeostanpyWarning, check_column, check_integer, warn
-from .._fit import Fit, diagnose, held_out
+from .._errors import GeostanpyWarning, warn
+from .._fit import Fit, held_out
 from .._runtime import generator, progress_bar
 from .._types import Array, Seed
-from ..graph.core import align_rows
-from .matching import by_model, data_of, labelled, ranked, row_orders, scored
+from ..bayes.results.criteria import error_of_sum
+from .matching import by_model, data_of, labelled, ranked, row_orders
+from .splits import Split, block_folds, forecast_folds, given_folds, has_map, random_folds
 
 
 def kfold(
     *fits: Any,
-    k: int = 10,
+    k: int | None = None,
     blocks: bool = False,
     folds: Any = None,
     pointwise: bool = False,
     seed: Seed = None,
     quiet: bool = False,
+    future: Any = None,
+    ahead: int = 1,
     **named: Any,
 ) -> Any:
     """Refit without each of `k` sets of outcomes in turn, and score how well those are predicted.
@@ -34,18 +36,24 @@ def kfold(
     ----------
     *fits, **named
         One fit, or several as in `compare`. All get the same folds.
-    k : int
-        The number of folds.
+    k : int, optional
+        The number of folds: by default 10, but with `future` at most half of the times.
     blocks : bool
         Whether the folds are compact blocks of the map, which tests prediction far from any data, rather than
         rows taken at random.
-    folds : str or array, optional
-        Your own fold for each row, or a column that holds it.
+    folds : str, Series or array, optional
+        Your own fold for each row, or a column of the data that holds it. A row whose fold is missing is
+        always in training, and is not scored.
     pointwise : bool
         Whether to give each row's fold and score.
     seed : int or Generator, optional
     quiet : bool
         Whether to hide the progress bar.
+    future : str, Series or True, optional
+        The column of times, or True for the fit's own. Each of the last `k` times is then forecast from
+        earlier outcomes only.
+    ahead : int
+        How far ahead those forecasts are, counted in the times that have outcomes.
 
     Returns
     -------
@@ -54,87 +62,63 @@ def kfold(
         ``elpd_diff`` and ``se_diff`` as in `compare`. With `pointwise`, a table with the data's index:
         ``fold``, then ``elpd_kfold`` or a column for each fit.
     """
+    if isinstance(future, Fit):  # a fit may have this name too
+        named, future = {"future": future, **named}, None
+    if isinstance(ahead, Fit):
+        named, ahead = {"ahead": ahead, **named}, 1
     models, rng = labelled("kfold", fits, named), generator(seed)
     if not models:
         raise ValueError("kfold() needs a fitted model.")
     orders, first = row_orders(models), next(iter(models.values()))
-    used = scored(first)
-    labels = _folds(first, used, k, blocks, folds, rng)
-    groups = pd.unique(labels[used])
-    if len(groups) < 2:
-        raise ValueError("`folds` must give the outcomes at least two different folds.")
-    scores = {name: np.full(len(used), np.nan) for name in models}
+    future = None if future is False else future
+    if sum([bool(blocks), folds is not None, future is not None]) > 1:
+        raise ValueError("Give only one of `folds`, `blocks` and `future`.")
+    if future is not None:
+        labels, splits = forecast_folds(first, future, k, ahead)
+    elif ahead != 1:
+        raise ValueError('`ahead` applies to forecasts. Name the column of times too, as in future="year".')
+    else:
+        if blocks:
+            mapped = next((name for name, fit in models.items() if has_map(fit)), next(iter(models)))
+            folds = block_folds(models[mapped], k)[orders[mapped]]
+        elif folds is None:
+            folds = random_folds(first, k, rng)
+        labels, splits = given_folds(first, folds)
+
+    scores = _scores(models, orders, splits, rng, quiet)
+    if pointwise:
+        columns = scores if len(models) > 1 else {"elpd_kfold": next(iter(scores.values()))}
+        return pd.DataFrame({"fold": labels, **columns}, data_of(first).design.index)
+    used = np.any([split.scored for split in splits], axis=0)
+    scores = {name: own[used] for name, own in scores.items()}
+    table = by_model({name: {"elpd_kfold": x.sum(), "se": error_of_sum(x)} for name, x in scores.items()})
+    return ranked(table, "elpd_kfold", scores) if len(models) > 1 else table.iloc[0].rename(None)
+
+
+def _scores(
+    models: dict[Any, Fit],
+    orders: dict[Any, Array],
+    splits: list[Split],
+    rng: np.random.Generator,
+    quiet: bool,
+) -> dict[Any, Array]:
+    """Refit each model for each split, and return the scores in the first fit's order of rows."""
+    scores = {name: np.full(len(order), np.nan) for name, order in orders.items()}
     with (
-        progress_bar("Refitting", quiet or None, total=len(models) * len(groups)) as bar,
+        progress_bar("Refitting", quiet or None, total=len(models) * len(splits)) as bar,
         warnings.catch_warnings(record=True) as caught,
     ):
         warnings.simplefilter("always", GeostanpyWarning)
         for name, fit in models.items():
             back = np.argsort(orders[name])
-            for group in groups:
-                rows = (used & (labels == group))[back]
-                scores[name][back[rows]] = held_out(fit, rows, int(rng.integers(2**31)))
+            for split in splits:
+                hidden, own = split.hidden[back], np.full(len(back), np.nan)
+                own[back[hidden]] = held_out(fit, hidden, int(rng.integers(2**31)))
+                scores[name][split.scored] = own[split.scored]
                 bar.update()
-    if own := [str(found.message) for found in caught if issubclass(found.category, GeostanpyWarning)]:
-        warn(f"The refits gave {len(own)} warnings. The first: {own[0]}")
-    if pointwise:
-        columns = scores if len(models) > 1 else {"elpd_kfold": next(iter(scores.values()))}
-        return pd.DataFrame({"fold": labels, **columns}, data_of(first).design.index)
-    scores = {name: own[used] for name, own in scores.items()}
-    table = by_model(
-        {name: {"elpd_kfold": x.sum(), "se": np.sqrt(len(x) * x.var(ddof=1))} for name, x in scores.items()}
-    )
-    return ranked(table, "elpd_kfold", scores) if len(models) > 1 else table.iloc[0].rename(None)
-
-
-def _folds(fit: Fit, used: Array, k: int, blocks: bool, folds: Any, rng: np.random.Generator) -> Array:
-    about = data_of(fit)
-    if folds is not None:
-        if blocks:
-            raise ValueError("Give either `folds` or `blocks`.")
-        folds = check_column(about.table, folds, "folds") if isinstance(folds, str) else folds
-        labels = np.asarray(
-            align_rows(folds, about.design.index, "folds") if isinstance(folds, pd.Series) else folds
-        )
-        if labels.shape != used.shape or pd.isna(labels[used]).any():
-            raise ValueError(f"`folds` must give a fold for each of the {len(used)} rows.")
-        return labels
-    codes = about.areas.codes if blocks and about.areas is not None else np.arange(len(used))
-    units = np.unique(codes[used])
-    if check_integer(k, "k", 2) > len(units):
-        raise ValueError(
-            f"`k` is {k}, but there are only {len(units)} {'areas' if blocks else 'rows'} with outcomes."
-        )
-    labels = np.full(codes.max() + 1, -1)
-    labels[units] = _compact(_places(fit)[units], int(k)) if blocks else rng.permutation(len(units)) % int(k)
-    return np.where(used, labels[codes], -1)
-
-
-def _places(fit: Fit) -> Array:
-    """Return coordinates for the areas: their own, or else their distances in the graph from far corners."""
-    areas = data_of(fit).areas
-    if areas is not None and areas.geometry is not None and areas.geometry.notna().all():
-        bounds = areas.geometry.bounds.to_numpy()
-        return (bounds[:, :2] + bounds[:, 2:]) / 2
-    if (graph := diagnose(fit).graph) is None:
-        raise ValueError(
-            "`blocks` needs shapes, coordinates or a graph, and this fit has none. Give `folds`."
-        )
-    steps = [np.zeros(graph.shape[0])]
-    for _ in range(4):
-        found = csgraph.dijkstra(
-            graph, False, int(np.min(steps[1:] or steps, axis=0).argmax()), unweighted=True
-        )
-        steps.append(np.where(np.isfinite(found), found, found[np.isfinite(found)].max() + 1))
-    return np.transpose(steps[1:])
-
-
-def _compact(places: Array, count: int) -> Array:
-    """Cut points into `count` groups of equal size, always across their longest direction."""
-    labels = np.zeros(len(places), dtype=int)
-    if count > 1:
-        centred, half = places - places.mean(axis=0), count // 2
-        order = np.argsort(centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1], kind="stable")
-        low, high = np.split(order, [round(len(order) * half / count)])
-        labels[low], labels[high] = _compact(places[low], half), half + _compact(places[high], count - half)
-    return labels
+    for kind in dict.fromkeys(
+        found.category for found in caught if issubclass(found.category, GeostanpyWarning)
+    ):
+        messages = [str(found.message) for found in caught if found.category is kind]
+        warn(f"The refits gave {len(messages)} warnings. The first: {messages[0]}")
+    return scores

@@ -9,6 +9,7 @@ import pandas as pd
 from .._errors import refuse_areas
 from .._fit import Fit, Outline, outline
 from .._types import Array
+from ..bayes.results.criteria import error_of_sum
 from ..graph.core import match_ids
 
 _REMEDY = "Compare models of the same data, on the same scale and with the same censoring."
@@ -91,7 +92,7 @@ def ranked(table: pd.DataFrame, column: str, pointwise: dict[Any, Array]) -> pd.
     """Sort by a sum of `pointwise` log densities, and add the differences from the best, with errors."""
     table = table.sort_values(column, ascending=False, kind="stable")
     gaps = [pointwise[name] - pointwise[table.index[0]] for name in table.index]
-    errors = [np.sqrt(len(gap) * gap.var(ddof=1)) for gap in gaps]
+    errors = [error_of_sum(gap) for gap in gaps]
     return table.assign(elpd_diff=table[column] - table[column].iloc[0], se_diff=errors)
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -53,6 +53,9 @@ class Design:
     terms: list[str]
     offset: Array
     unpopulated: Array | None = None
+
+    # All of the user's table, for `kfold` to find a column in. It is no field, and is never saved or pickled.
+    _source = cast(pd.DataFrame | None, None)
 
     @property
     def index(self) -> pd.Index:
@@ -108,6 +111,11 @@ class Design:
         terms.offset(self.data, self.unpopulated is not None)
         return terms
 
+    @property
+    def all_columns(self) -> pd.DataFrame:
+        """The table as the user gave it; after saving or pickling, only the columns of `data`."""
+        return self.data if self._source is None else self._source
+
     def new_matrix(self, newdata: pd.DataFrame) -> Array:
         """Code new data with the levels and transformations of the fitted data."""
         return self._learnt.matrix(as_table(newdata, "newdata"))[0]
@@ -117,7 +125,7 @@ class Design:
         return self._learnt.offset(as_table(newdata, "newdata"), self.unpopulated is not None)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_learnt"}
+        return {name: value for name, value in vars(self).items() if name not in ("_learnt", "_source")}
 
 
 def build_design(
@@ -162,7 +170,9 @@ def build_design(
             warn_of_suppressed(data, terms.response.columns, unpopulated)
     # The data's own order of columns, so that "." expands alike when the formula is evaluated again.
     read = pd.DataFrame(data).loc[:, data.columns.isin(terms.columns)].copy()
-    return Design(formula, read, y, trials, X, names, owners, offset, unpopulated if has_exposure else None)
+    design = Design(formula, read, y, trials, X, names, owners, offset, unpopulated if has_exposure else None)
+    design._source = data.copy(deep=False)
+    return design
 
 
 def check_rank(X: Array, names: list[str], where: str = "") -> None:

@@ -10,7 +10,6 @@ from ..._errors import listing, warn
 from ..._types import Array
 from ...esda.inputs import rounded
 from ..posterior import Posterior
-from .blocks import slices
 from .density import informative, log_densities, log_density, loo_densities
 from .mixing import relative_efficiency
 from .predictor import Predictor, shape_of
@@ -92,8 +91,8 @@ def dic_of(fit: Posterior, plug_in: bool) -> pd.Series:
     """Return the DIC with the penalty of ngspatial (`plug_in`) or of geostan."""
     parts = _judged(fit, "DIC")
     densities, used, deviance = log_densities(parts), informative(parts), np.zeros(parts.draws)
-    for rows in slices(parts.n, parts.draws):
-        deviance -= 2 * densities.block(rows)[used[rows]].sum(axis=0)
+    for total in densities.each(lambda block, rows: block[used[rows]].sum(axis=0)):
+        deviance -= 2 * total
     penalty = deviance.var(ddof=1) / 2
     if plug_in:
         family, dispersion = parts.regression.family, parts.dispersion()
@@ -137,6 +136,15 @@ def loo(fit: Posterior, pointwise: bool = False) -> Any:
     return table if pointwise else totals
 
 
+def tolerated_error(count: int) -> float:
+    """Return the error that cannot matter in a total of so many log densities.
+
+    It is small beside the total's standard error, about ``0.7 sqrt(count)``, or beside the difference of 4
+    that Sivula, Magnusson, Matamoros and Vehtari (2020) call small.
+    """
+    return max(1.0, 0.07 * np.sqrt(count))
+
+
 def unreliable_loo(details: str) -> str:
     """Return the warning that `loo` cannot be trusted."""
     return f"loo is unreliable {details}. Outliers cause this, and it flatters the model. Use kfold()."
@@ -162,7 +170,7 @@ def loo_tables(fit: Posterior) -> tuple[pd.DataFrame, pd.Series, str]:
     elpd, high = table["elpd_loo"].to_numpy()[used], table.index[high & used]
     totals = {
         "elpd_loo": elpd.sum(),
-        "se": _error_of_sum(elpd),
+        "se": error_of_sum(elpd),
         "p_loo": table["p_loo"].to_numpy()[used].sum(),
     }
     checks = {"max_pareto_k": table["pareto_k"].max(), "high_k": len(high)}
@@ -199,5 +207,6 @@ def _log_mean(block: Array) -> Array:
     return top + np.log(np.exp(block - top[:, None]).mean(axis=1))
 
 
-def _error_of_sum(terms: Array) -> float:
-    return float(np.sqrt(len(terms) * terms.var(ddof=1)))
+def error_of_sum(terms: Array) -> float:
+    """Return the standard error of a sum of independent terms; NaN if there is only one."""
+    return float(np.sqrt(len(terms) * terms.var(ddof=1))) if len(terms) > 1 else np.nan

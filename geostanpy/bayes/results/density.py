@@ -1,20 +1,23 @@
 """The log density of each row's outcome, in each draw."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
 from ..._types import Array
 from ...families import FAMILIES
 from ...latent.outcome import range_terms
-from ...latent.structures import Intrinsic, Sar
-from ...latent.terms import Term
+from ...latent.structures import Sar
 from .blocks import Quantity
-from .linear import Linear
+from .integration import Spread, own_levels
 from .predictor import Predictor, is_auto
 
-_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(11)
+_STEP = 0.4  # of the trapezoid rule
+_NODES, _HEAVY_NODES = 7, 18  # on each side: out to 8 widths, or to 670 if the likelihood is not log-concave
+_NEWTON_STEPS = 12
+_SHARP = 1e-18  # a relative variance that stands for none, but is not lost to rounding
 
 
 def informative(parts: Predictor) -> Array:
@@ -60,76 +63,75 @@ def loo_densities(parts: Predictor) -> Quantity:
 
     An effect that one row alone informs follows that row too closely for importance sampling to undo.
     """
-    own = [_OwnEffects(parts, term) for term in parts.model.terms if _can_move_alone(parts, term)]
-    own = [effects for effects in own if effects.slope.any()]
-    if not own or is_auto(parts.fit):
+    moves = [] if is_auto(parts.fit) else own_levels(parts, informative(parts), most=1)
+    if not moves:
         return log_densities(parts, conditional=True)
 
-    def integrated(eta: Array, rows: slice) -> Array:
-        shifts, variances = zip(*(effects.conditional(rows) for effects in own), strict=True)
-        variance = np.maximum(sum(variances), 1e-20)
-        return _convolved(parts, rows, eta, eta - sum(shifts), variance)
+    def integrate(eta: Array, rows: slice) -> Array:
+        return averaged_density(parts, eta, rows, sum((move.spread(rows) for move in moves), Spread()))
 
-    return parts.quantity(parts.eta().block).map(integrated)
+    return parts.quantity(parts.eta().block).map(integrate)
 
 
-def _can_move_alone(parts: Predictor, term: Term) -> bool:
-    """Tell whether one effect can change with no other: an intercept takes up an intrinsic field's mean."""
-    structure = term.structure
-    absorbed = isinstance(structure, Intrinsic) and parts.regression.design.intercept and parts.model.complete
-    return absorbed or structure.rank == structure.size
+def averaged_density(parts: Predictor, eta: Array, rows: Any, spread: Spread) -> Array:
+    """Return the log likelihood of some rows, averaged over a normal predictor.
+
+    The rule is a trapezoid in t, with nodes at ``peak + width * sinh(t)`` for the peak of the integrand. It
+    is fine there, and reaches far where the likelihood is one-sided or has heavy tails.
+    """
+    family, mean, variance = parts.regression.family, eta - spread.excess, spread.variance
+    if not np.any(variance):
+        return log_density(parts, mean, rows)
+    if family.name in ("gaussian", "auto_gaussian"):
+        noise = 0 if is_auto(parts.fit) else parts.dispersion(rows)
+        return log_density(parts, mean, rows, np.sqrt(variance + noise**2))
+    variance = np.maximum(variance, _SHARP * (1 + mean**2))
+
+    def log_integrand(at: Array) -> Array:
+        return log_density(parts, at, rows) - (at - mean) ** 2 / (2 * variance)
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        peak, width = _peak(parts, rows, mean, variance, log_integrand)
+        top, total = log_integrand(peak), np.ones_like(mean)
+        for t in _STEP * np.arange(1, 1 + (_NODES if family.log_concave else _HEAVY_NODES)):
+            for at in (peak - width * np.sinh(t), peak + width * np.sinh(t)):
+                total += np.cosh(t) * np.exp(np.fmax(log_integrand(at) - top, -np.inf))
+    return top + np.log(total * _STEP * width / np.sqrt(2 * np.pi * variance))
 
 
-class _OwnEffects:
-    """The prior of a term's effect given its others, for each row that is alone at its level."""
-
-    def __init__(self, parts: Predictor, term: Term) -> None:
-        alone = np.bincount(term.codes, informative(parts), term.size)[term.codes] == 1
-        self.slope, self.codes = alone * (1.0 if term.slope is None else term.slope), term.codes
-        if self.slope.any():
-            self.weights = _weights(parts, term)
-            self.diagonals = np.column_stack([matrix.diagonal() for matrix, _ in term.parts])
-            draws = parts.get(term.name)
-            self.pull = Linear(np.empty((parts.n, 0)), np.empty((0, parts.draws)))
-            for weight, (matrix, _) in zip(self.weights, term.parts, strict=True):
-                self.pull = self.pull.plus(sparse.csr_array(matrix)[term.codes], draws, weight)
-
-    def conditional(self, rows: Any) -> tuple[Array, Array]:
-        """Return how far the effects put the rows above their conditional means, and the variances."""
-        slope, precision = self.slope[rows, None], self.diagonals[self.codes[rows]] @ self.weights
-        return slope * self.pull.block(rows) / precision, slope**2 / precision
-
-
-def _weights(parts: Predictor, term: Term) -> Array:
-    """Return the weight of each of a term's parts in each draw."""
-    values = parts.hyperparameters(term)
-    return np.array(
-        [term.weights({name: own[s] for name, own in values.items()}) for s in range(parts.draws)]
-    ).T
+def _peak(
+    parts: Predictor, rows: Any, mean: Array, variance: Array, log_integrand: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """Find the peak of a likelihood times a normal density by Newton's method, and its width."""
+    regression = parts.regression
+    y = np.where(regression.censored[rows], np.mean(regression.censor_range or 0), regression.y[rows])
+    guess = regression.family.rough_link(y[:, None], parts.trials(rows)) + np.zeros_like(mean)
+    curvature = _derivatives(parts, guess, rows)[1]
+    guess = mean + (guess - mean) * curvature / (curvature + 1 / variance)
+    eta = np.where(log_integrand(guess) > log_integrand(mean), guess, mean)
+    for _ in range(_NEWTON_STEPS):
+        score, curvature = _derivatives(parts, eta, rows)
+        width = (curvature + 1 / variance) ** -0.5
+        step = (score - (eta - mean) / variance) * width**2
+        longest = 1.0 if regression.family.is_count else 2 * width
+        eta = eta + np.clip(step, -longest, longest)
+        if not (np.abs(step) > width / 2).any():
+            break
+    return eta, width
 
 
-def _convolved(parts: Predictor, rows: slice, start: Array, mean: Array, variance: Array) -> Array:
-    """Integrate the likelihood against a normal linear predictor, by quadrature around the product's peak."""
+def _derivatives(parts: Predictor, eta: Array, rows: Any) -> tuple[Array, Array]:
+    """Return the score of some rows, and minus the second derivative where that is positive."""
     regression, dispersion, trials = parts.regression, parts.dispersion(rows), parts.trials(rows)
-    censored = np.flatnonzero(regression.censored[rows])
-    y, eta = np.nan_to_num(regression.y[rows, None]) + 0 * start, start
-    for _ in range(3):
-        if len(censored):  # their mean within the range gives the score, and errs towards a narrow peak
-            own = None if trials is None else trials[censored]
-            counts, terms = range_terms(
-                regression.family, regression.censor_range or (0, 0), eta[censored], own, dispersion
-            )
-            y[censored] = (special.softmax(terms, axis=0) * counts).sum(axis=0)
-        score, second, _ = regression.family.derivatives(y, eta, trials, dispersion)
-        second[censored] = np.minimum(0, second[censored] / 3)
-        precision = 1 / variance + np.maximum(-second, 0)
-        eta = eta + np.clip(
-            (score - (eta - mean) / variance) / precision, -2 / np.sqrt(precision), 2 / np.sqrt(precision)
+    family = regression.family
+    score, second = family.derivatives(regression.y[rows, None], eta, trials, dispersion)[:2]
+    if len(censored := np.flatnonzero(regression.censored[rows])):
+        trials = None if trials is None else trials[censored]
+        counts, terms = range_terms(
+            family, regression.censor_range or (0, 0), eta[censored], trials, dispersion
         )
-    total = np.full(eta.shape, -np.inf)
-    for node, weight in zip(_NODES, _NODE_WEIGHTS / _NODE_WEIGHTS.sum(), strict=True):
-        at = eta + node / np.sqrt(precision)
-        term = log_density(parts, at, rows) + (node**2 - (at - mean) ** 2 / variance) / 2 + np.log(weight)
-        with np.errstate(invalid="ignore"):
-            total = np.logaddexp(total, term)
-    return total - np.log(precision * variance) / 2
+        scores, seconds = family.derivatives(counts, eta[censored], trials, dispersion)[:2]
+        chance = special.softmax(terms, axis=0)
+        score[censored] = (chance * scores).sum(axis=0)
+        second[censored] = (chance * (seconds + (scores - score[censored]) ** 2)).sum(axis=0)
+    return score, np.maximum(-second, 0)

@@ -1,19 +1,29 @@
 """Refit a Stan model without some of its outcomes, and see how well it predicts them."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import special
+import pandas as pd
+from scipy import sparse, special
 
-from ..._errors import ConvergenceWarning, warn
+from ..._errors import ConvergenceWarning, listing, warn
+from ..._runtime import generator
 from ..._types import Array, Seed
 from ..options import Options
 from ..posterior import Posterior
 from ..sampling import draw, named_draws
-from .density import loo_densities
-from .predictor import Predictor, shape_of
+from .blocks import Quantity
+from .criteria import tolerated_error
+from .density import averaged_density, informative
+from .integration import AllEffects, Spread, own_levels
+from .linear import Linear
+from .predictor import Predictor, is_auto, shape_of
+
+_BATCHES = 20  # of draws, whose disagreement measures the Monte Carlo error
+_NOISY = 0.03  # the error of a row's score beyond which all effects are integrated out together
+_WORK = 2 * 10**11  # the most multiplications to spend on that, in a fold
 
 
 def held_out(fit: Posterior, rows: Array, seed: Seed) -> Array:
@@ -25,7 +35,7 @@ def held_out(fit: Posterior, rows: Array, seed: Seed) -> Array:
         regression, y=np.where(rows, np.nan, regression.y), censored=regression.censored & ~rows
     )
     chains, draws = shape_of(fit)
-    options: dict[str, Any] = {"chains": chains, "seed": seed, "quiet": True} | (
+    options: dict[str, Any] = {"chains": chains, "seed": seed, "quiet": True, "cores": fit._cores} | (
         {} if draws >= 1000 else {"iter": 2 * draws}
     )
     options |= {"engine": fit.engine} if fit.engine == "embedded" else {}
@@ -35,27 +45,78 @@ def held_out(fit: Posterior, rows: Array, seed: Seed) -> Array:
     refit = replace(
         fit, _draws=named_draws(model, drawn), _dropped=[], _specification=replace(model, regression=training)
     )
-    chosen = np.flatnonzero(rows)
-    if model.error is None:
-        # With the outcomes back in place, each is scored against draws that did not see it.
-        densities = loo_densities(Predictor(replace(refit, _specification=model)))
-        blocks: Iterable[Array] = map(densities.block, np.array_split(chosen, -(-len(chosen) // 50)))
-    else:
-        blocks = _given_the_rest(Predictor(refit), regression.y, chosen)
-    return np.concatenate([special.logsumexp(block, axis=1) for block in blocks]) - np.log(
-        Predictor(refit).draws
-    )
+    refit._cores, chosen = fit._cores, np.flatnonzero(rows)
+    scores = _batch_scores(Predictor(refit), Predictor(replace(refit, _specification=model)), chosen, seed)
+    errors, error = _jackknife_error(scores)
+    if error > tolerated_error(len(chosen)):
+        noisiest = regression.design.index[chosen[np.argsort(-errors)[:3]]]
+        warn(
+            f"The score of a fold has a Monte Carlo error of {error:.2g} or more, as few draws come near "
+            f"some outcomes, such as those of {listing(noisiest)}. It is probably too low. Check those "
+            "outcomes, or fit with a higher `iter`."
+        )
+    return special.logsumexp(scores, axis=1) - np.log(Predictor(refit).draws)
 
 
-def _given_the_rest(parts: Predictor, y: Array, chosen: Array) -> list[Array]:
+def _batch_scores(refit: Predictor, parts: Predictor, chosen: Array, seed: Seed) -> Array:
+    """Return the log of each chosen row's densities, summed within batches of consecutive draws.
+
+    `parts` has the draws of `refit`, with the outcomes back in place. Effects that the refit did not see are
+    integrated out: first level by level, which is quick, and then all together for rows that are still noisy.
+    """
+    fitted, auto = informative(refit), is_auto(refit.fit)
+    moves = own_levels(refit, fitted, most=0)
+    predictor = refit.outcome() if auto else refit.eta()
+    starts = np.unique(np.arange(_BATCHES) * refit.draws // _BATCHES)
+
+    def score(rows: Array, moves: Sequence[Any]) -> Array:
+        def some(at: slice) -> Array:
+            spread = sum((move.spread(rows[at]) for move in moves), Spread())
+            return averaged_density(parts, predictor.block(rows[at]), rows[at], spread)
+
+        return batched(Quantity(pd.Index(rows), refit.draws, some, refit.fit._cores))
+
+    def batched(densities: Quantity) -> Array:
+        return np.vstack(densities.each(lambda block, _: np.logaddexp.reduceat(block, starts, axis=1)))
+
+    scores = batched(_given_the_rest(refit, parts.regression.y, chosen)) if auto else score(chosen, moves)
+    errors = _jackknife_error(scores)[0]
+    size = sum(term.size * len(term.parts) for term in refit.model.terms) + refit.n
+    noisy = np.argsort(-errors)[: min((errors > _NOISY).sum(), _WORK // (size * refit.draws))]
+    if len(noisy) and not refit.model.lagged_outcome:  # a lag model's directions would change with rho
+        apart = [move for move in moves if move.term.structure.independent]
+        try:
+            together = AllEffects(refit, fitted, [move.term for move in apart], generator(seed))
+        except ValueError:
+            return scores  # the caller warns of their noise
+        scores[noisy] = score(chosen[noisy], [*apart, together])
+    return scores
+
+
+def _jackknife_error(scores: Array) -> tuple[Array, float]:
+    """Return the Monte Carlo error of each row's score and of their total, by leaving out each batch."""
+    count = scores.shape[1]
+    without = np.array([special.logsumexp(np.delete(scores, k, axis=1), axis=1) for k in range(count)])
+    return np.sqrt((count - 1) * without.var(axis=0)), float(np.sqrt((count - 1) * without.sum(axis=1).var()))
+
+
+def _given_the_rest(parts: Predictor, y: Array, chosen: Array) -> Quantity:
     """Score outcomes of a Gaussian CAR or SAR model given all others, those that are missing as drawn."""
     structure, scale, rho = parts.error
-    errors, outcome = parts.outcome() - parts.location(), parts.outcome().block(chosen)
+    outcome = parts.outcome()
+    errors = outcome - parts.location()
     if hasattr(structure, "M_inv"):
-        diagonal, gap = structure.M_inv[chosen, None], errors.block(chosen)
+        diagonal = Linear(structure.M_inv[:, None], np.ones((1, parts.draws)))
+        gradient = errors.lag(sparse.diags_array(structure.M_inv))
     else:
-        diagonal = 1 + structure.W.power(2).sum(axis=0)[chosen, None] * rho**2
-        gap = (errors - errors.lag(structure.W.T).times(rho)).block(chosen) / diagonal
-    return [
-        parts.regression.family.log_density(y[chosen, None], outcome - gap, None, scale / np.sqrt(diagonal))
-    ]
+        incoming = structure.W.power(2).sum(axis=0)
+        diagonal = parts.constant(np.ones(parts.n)) + Linear(incoming[:, None], rho[None] ** 2)
+        gradient = errors - errors.lag(structure.W.T).times(rho)
+
+    def block(at: slice) -> Array:
+        rows = chosen[at]
+        precision = diagonal.block(rows)
+        mean = outcome.block(rows) - gradient.block(rows) / precision
+        return parts.regression.family.log_density(y[rows, None], mean, None, scale / np.sqrt(precision))
+
+    return Quantity(pd.Index(chosen), parts.draws, block, parts.fit._cores)
