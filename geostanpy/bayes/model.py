@@ -1,6 +1,6 @@
 """A Bayesian model: its data, its list of terms and its priors."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,15 +13,17 @@ from .._types import Array
 from ..families import FAMILIES, PARAMETERS
 from ..formula.rows import Table
 from ..graph.areas import Areas
+from ..graph.scaling import scaling_of
 from ..latent.densities import Density, Parameter, density
 from ..latent.hyper import Hyperparameters
 from ..latent.mode import Outcome
 from ..latent.outcome import Censored
 from ..latent.priors import Prior, element
 from ..latent.products import Correlated
-from ..latent.structures import Car, Intrinsic, Values
+from ..latent.structures import Car, Intrinsic, Sar, Values
 from ..latent.system import Coefficients, System
 from ..latent.terms import Term
+from .censoring import without_hidden
 from .regression import Regression
 
 #: The keys of `priors` that are not their parameters' names.
@@ -53,7 +55,7 @@ class Model:
     graph : csr_array or None
         The weights between areas, for lags and diagnostics.
     table : DataFrame
-        The user's columns.
+        The user's columns. Like the designs, it is blank wherever it would give a censored count away.
     terms : list of Term
         The spatial field ``phi`` and its noise ``theta``, if any; then the rest.
     priors : dict
@@ -85,6 +87,24 @@ class Model:
     prior_only: bool = False
     zmp: bool | None = None
     complete: bool = True
+
+    def __post_init__(self) -> None:
+        # Every fit holds its data through a model, whether new or read from a file of any format.
+        regression = self.regression
+        if regression.censored.any():
+            design, self.table = without_hidden(regression.design, self.table, regression.censored)
+            lagged = regression.slx
+            if lagged is not None and lagged.formula == design.formula:  # a Durbin model
+                lagged = design
+            self.regression = replace(regression, design=design, slx=lagged)
+
+    @property
+    def lag_scaling(self) -> str | None:
+        """How the weights are scaled, if they lag covariates or make a SAR process."""
+        is_sar = any(isinstance(term.structure, Sar) for term in self.all_terms)
+        if self.graph is None or not (is_sar or self.regression.slx is not None):
+            return None
+        return scaling_of(self.graph)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}

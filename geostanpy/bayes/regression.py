@@ -8,18 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from .._errors import check_column, check_integer, listing, refuse_areas, suggestion
+from .._errors import listing, refuse_areas, suggestion
 from .._saveable import saveable
 from .._types import Array
 from ..families import FAMILIES, Family
 from ..formula import Design, build_design, check_rank, grouping
-from ..formula.latent import columns_of
-from ..formula.suppressed import suppressed_rows, warn_of_suppressed
-from ..formula.syntax import NAME, parse
-from ..formula.terms import Terms
+from ..formula.syntax import NAME
 from ..graph.areas import Areas
-from ..graph.core import align_rows
 from ..latent.outcome import range_terms
+from .censoring import all_trials, by_row, read_censoring
 
 
 @saveable("regression")
@@ -174,9 +171,9 @@ def build_regression(
     if lagged is not None or centerx:
         X = X - center
         check_rank(X, names)
-    marked, limits = _censoring(design, data, family, censor_point, censored)
+    marked, limits = read_censoring(design, data, family, censor_point, censored)
     estimates = _uncertain(uncertain or [], [design] if lagged is None else [design, lagged])
-    trials = None if design.trials is None else _all_trials(design, family, marked, limits)
+    trials = None if design.trials is None else all_trials(design, family, marked, limits)
     return Regression(
         design=design,
         slx=lagged,
@@ -216,23 +213,12 @@ def by_area(table: pd.DataFrame, areas: Areas, role: str) -> pd.DataFrame:
     return table.iloc[rows].set_axis(areas.ids)
 
 
-def _by_row(values: Any, data: pd.DataFrame, argument: str, holds: str) -> Array:
-    if isinstance(values, str):
-        values = check_column(data, values, argument)
-    elif isinstance(values, pd.Series):
-        values = align_rows(values, data.index, argument)
-    values = np.asarray(values, dtype=object)
-    if values.shape != (len(data),):
-        raise ValueError(f"`{argument}` must hold {holds} for each of the {len(data)} areas or rows.")
-    return values
-
-
 def _weights(weights: Any, design: Design, data: pd.DataFrame, family: Family) -> Array:
     if family.is_count:
         raise ValueError("`weights` are the precisions of continuous outcomes. For counts, use an offset.")
-    values = pd.to_numeric(
-        pd.Series(_by_row(weights, data, "weights", "a number")), errors="coerce"
-    ).to_numpy(float)
+    values = pd.to_numeric(pd.Series(by_row(weights, data, "weights", "a number")), errors="coerce").to_numpy(
+        float
+    )
     remedy = "To leave a row out, make its outcome NaN."
     valid = np.isfinite(values) & (values > 0)
     refuse_areas(~valid & design.observed, design.index, "`weights` is not a positive number", remedy)
@@ -247,66 +233,6 @@ def _lagged_design(slx: str, data: pd.DataFrame, design: Design) -> Design | Non
     if len(lagged.names) == lagged.intercept or lagged.offset.any():
         raise ValueError(f"`slx` must list covariates to lag, as in '~ x1 + x2'; got {slx!r}.")
     return lagged
-
-
-def _censoring(
-    design: Design, data: pd.DataFrame, family: Family, point: Any, censored: Any
-) -> tuple[Array, tuple[int, int] | None]:
-    if point is None:
-        if censored is not None:
-            raise ValueError(
-                "`censored` needs `censor_point`: the largest censored count, or (lowest, largest)."
-            )
-        return np.zeros(len(design.y), dtype=bool), None
-    if not family.is_count:
-        raise ValueError(f"`censor_point` is for counts, not for the {family.name} family.")
-    ends = tuple(point) if np.ndim(point) else (0, point)
-    if len(ends) != 2:
-        raise ValueError(
-            f"`censor_point` must be the largest censored count, or (lowest, largest); got {point!r}."
-        )
-    low = check_integer(ends[0], "censor_point", 0)
-    limits = low, check_integer(ends[1], "censor_point", low)
-    if censored is None:
-        return ~design.observed & design.populated, limits
-    outcome = columns_of(parse(design.formula)[0])  # type: ignore[arg-type]
-    if (
-        isinstance(censored, str) and censored == "suppressed"
-    ):  # the readers' mark, which a join may have blanked
-        found = suppressed_rows(data, outcome)
-        if "suppressed" in data.columns:
-            censored = data["suppressed"].astype(object).where(data["suppressed"].notna(), found)
-        elif found.any():
-            censored = found
-    flags = _by_row(censored, data, "censored", "True or False")
-    bad = ~pd.Series(flags).isin([True, False]).to_numpy()
-    refuse_areas(bad, design.index, "`censored` is neither True nor False", "Mark every area.")
-    marked = flags.astype(bool) & design.populated
-    warn_of_suppressed(data, outcome, marked | ~design.populated)
-    problem = "`censored` is True, but the outcome is known and above `censor_point`,"
-    refuse_areas(marked & (design.y > limits[1]), design.index, problem, "Correct one of the two.")
-    return marked, limits
-
-
-def _all_trials(design: Design, family: Family, censored: Array, limits: tuple[int, int] | None) -> Array:
-    """Recover the trials of unknown outcomes: in ``cbind(y, n - y)`` they do not depend on y."""
-    assert design.trials is not None
-    trials = design.trials
-    if np.isnan(trials).any():
-        gaps = [name for name in design.data if pd.api.types.is_numeric_dtype(design.data[name])]
-        guesses = []
-        for value in (0, 1):
-            filled = design.data.fillna(dict.fromkeys(gaps, value))
-            guesses.append(np.sum(Terms(design.formula, filled).outcome, axis=1))  # type: ignore[arg-type]
-        trials = np.where(np.isnan(trials) & (guesses[0] == guesses[1]), guesses[0], trials)
-        family.check(
-            np.full(len(trials), np.nan), trials, design.formula.partition("~")[0].strip(), design.index
-        )
-    if limits is not None:
-        remedy = "Write the outcome as cbind(y, n - y), with n known and not below the censored range."
-        problem = "A censored outcome has an unknown number of trials, or too few,"
-        refuse_areas(censored & ~(trials >= limits[0]), design.index, problem, remedy)
-    return trials
 
 
 def _uncertain(names: list[str], designs: list[Design]) -> pd.DataFrame:

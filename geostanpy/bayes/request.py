@@ -15,6 +15,7 @@ from ..formula.latent import columns_of, is_grouped, split_latent
 from ..formula.rows import Table
 from ..formula.syntax import Node, parse
 from ..graph.areas import Areas, find_areas, model_areas
+from ..graph.scaling import warn_if_binary
 from ..latent.priors import Prior
 from ..latent.structures import Powers, Structure
 from ..latent.terms import Term
@@ -192,6 +193,8 @@ class Request:
                     "Leave out `prior_only`."
                 )
         model = Model(self.formula, regression, self.areas, graph, self._table(), terms, **more)
+        if graph is not None and model.lag_scaling is not None:
+            warn_if_binary(graph, "this model's spatial lag")
         model.uncertainty, model.prior_only = uncertainty, bool(self.prior_only)
         if not self.prior_only:
             _check_informative(regression)

@@ -63,7 +63,7 @@ def warn_of_suppressed(data: pd.DataFrame, outcome: Iterable[Any], censored: Any
         warn(
             f"{lost.sum():,} {_LOST} ({listing(data.index[lost], 3)}), "
             "which biases rates upwards. Use a Stan model with censored='suppressed' and "
-            "censor_point=(1, 9), or the range that your source hides."
+            "the range that your source hides, such as censor_point=9, or (1, 9) if it shows zeros."
         )
 
 

@@ -43,6 +43,7 @@ _WORKBOOK_PART = re.compile(r"xl/workbook\.\w+|content\.xml")
 _NOT_DATA = re.compile(r"__MACOSX|metadata|table.notes|table.title|readme", re.IGNORECASE)
 _SAMPLE, _BLOCK = 1 << 16, 1 << 19  # bytes
 _SAMPLE_LINES = 50  # at least, however long a title is
+_TITLE_ROWS, _TITLE_RATIO = 20, 20  # a title comes this early, and is this much wider than any other row
 _LEAST_ROWS = 1000  # in a block, however wide the table
 
 
@@ -204,13 +205,23 @@ def _split(stream: io.BytesIO, sep: str | None) -> tuple[Sheet, str]:
         try:
             end = line + int(np.count_nonzero(np.frombuffer(block, np.uint8)[:-1] == ord("\n"))) + 1
             quick = _regular(block, sep, np.arange(line, end, dtype=np.int32))
-            blocks.append(quick or Sheet.of([*_records(block.decode(), sep, line)]))
+            rows = [] if quick else [*_records(block.decode(), sep, line)]
+            blocks.append(quick or Sheet.of(_with_title_whole(rows, sep) if line == 1 else rows))
             line, block = end, _next_lines(stream, size)
         except _UnclosedError:  # a quoted cell may run on into the next block
             if not (more := _next_lines(stream, len(block))):
                 raise
             block += more
     return Sheet.stack(blocks), sep
+
+
+def _with_title_whole(rows: list[Row], sep: str) -> list[Row]:
+    """Join again a title that lists many places, which would give the sheet thousands of empty columns."""
+    widths = [len(row.cells) for row in rows]
+    if len(rows) > 2 and max(widths[:_TITLE_ROWS]) > _TITLE_RATIO * sorted(widths)[-2]:
+        at = widths.index(max(widths))
+        rows[at] = Row(rows[at].line, [sep.join(map(as_text, rows[at].cells))])
+    return rows
 
 
 def _regular(block: bytes, sep: str, lines: Array) -> Sheet | None:

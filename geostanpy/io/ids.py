@@ -13,7 +13,7 @@ from .._types import Array
 _WHOLE = re.compile(r"(\d+|[1-9]\d{0,2}(?:[,. \u00a0\u202f']\d{3})+)(?:[.,]00?)?")
 _CENSUS_PREFIX = re.compile(r"^\d{3}\w{4}US")
 # A code before a name, or in brackets after it.
-_NAMED = re.compile(r"([A-Z]{0,3}\d+) +(?:[-:\u2013] *)?[^\W\d].*|.+ \(([A-Z]{0,3}\d+)\)")
+_NAMED = re.compile(r"([A-Z]{0,3}\d+)\s+(?:[-:\u2013]\s*)?[^\W\d].*|.+ \(([A-Z]{0,3}\d+)\)")
 _SHORTEST_CHECKED = 5  # digits; shorter codes could agree by chance once a digit is dropped
 
 

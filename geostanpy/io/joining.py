@@ -127,10 +127,10 @@ def join(
     known = tables[0].index.unique() if shapes is None else shapes.index
     reference = "the first table" if shapes is None else "the map"
     ids, areas = _areas(tables, known, reference)
-    rows = _pair_rows(tables, areas, len(ids))
     sources = [*tables, pd.DataFrame(index=known) if shapes is None else shapes]
     columns = _columns(sources, getattr(shapes, "active_geometry_name", None))
     zeros = _zero_columns(fill_zeros, columns, tables)
+    rows = _pair_rows(tables, areas, len(ids), set(zeros.values()))
     # Each joined row's area, and its position in each source, which is -1 where that has none.
     area, picks = rows[:, 0], np.c_[rows[:, 1:], np.where(rows[:, 0] < len(known), rows[:, 0], -1)]
     needed = [k for k in range(len(sources)) if k not in zeros.values()]
@@ -198,8 +198,12 @@ def _areas(tables: list[pd.DataFrame], known: pd.Index, reference: str) -> tuple
     return (known.astype(object).append(extra) if len(extra) else known), found
 
 
-def _pair_rows(tables: list[pd.DataFrame], areas: list[Array], count: int) -> Array:
-    """Return the area of each joined row, and its row in each table, which is -1 where that has none."""
+def _pair_rows(tables: list[pd.DataFrame], areas: list[Array], count: int, partial: set[int]) -> Array:
+    """Return the area of each joined row, and its row in each table, which is -1 where that has none.
+
+    Rows are matched by the shared columns that tell a later table's rows apart. A `partial` table, which
+    omits some rows, may not show which those are, so the first table's rows decide.
+    """
     unseen = np.setdiff1d(np.arange(count), areas[0])
     rows = pd.DataFrame(
         {"area": np.r_[areas[0], unseen], 0: np.r_[: len(areas[0]), [-1] * len(unseen)]}
@@ -209,10 +213,11 @@ def _pair_rows(tables: list[pd.DataFrame], areas: list[Array], count: int) -> Ar
         left, right = rows.copy(), pd.DataFrame({"area": areas[k], k: np.arange(len(table))})
         keys = ["area"]
         for name in table.columns.intersection(first.columns, sort=False):
-            distinct = len(right.drop_duplicates(keys))
-            right[key := f"by {name}"] = spelt(table[name]).to_numpy()
-            if table[name].dtype.kind != "b" and len(right.drop_duplicates([*keys, key])) > distinct:
-                left[key] = spelt(first[name]).to_numpy()[rows[0]]
+            key = f"by {name}"
+            left[key], right[key] = spelt(first[name]).to_numpy()[rows[0]], spelt(table[name]).to_numpy()
+            judged = left if k in partial else right
+            tells_apart = len(judged.drop_duplicates([*keys, key])) > len(judged.drop_duplicates(keys))
+            if tells_apart and table[name].dtype.kind != "b":
                 keys.append(key)
         rows = left.merge(right[[*keys, k]], "left", keys)[[*rows.columns, k]].fillna(-1).astype(int)
     return rows.to_numpy()

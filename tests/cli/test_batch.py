@@ -149,3 +149,19 @@ def test_a_bad_job_file_is_refused_before_any_fit(folder, fails, text, cause):
     Path("jobs.toml").write_text(FILES + text)
     assert cause in fails("batch", "jobs.toml")
     assert not Path("results").exists()
+
+
+@pytest.mark.filterwarnings("ignore::geostanpy.GeostanpyWarning")
+def test_a_job_file_asks_for_a_standardised_report(folder, counties, succeeds, fails):
+    strata = [counties.assign(ages="0-64"), counties.assign(ages="65+", deaths=5 * counties.deaths)]
+    pd.concat(strata).to_csv("table.csv", index=False)
+    job = f'{FILES}model = "stan_glm"\nformula = "{COUNTS} + ages"\nfamily = "poisson"\nmethod = "laplace"\n'
+    job += 'area = "FIPS"\nstate = "AL"\nsource = "Made-up register"\nage = "ages"\n'
+    Path("jobs.toml").write_text(job)
+    assert "both `age` and `standard`" in fails("batch", "jobs.toml")
+    assert not Path("results").exists()
+    Path("jobs.toml").write_text(job + 'standard = "us2000"')
+    succeeds("batch", "jobs.toml")
+    page = Path("results/report.html").read_text(encoding="utf-8")
+    assert "Age-standardised" in page
+    assert "Made-up register" in page

@@ -272,6 +272,11 @@ class StanFit(Posterior, Fit):
         return self._regression.censor_range
 
     @property
+    def lag_scaling(self) -> str | None:
+        """How the weights of a SAR model or of `slx` are scaled, in words; None if nothing is lagged."""
+        return self._specification.lag_scaling
+
+    @property
     def sar_type(self) -> str | None:
         """The type of a SAR model."""
         return self.type if self.model == "sar" else None
@@ -357,6 +362,8 @@ class StanFit(Posterior, Fit):
             lines.append(f"Varying intercepts: {len(regression.groups.categories):,} groups")
         if self.ME["has_me"]:
             lines.append(f"Measured with error: {', '.join(self.ME['variables'])}")
+        if self.lag_scaling is not None:
+            lines.append(f"Weights: {self.lag_scaling}")
         if regression.centered:
             lines.append("Covariates are centred")
         if self.prior_only:

@@ -27,6 +27,7 @@ from ...glm.fit import (
 from ...glm.predictive import log_predictive
 from ...graph.areas import Areas
 from ...graph.cholesky import Cholesky
+from ...graph.scaling import scaling_of
 from ...latent.mode import outer_products
 from .estimation import Estimation, from_open
 from .terms import CONJUGATE, Term, effects_matrix, find_term, mapped_term, spans
@@ -332,6 +333,11 @@ class HGLMFit(PredictorFit, FullLikelihoodFit):
             f"Hierarchical GLM, {self._family} family, fitted by {self.method}",
             f"Formula: {self._design.formula}",
             f"Random: {terms}",
+            *(
+                f"Weights of {x.name}: {scaling_of(x.graph)}"
+                for x in self._terms
+                if x.kind == "SAR" and x.graph is not None
+            ),
             f"{self.nobs:,} outcomes, {self.df:,} residual degrees of freedom",
             f"{state} after {self.iterations} iterations",
             *self.notes,

@@ -17,6 +17,7 @@ from ...families import FAMILIES, Family, as_family
 from ...formula.design import Design, build_design, grouping
 from ...graph.areas import Areas, arrange, model_areas
 from ...graph.core import align_rows, as_graph, has_geometry, require_symmetric, split_labels
+from ...graph.scaling import warn_if_binary
 from ...latent.terms import incidence
 
 #: An independent effect, times a sign, acts as one pseudo-observation from the conjugate family, equal to
@@ -124,6 +125,8 @@ class _Spatial:
         if self._kind == "CAR":
             require_symmetric(graph, "CAR", levels)
             graph = sparse.csr_array((graph + graph.T) / 2)
+        else:
+            warn_if_binary(graph, "the SAR term")
         label = self._kind if self.group is None else _label(self.group)
         return _completed(
             self, Term(label, self._kind, self.group, levels, codes, graph, matrix=matrix), data

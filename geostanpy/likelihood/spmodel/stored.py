@@ -15,6 +15,7 @@ from ...families import FAMILIES, Family
 from ...formula.design import Design
 from ...glm.fit import FullLikelihoodFit
 from ...graph.areas import Areas, find_areas
+from ...graph.scaling import scaling_of
 from .field import Field
 from .objective import FLOOR, Objective
 from .settings import Settings
@@ -216,12 +217,16 @@ class Estimates(Inputs, FullLikelihoodFit):
             for name, value in self.params.items()
             if value != 0 or name in self.estimated
         ]
+        weights = []
+        if self.C is not None and not settings.row_st:
+            weights.append(f"Weights: {scaling_of(self.C)}")
         within = f" in {len(self._areas.ids)} areas" if self._areas and settings.area else ""
         return [
             f"{settings.model}: {self._design.formula}",
             f"Family: {self.family!r}. Rows: {self.nobs}{within}"
             + f", and {missing} to predict" * (missing > 0),
             f"Covariance: {settings.spcov_type}" + "".join(f", {text}" for text in values),
+            *weights,
             "Fitted to the semivariogram by weighted least squares"
             if settings.estmethod == "sv-wls"
             else f"{settings.estmethod.upper()} log likelihood: {self.loglik:.2f}. AIC: {self.aic:.2f}",
