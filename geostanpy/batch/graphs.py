@@ -63,5 +63,5 @@ class Graphs:
 
 def _as_built(graph: Any, style: str, data: pd.DataFrame) -> Any:
     """Finish a graph within the job, so that what there is to say of it reaches the job's record."""
-    report_pieces(graph, data.index)
+    report_pieces(graph, data.index, style)
     return row_standardize(graph) if style == "W" else graph

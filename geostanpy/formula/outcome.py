@@ -22,7 +22,8 @@ def read_outcome(value: Any, label: str, family: Family, index: pd.Index) -> tup
         if not family.has_trials or len(value.categories) != 2:
             raise ValueError(
                 f"The outcome {label!r} holds text or categories ({listing(value.categories, 4)}). "
-                "Convert it to numbers, with NaN where it is missing."
+                "Convert it to numbers, with NaN where it is missing. Counts that were suppressed for being "
+                "small are not just missing: set them to NaN too, and fit a Stan model with `censor_point`."
             )
         value = np.where(value.codes < 0, np.nan, value.codes)
     value = np.array(value, dtype=float)
@@ -59,8 +60,12 @@ def check_logged(offset: Expression, data: pd.DataFrame, y: Array, family: Famil
     inner = offset.node.operands[0].text
     raw = values.min() >= 0 and not re.search(r"\b(log\w*|qlogis)\s*\(", inner)
     found = f"{offset.text} runs from {values.min():.6g} to {values.max():.6g}"
-    remedy = f"An offset is on the {family.link} scale: for an exposure, write offset(log({inner}))"
-    remedy += ", or give trials as cbind(successes, failures)." if family.has_trials else "."
+    remedy = f"An offset is on the log scale: for an exposure, write offset(log({inner}))."
+    if family.link != "log":
+        remedy = (
+            "An offset is on the logit scale, and is no exposure. Leave it out, and give any trials as "
+            "cbind(successes, failures)."
+        )
     if np.abs(values).max() > _LARGEST_OFFSET or (raw and np.ptp(values) > _WIDEST_OFFSET):
         raise ValueError(f"{found}, which is too large. {remedy}")
     used = ~np.isnan(y) & (values > 0)

@@ -112,7 +112,11 @@ class Terms:
             value = pd.Categorical(value, categories=[False, True])
         is_factor = isinstance(value, pd.Categorical)
         bad = value.isna() if is_factor else ~np.isfinite(value).reshape(len(data), -1).all(axis=1)
-        remedy = "Fill in these values, or leave the areas out of both the data and the graph."
+        remedy = "Fill in these values, or leave the areas out and build the graph again without them."
+        if not is_factor and np.isneginf(value).any():
+            remedy = (
+                "If that is the log of zero, use sqrt() or log1p(); leaving these areas out may bias the fit."
+            )
         refuse_areas(bad, data.index, f"The covariate {label!r} is missing or infinite", remedy)
         if k not in self._levels:
             self._levels[k] = value.remove_unused_categories().categories if is_factor else None

@@ -141,7 +141,9 @@ def model_areas(
     if C is None:
         areas, varied = _found(data, area)
         if has_polygons(data):
-            remedy = f"Give each area one shape, as `dissolve({area!r})` makes, or pass `C`."
+            remedy = (
+                f"Keep the rows, and pass `C=shape2mat(data.dissolve({area!r}), style={style!r}, ids=True)`."
+            )
             refuse_areas(varied, areas.ids, "The rows hold different shapes", remedy)
         shapes = pd.DataFrame() if areas.geometry is None else areas.geometry.to_frame("geometry")
         return areas, model_graph(None, shapes, style=style)

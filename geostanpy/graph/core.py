@@ -173,7 +173,10 @@ def match_ids(ids: pd.Index, index: pd.Index, argument: str) -> Array:
     for labels, owner in ((index, "The data's index"), (ids, f"`{argument}`")):
         if not labels.is_unique:
             repeated = listing(labels[labels.duplicated()].unique())
-            raise ValueError(f"{owner} repeats the ids {repeated}, so areas cannot be matched by id.")
+            raise ValueError(
+                f"{owner} repeats the ids {repeated}, so areas cannot be matched by id. Give each id "
+                "once; for several rows an area, a model takes `area=`."
+            )
     order = ids.get_indexer(index)
     if len(ids) != len(index) or (order < 0).any():
         sides = {"the data": index[order < 0], f"`{argument}`": ids[~ids.isin(index)]}
@@ -181,6 +184,10 @@ def match_ids(ids: pd.Index, index: pd.Index, argument: str) -> Array:
         remedy = "Index the data by the same ids, with `data.set_index(...)`."
         if is_numbered(ids) and len(ids) == len(index):
             remedy += " If the ids are positions in the data, use `data.reset_index(drop=True)`."
+        elif index.isin(ids).all():
+            remedy = (
+                f"Make `{argument}` from the data's areas alone, or give the others rows with no outcome."
+            )
         elif len(ids) < len(index):
             remedy += " For several rows an area, give the model `area=`."
         raise ValueError(f"The ids of `{argument}` do not match the data's index. {found} {remedy}")
@@ -208,7 +215,7 @@ def model_graph(C: GraphLike | None, data: pd.DataFrame, *, style: str = "B") ->
     if not has_geometry(data) or pd.isna(polygon_parts(data.geometry.to_numpy())).all():
         raise ValueError("This model needs a graph: pass `C`, or give `data` as a GeoDataFrame of polygons.")
     graph = touching(geometry_of(data))
-    report_pieces(graph, data.index)
+    report_pieces(graph, data.index, style)
     return row_standardize(graph) if style == "W" else graph
 
 
@@ -226,7 +233,7 @@ def touching(shapes: Any, rook: bool = False, snap: float | None = None) -> spar
     return contiguity(polygons, rook=rook, snap=SNAP if snap is None else snap)
 
 
-def report_pieces(C: sparse.csr_array, index: pd.Index) -> None:
+def report_pieces(C: sparse.csr_array, index: pd.Index, style: str = "B") -> None:
     """Warn of the islands and components of a graph that the user has not seen."""
     from scipy.sparse.csgraph import connected_components
 
@@ -236,10 +243,11 @@ def report_pieces(C: sparse.csr_array, index: pd.Index) -> None:
         islands = index[sizes[component] == 1]
         named = f"{len(islands)} island{'s' * (len(islands) != 1)}"
         named += f" with no neighbours ({listing(islands)})" if len(islands) else ""
+        same = "..." if style == "B" else f'..., style="{style}"'  # other weights would change the model
         warn(
             f"The graph built from the polygons has {count} components, of {listing(np.sort(sizes)[::-1])} "
-            f"areas, and {named}. To close gaps in the map, pass `C=shape2mat(..., snap=)`; to accept the "
-            "graph as it is, `C=shape2mat(...)`."
+            f"areas, and {named}. To close gaps in the map, pass `C=shape2mat({same}, snap=)`; to accept "
+            f"the graph as it is, `C=shape2mat({same})`."
         )
 
 
@@ -275,7 +283,8 @@ def require_symmetric(C: sparse.csr_array, model: str, index: pd.Index | None = 
     raise ValueError(
         f"{model} needs a symmetric `C`, but the weights between areas "
         f"{listing(pair if index is None else index[pair])} differ by direction. Pass a binary adjacency "
-        'matrix, such as `shape2mat(shape, style="B")`, or symmetrise yours with `(C + C.T) > 0`.'
+        'matrix, such as `shape2mat(shape, style="B")`, or symmetrise yours with `(C + C.T) > 0`, or a '
+        "libpysal Graph with `C.to_W().symmetrize()`."
     )
 
 

@@ -96,6 +96,6 @@ def refuse_repeats(polygons: Array, index: pd.Index) -> None:
         raise ValueError(
             f"The map repeats polygons: {(codes >= 0).sum()} rows hold {codes.max() + 1} shapes, and rows "
             f"{listing(copies)} are the same one. Each copy would count as an area. For several rows an "
-            "area, give the model `area=`, the column of area ids. Build a graph from one row an area, with "
-            "`shape2mat(..., t=)` for several periods."
+            "area, give the model `area=`, the column of area ids. Build its graph from one row an area, "
+            "with `shape2mat(..., ids=)`. Only a model without `area=` takes the space-time graph of `t=`."
         )

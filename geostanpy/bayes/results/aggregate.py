@@ -80,7 +80,7 @@ def aggregate(
     if (age is None) != (standard is None):
         raise ValueError('Age-standardised rates need both `age` and `standard`, as in standard="us2000".')
     if not rates and (standard is not None or population is not None or per != 1):
-        raise ValueError("`standard`, `population` and `per` apply to rates. Leave them out, or rates=False.")
+        raise ValueError("`standard`, `population` and `per` apply to rates. Leave them out for counts.")
     groups, sizes = group_rows(about.table, by), exposure(fit, about)
     people = sizes if population is None else amounts(about.table, population, "population", complete=True)
     if rates and counts:
