@@ -5,7 +5,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from .._errors import check_integer, listing, warn
+from .._errors import check_integer, listing, refuse_areas, warn
 from .._files import check_writable, replacing
 from .._fit import Fit
 from ..batch.worker import all_estimates, call
@@ -38,6 +38,8 @@ def run(options: argparse.Namespace) -> None:
     arguments = model_arguments(options.model, options.formula, given, inputs)
     described = {name: getattr(options, name) for name in REPORT_OPTIONS}
     check_description(described, inputs.data)
+    if options.names is not None:
+        described["names"] = _area_names(inputs.data, options.names, given.get("area"))
 
     fit = call(model, options.formula, inputs.data, arguments, **offered)
     folder.mkdir(parents=True, exist_ok=True)
@@ -54,8 +56,7 @@ def run(options: argparse.Namespace) -> None:
         write_csv(_flat(area_table(fit, "row", threshold)[0]), folder / _ROWS)
     _write_areas(fit, shapes, folder, threshold=threshold, **standardising)
     if options.report:
-        names = None if options.names is None else rows[options.names]
-        fit.report(folder / _REPORT, shapes, **described | {"names": names})
+        fit.report(folder / _REPORT, shapes, **described)
     if shapes is None and {"xcoord", "ycoord"} <= given.keys():
         shapes = inputs.data[[given["xcoord"], given["ycoord"]]].to_numpy()
     _write_figure(fit, shapes, folder / _FIGURE)
@@ -88,6 +89,15 @@ def _settings(assignments: list[str]) -> dict[str, Any]:
                 raise ValueError(f"--set gives {parent!r} both a value and parts. Keep one of them.")
         place[key] = value
     return settings
+
+
+def _area_names(data: Any, column: str, area: str | None) -> Any:
+    """Return each area's name. A column that varies within an area may hold the names of patients."""
+    by_area = data[column].groupby(data[area] if area in data.columns else data.index, observed=True)
+    counts = by_area.nunique()
+    remedy = "It cannot be the areas' names: choose a column with one value in each."
+    refuse_areas((counts > 1).to_numpy(), counts.index, f"--names {column!r} has several values", remedy)
+    return by_area.first()
 
 
 def _write_areas(fit: Fit, shapes: Any, folder: Path, **options: Any) -> None:

@@ -177,3 +177,23 @@ def test_doctor(tmp_path, monkeypatch, succeeds, fails):
 def test_the_module_runs_as_a_command():
     result = subprocess.run([sys.executable, "-m", "geostanpy", "fti"], capture_output=True, text=True)
     assert (result.returncode, result.stdout, result.stderr.count("\n")) == (2, "", 1)
+
+
+@pytest.mark.filterwarnings("ignore::geostanpy.GeostanpyWarning")
+def test_nothing_private_is_written(folder, counties, succeeds, fails):
+    rows = pd.concat([counties.assign(sex="f"), counties.assign(sex="m")], ignore_index=True)
+    rows["patient"], rows["hide"] = [f"Secret {k}" for k in rows.index], rows.deaths.between(1, 9)
+    command = ["fit", "stan_glm", RATES, "--family", "poisson", "--data", "table.csv", "--map", "map.gpkg"]
+    command += ["--area", "FIPS", "--report", "--overwrite", "--set", "method=laplace", "--set", "iter=200"]
+    command += ["--set", "censored=hide", "--set", "censor_point=[1, 9]"]
+    assert rows.hide.any()
+    written = []
+    for hidden in (3, 7):
+        rows.assign(deaths=rows.deaths.mask(rows.hide, hidden)).to_csv("table.csv", index=False)
+        printed = succeeds(*command, "--names", "name")
+        files = {file.name: file.read_bytes() for file in Path("results").iterdir()}
+        assert [name for name, content in files.items() if b"Secret" in content] == []
+        files["areas.gpkg"] = geopandas.read_file("results/areas.gpkg").to_csv()  # the file holds the time
+        written.append([files, printed.out])
+    assert written[0] == written[1]
+    assert "several values" in fails(*command, "--names", "patient")
