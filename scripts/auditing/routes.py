@@ -13,6 +13,7 @@ ROUTES = {
     "staged transforms": {
         "bayes.transforms.blocks.DENSE": 8,
         "bayes.transforms.blocks._HEAD": 5,
+        "bayes.transforms.blocks._SMOOTH_HEAD": 20,
         "bayes.transforms.structured._MOST_DENSE": 0,
         "bayes.transforms.transform._SMALL": 0,
     },

@@ -43,8 +43,7 @@ TOYS = {
 @pytest.mark.parametrize("name", TOYS)
 @pytest.mark.parametrize("engine", ENGINES)
 def test_the_density_is_that_of_the_dense_precision(name, engine, monkeypatch):
-    monkeypatch.setattr(blocks, "_SMOOTH_DENSE", 10)
-    monkeypatch.setattr(blocks, "_WIDE_HEAD", 20)
+    monkeypatch.setattr(blocks, "_SMOOTH_HEAD", 20)
     toy = TOYS[name]()
     model = toy.model("gaussian" if "three" in name else "poisson")
     program = sampling.build_program(model)

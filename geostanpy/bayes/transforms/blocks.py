@@ -17,8 +17,8 @@ from .vecchia import regression_stages
 
 DENSE = 100  # levels, up to which a dense basis is the quickest
 _HEAD, _WIDE_HEAD = 32, 200  # levels in the dense head of a staged basis; the wide one is for weak data
-_SMOOTH_DENSE = 300  # levels of a smooth field, up to which its basis is dense
-_MOST_SMOOTH = 6000  # and up to which its dense covariance is affordable
+_SMOOTH_HEAD = 400  # likewise for a smooth field, whose head must hold all that changes with its range
+_MOST_SMOOTH = 6000  # levels of a smooth field, up to which its dense covariance is affordable
 #: Pairs of precisions, on either side of the peak along one hyperparameter.
 Probes = list[tuple[Any, Any]]
 
@@ -81,10 +81,10 @@ def choose_basis(
     so does the loss that is borne to avoid it. A field that is interpolated to its rows is taken as `smooth`.
     """
     size = H.shape[0]
-    if size <= (_SMOOTH_DENSE if smooth else DENSE):
+    if size <= (_SMOOTH_HEAD if smooth else DENSE):
         return dense_basis(H, probes, constraints)
     if smooth and size <= _MOST_SMOOTH:
-        return _staged(H, probes, *regression_stages(H, _WIDE_HEAD), fills_in=True)
+        return _staged(H, probes, *regression_stages(H, _SMOOTH_HEAD), fills_in=True)
     basis = _staged(H, probes, *multigrid_stages(H, _HEAD))
     if not broad:
         return basis

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from ..._types import Array
+from ...graph.cholesky import Cholesky
 from ...latent.structures import Values
 from ...latent.system import Coefficients
 from ...latent.terms import Term
@@ -18,6 +19,21 @@ from .weights import WeightVector
 _MIMICS = 1e-7  # the relative residual below which the covariates reproduce a pattern
 _SAME = 1e-6  # the relative distance below which two directions are one
 _COLLINEAR = 1e-4  # the singular value below which a direction adds nothing to the others
+_PINNED = 1e4  # the precision that holds a pattern at its rows, over the prior's
+
+
+def _likeliest(term: Term, pattern: Array, values: Values) -> Array:
+    """Return the effects that the prior finds likeliest, of all that add to the rows what `pattern` does.
+
+    They differ from it if some levels have no rows, as at the edge of a mesh.
+    """
+    gram = sparse.csr_array(term.Z.T @ term.Z)
+    if gram.diagonal().all():
+        return pattern
+    prior = term.precision(values)
+    gram *= _PINNED * prior.diagonal().max() / gram.diagonal().max()
+    analysis = Cholesky(abs(prior) + abs(gram))
+    return analysis.factor(analysis.values(prior + gram)).solve(gram @ pattern)
 
 
 @dataclass
@@ -65,7 +81,7 @@ class OverallLevels:
         self.directions = np.empty((len(covariance), 0))
         if len(covariance):
             for term, pattern in patterns:
-                self._add(term, pattern, coefficients.columns)
+                self._add(term, pattern, coefficients.columns, values)
         count = self.directions.shape[1]
         owners = np.array([share.direction for share in self.shares])
         self.owner = (np.arange(count)[:, None] == owners).astype(float)
@@ -95,13 +111,14 @@ class OverallLevels:
         self.offsets = np.zeros((len(self.shares), len(covariance)))
         self.offsets[:, :count] = variances[:, None] * self.owner.T * steps / total
 
-    def _add(self, term: Term, pattern: Array, columns: Array) -> None:
+    def _add(self, term: Term, pattern: Array, columns: Array, values: Values) -> None:
         rows = term.Z @ pattern
         size = np.sqrt(np.mean(rows**2)) or 1.0
         rows, pattern = rows / size, pattern / size
         direction = np.linalg.lstsq(columns, rows)[0]
         if not np.linalg.norm(columns @ direction - rows) < _MIMICS * np.linalg.norm(rows):
             return
+        pattern = _likeliest(term, pattern, values)
         distances = np.linalg.norm(self.directions - direction[:, None], axis=0)
         known = distances < _SAME * np.linalg.norm(direction)
         if known.any():
