@@ -15,7 +15,8 @@ from .._types import Array
 from ..latent.densities import Density, Parameter
 from ..latent.search import Peak, find_peak
 from ..latent.system import Approximation
-from .model import PRIOR_KEYS, Model
+from ..latent.terms import PRIOR_KEYS
+from .model import Model
 from .request import Request
 from .sampling import Drawn, approximation_of
 

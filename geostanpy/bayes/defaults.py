@@ -17,8 +17,8 @@ from ..families import FAMILIES, PARAMETERS
 from ..latent.densities import Parameter, density
 from ..latent.mode import LatentModel, Outcome
 from ..latent.priors import Prior, element, normal, student_t
-from ..latent.terms import OutcomeScale
-from .model import PRIOR_KEYS, Model
+from ..latent.terms import PRIOR_KEYS, OutcomeScale
+from .model import Model
 from .regression import Regression
 
 _PULL = 0.05  # the most, in standard deviations, that a prior which is kept may move a coefficient

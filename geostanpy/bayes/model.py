@@ -18,16 +18,13 @@ from ..latent.densities import Density, Parameter, density
 from ..latent.hyper import Hyperparameters
 from ..latent.mode import Outcome
 from ..latent.outcome import Censored
-from ..latent.priors import Prior, element
+from ..latent.priors import Prior
 from ..latent.products import Correlated
 from ..latent.structures import Car, Intrinsic, Sar, Values
 from ..latent.system import Coefficients, System
 from ..latent.terms import Term
 from .censoring import without_hidden
 from .regression import Regression
-
-#: The keys of `priors` that are not their parameters' names.
-PRIOR_KEYS = {"alpha_tau": "tau"}
 
 
 @saveable("uncertainty")
@@ -169,27 +166,18 @@ class Model:
             found[name] = Parameter(name, 0.0, PARAMETERS.get(name, (np.inf,))[0], is_scale=name == "sigma")
         return found
 
+    def _owner(self, name: str) -> Term | None:
+        return next((term for term in self.all_terms if name in term.limits), None)
+
     def prior_key(self, name: str) -> str:
-        """Return the key of a hyperparameter's prior, which several outcomes share."""
-        if self.correlated is not None and name in self.correlated.limits:
-            return name.partition("[")[0]
-        return PRIOR_KEYS.get(name, name)
+        """Return the key of a hyperparameter's prior."""
+        return name if (term := self._owner(name)) is None else term.prior_key(name)
 
     def density(self, name: str) -> Density:
         """Return the prior of a hyperparameter."""
-        between = self.correlated
-        if between is not None and name in between.partials:
-            # These beta priors on the partial correlations make up the LKJ prior (Lewandowski and others,
-            # 2009).
-            count = len(between.scales)
-            first = np.triu_indices(count, 1)[0][between.partials.index(name)]
-            shape = self.priors["cor"].eta + (count - 2 - first) / 2
-            return Density("beta", (shape, shape, -1.0, 1.0), -1.0, 1.0)
-        if between is not None and name in between.scales:
-            return density(
-                element(self.priors["car_scale"], between.scales.index(name)), self.parameters[name]
-            )
-        return density(self.priors[PRIOR_KEYS.get(name, name)], self.parameters[name])
+        if (term := self._owner(name)) is None:
+            return density(self.priors[name], self.parameters[name])
+        return term.density(name, self.priors)
 
     @cached_property
     def hyper(self) -> Hyperparameters:
@@ -205,7 +193,6 @@ class Model:
         guesses |= {name: entry[1] for name, entry in PARAMETERS.items()}
         for term in self.all_terms:
             guesses |= term.guesses(2 * typical if term is self.error else typical)
-        guesses |= dict.fromkeys(getattr(self.correlated, "partials", ()), 0.0)
         blend, pair = 0, [(own.lower, own.upper) for own in densities.values()][:2]
         if self.term("theta") is not None and pair[0] == (0, np.inf):
             blend = (1 if pair[1][0] < pair[1][1] else 0) if "rho" in densities else 2 * (pair[1] == pair[0])

@@ -7,6 +7,7 @@ from .options import Options
 from .request import Request
 from .results import StanFit
 from .results.convergence import warning_text
+from .sampled import as_sampled
 from .sampling import Drawn, draw, named_draws
 
 
@@ -23,7 +24,7 @@ def fit_model(
     fit = build_fit(model, drawn, options, kind, type, dropped)
     fit._cores = options.settings().cores
     if not model.prior_only:
-        warn_of_conflicts(request, model, drawn)
+        warn_of_conflicts(request, as_sampled(model), drawn)
     if text := warning_text(fit, fit.summary()):
         warn(text, ConvergenceWarning)
     return fit

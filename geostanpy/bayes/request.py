@@ -11,14 +11,14 @@ from scipy import sparse
 from .._types import Array, GraphLike
 from ..families import Family
 from ..formula import Design, as_table, build_design
-from ..formula.latent import columns_of, is_grouped, split_latent
+from ..formula.latent import columns_of, split_latent
 from ..formula.rows import Table
 from ..formula.syntax import Node, parse
 from ..graph.areas import Areas, find_areas, model_areas
 from ..graph.scaling import warn_if_binary
 from ..latent.priors import Prior
 from ..latent.structures import Powers, Structure
-from ..latent.terms import Term
+from ..latent.terms import PRIOR_KEYS, Term
 from ..terms import BUILDERS, Context, build_terms
 from ..terms.areal import AreaTerm
 from ..terms.building import builder_of
@@ -26,7 +26,7 @@ from ..terms.duplicates import check_terms
 from ..terms.groups import varying_intercepts
 from .defaults import Pilot, default_priors, read_priors, resolve_priors, run_pilot, warn_of_separation
 from .measurement import MeasurementError, match_uncertainty, true_value_priors
-from .model import PRIOR_KEYS, Model, between_rows
+from .model import Model, between_rows
 from .options import Options
 from .regression import Regression, build_regression
 
@@ -120,7 +120,7 @@ class Request:
     @property
     def has_structured_terms(self) -> bool:
         """Whether the formula has a term in time or space."""
-        return not all(map(is_grouped, self.latent))
+        return any(builder_of(node).structured for node in self.latent)
 
     @property
     def needs_graph(self) -> bool:

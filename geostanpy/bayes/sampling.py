@@ -1,8 +1,7 @@
 """Find the peak of a model's posterior, and draw from it by NUTS or an approximate method."""
 
-import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,12 +13,12 @@ from ..latent.search import Peak
 from ..latent.system import Approximation
 from . import engines
 from .approximate import Declined, approximate, default_draws, is_large
-from .future import add_future, without_future
 from .initial import initial_values
 from .model import Model
 from .options import Options
 from .programs import Program
 from .programs.auto_normal import AutoNormal
+from .sampled import as_reported, as_sampled
 
 METHODS = ("nuts", "laplace", "ep", "auto")
 _CHEAP = 5000  # rows, up to which the search for other peaks can afford to be thorough
@@ -27,7 +26,7 @@ _CHEAP = 5000  # rows, up to which the search for other peaks can afford to be t
 
 @dataclass
 class Drawn:
-    """Draws, each (chains, draws, ...), with how they were made.
+    """Draws of a model `as_sampled`, each (chains, draws, ...), with how they were made.
 
     Attributes
     ----------
@@ -53,20 +52,12 @@ class Drawn:
     stats: dict[str, Array] = field(default_factory=dict)
     rows: dict[str, Array] = field(default_factory=dict)
     max_treedepth: int = 10
+    seed: int = 0
 
 
 def named_draws(model: Model, drawn: Drawn) -> dict[str, Array]:
-    """Return the draws, with the hyperparameters as the summary lists them."""
-    values = dict(drawn.values)
-    if "tau_h" in values and not model.regression.family.is_count:
-        values["sigma"] = values["tau_h"] ** -0.5
-    if (between := model.correlated) is not None:
-        root = between.correlation_root(values)
-        pairs = itertools.combinations(range(len(between.scales)), 2)
-        values["car_scale"] = np.stack([values.pop(name) for name in between.scales], axis=-1)
-        values["cor"] = np.stack([np.vecdot(root[..., i, :], root[..., j, :]) for i, j in pairs], axis=-1)
-        values = {name: own for name, own in values.items() if name not in between.partials}
-    return drawn.draws | values
+    """Return the model's own draws, with the hyperparameters as the summary lists them."""
+    return as_reported(model, drawn.values, drawn.draws, drawn.seed)
 
 
 def approximation_of(model: Model, exact: bool = False) -> Approximation:
@@ -105,17 +96,14 @@ def locate(model: Model, approximation: Approximation, thorough: bool = True) ->
 
 def build_program(model: Model) -> Program:
     """Return the Stan program for a model."""
-    model = without_future(model)
+    model = as_sampled(model)
     approximation = approximation_of(model)
     return Program(model, approximation, locate(model, approximation)[0])
 
 
 def draw(model: Model, options: Options, method: str) -> Drawn:
     """Draw by the given method; "auto" tries expectation propagation, and then NUTS."""
-    fitted = without_future(model)
-    drawn = _draw(fitted, options, method)
-    add_future(model, fitted, drawn.values, drawn.draws, np.random.default_rng([options.settings().seed, 1]))
-    return drawn
+    return replace(_draw(as_sampled(model), options, method), seed=options.settings().seed)
 
 
 def _draw(model: Model, options: Options, method: str) -> Drawn:

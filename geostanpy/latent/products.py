@@ -10,7 +10,7 @@ from scipy import sparse
 
 from .._saveable import saveable
 from .._types import Array
-from .densities import Parameter
+from .densities import Density, Parameter
 from .priors import Prior, lkj, pc
 from .structures import Innovations, Powers, Structure, Values, multiply
 
@@ -169,6 +169,29 @@ class Correlated(Structure):
             left[..., i] *= 1 - values[name] ** 2
         root[..., range(count), range(count)] = np.sqrt(left)
         return root
+
+    def correlations(self, values: Values) -> Array:
+        """Return the correlations in the order of `partials`, along a new last axis."""
+        root, (first, second) = self.correlation_root(values), np.triu_indices(len(self.scales), 1)
+        return np.vecdot(root[..., first, :], root[..., second, :])
+
+    def from_correlations(self, correlations: Array) -> dict[str, Array]:
+        """Return the partial correlations, given draws by `correlations`."""
+        count = len(self.scales)
+        first, second = np.triu_indices(count, 1)
+        matrices = np.tile(np.eye(count), (len(correlations), 1, 1))
+        matrices[:, second, first] = correlations * (1 - 1e-14)  # rounding may have left one at 1
+        root = np.linalg.cholesky(matrices)
+        left = 1 - np.cumsum(root**2, axis=2) + root**2
+        partials = (root / np.sqrt(np.maximum(left, 1e-300)))[:, second, first]
+        return dict(zip(self.partials, partials.T, strict=True))
+
+    def lkj_density(self, name: str, eta: float) -> Density:
+        """Return a partial correlation's beta density under the LKJ prior (Lewandowski and others, 2009)."""
+        count = len(self.scales)
+        first = np.triu_indices(count, 1)[0][self.partials.index(name)]
+        shape = eta + (count - 2 - first) / 2
+        return Density("beta", (shape, shape, -1.0, 1.0), -1.0, 1.0)
 
     def root(self, values: Values) -> Array:
         """Return the Cholesky factor of the covariance."""

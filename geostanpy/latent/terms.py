@@ -5,7 +5,7 @@ its default priors and its description. The kinds of term are in ``geostanpy/ter
 See "Terms" and "Default priors" in docs/methods.md.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -16,10 +16,12 @@ from scipy import sparse
 
 from .._types import Array
 from ..formula.rows import Table
-from .densities import Parameter
+from .densities import Density, Parameter, density
 from .priors import Prior, pc, student_t, uniform
 from .structures import Powers, Structure, Values, factor_of, multiply, product, product_slope
 
+#: The keys of ``priors`` that are not their parameters' names, as in geostan.
+PRIOR_KEYS = {"alpha_tau": "tau"}
 _MANY = 30  # rows or levels, from which the prior of their scale is weak whatever its floor
 
 
@@ -126,10 +128,6 @@ class Term:
             raise ValueError(f"{self.text or self.name} has no effects for new levels. Use the fitted ones.")
         return self.sd(values)[:, None] * rng.standard_normal((len(effects), count))
 
-    def without_future(self, informative: Array) -> "Term":
-        """Return the term without any times after the last of the `informative` rows."""
-        return self
-
     def slopes(self, table: Table) -> dict[str, sparse.csr_array]:
         """Return the derivative of Z by each covariate whose slope the term varies."""
         return {}
@@ -144,6 +142,26 @@ class Term:
     def slope(self) -> Array | None:
         """What multiplies the effect in each row, if there are `codes` and that is not 1."""
         return None if self.codes is None or (self.Z.data == 1).all() else self.Z.data
+
+    # The form in which it is sampled, where that is not the one in which it is reported
+
+    def as_sampled(self, informative: Array) -> "Term":
+        """Return the term that is sampled in its place, given which rows are `informative`."""
+        return self
+
+    def from_sampled(
+        self, sampled: "Term", effects: Array, values: Values, rng: np.random.Generator
+    ) -> Array:
+        """Return its own effects, given draws of those of the term that was `sampled`."""
+        return effects
+
+    def summarised(self, values: dict[str, Array]) -> dict[str, Array]:
+        """Return the draws of all sampled hyperparameters, with its own as the summary lists them."""
+        return values
+
+    def hyperparameters(self, stored: Callable[[str], Array]) -> dict[str, Array]:
+        """Return the draws of its `limits`, given those of the summary by name."""
+        return {name: stored(name) for name in self.limits}
 
     # Words
 
@@ -197,6 +215,14 @@ class Term:
     def scale_prior(self, name: str, outcome: OutcomeScale) -> Prior:
         """Return the default prior of a standard deviation."""
         return outcome.pc(self.unit)
+
+    def prior_key(self, name: str) -> str:
+        """Return the key in ``priors`` of one of its `limits`."""
+        return PRIOR_KEYS.get(name, name)
+
+    def density(self, name: str, priors: Mapping[str, Prior]) -> Density:
+        """Return the prior density of one of its `limits`."""
+        return density(priors[self.prior_key(name)], self.parameter(name))
 
     def guesses(self, typical: float) -> dict[str, float]:
         """Return where to start a search, if the term adds a `typical` sd to the predictor."""

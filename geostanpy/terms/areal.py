@@ -1,6 +1,7 @@
 """Terms with an effect for each area: a model's own spatial field, and ``svc(x)``."""
 
 import itertools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,9 +10,11 @@ from scipy import sparse
 
 from .._errors import listing
 from .._saveable import saveable
+from .._types import Array
 from ..formula.rows import Table, label_of
 from ..formula.syntax import Node
-from ..latent.priors import Prior, normal
+from ..latent.densities import Density, density
+from ..latent.priors import Prior, element, normal
 from ..latent.products import Correlated, Product
 from ..latent.structures import Leroux
 from ..latent.terms import OutcomeScale, Term, incidence
@@ -82,6 +85,42 @@ class OutcomesTerm(AreaTerm):
             raise ValueError(f"The outcomes {listing(outcomes[fields < 0].unique())} were not fitted.")
         return incidence(fields * len(table.areas.ids) + table.area_codes, self.size)
 
+    @property
+    def between(self) -> Correlated:
+        """The covariance between the outcomes."""
+        between = self.structure.factors[0]
+        assert isinstance(between, Correlated)
+        return between
+
+    def prior_key(self, name: str) -> str:
+        """Return "car_scale" or "cor" for all outcomes."""
+        return name.partition("[")[0]
+
+    def density(self, name: str, priors: Mapping[str, Prior]) -> Density:
+        """Return an outcome's element of the prior of the scales, or a part of the LKJ prior."""
+        if name in self.between.partials:
+            return self.between.lkj_density(name, priors["cor"].eta)
+        if name in self.between.scales:
+            return density(
+                element(priors["car_scale"], self.between.scales.index(name)), self.parameter(name)
+            )
+        return super().density(name, priors)
+
+    def guesses(self, typical: float) -> dict[str, float]:
+        """Start from uncorrelated fields."""
+        return super().guesses(typical) | dict.fromkeys(self.between.partials, 0.0)
+
+    def summarised(self, values: dict[str, Array]) -> dict[str, Array]:
+        """Gather the scales in "car_scale", and the correlations in "cor"."""
+        others = {name: own for name, own in values.items() if name not in self.between.limits}
+        scales = np.stack([values[name] for name in self.between.scales], axis=-1)
+        return others | {"car_scale": scales, "cor": self.between.correlations(values)}
+
+    def hyperparameters(self, stored: Callable[[str], Array]) -> dict[str, Array]:
+        """Invert `summarised`."""
+        scales = dict(zip(self.between.scales, stored("car_scale").T, strict=True))
+        return scales | self.between.from_correlations(stored("cor")) | {"car_rho": stored("car_rho")}
+
     def describe(self) -> str:
         """Name the column of outcomes."""
         return f"a spatial field for each {self.column}, correlated with the others"
@@ -118,7 +157,7 @@ def _overall_slope(node: Node, nodes: list[Node]) -> list[str]:
     return [] if has_term(nodes, "rw2", variable) else [variable.text]
 
 
-@formula_term("svc", needs_graph=True, covariates=_overall_slope)
+@formula_term("svc", needs_graph=True, structured=True, covariates=_overall_slope)
 def _build(node: Node, context: Context) -> SlopeTerm:
     covariate = arguments(node)[0].text
     name = f"svc_{label_of(covariate)}"

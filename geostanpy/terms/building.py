@@ -54,12 +54,15 @@ class Builder:
         From the piece of the formula and a `Context` to a term, or a list of them. Their Z is filled in.
     needs_graph : bool
         Whether polygons should be turned into a graph for it, if the user gives none.
+    structured : bool
+        Whether it is a term in time or space. A Gaussian CAR or SAR model then has a field plus noise.
     covariates : callable
         From the piece, and all the formula's terms, to the covariates that it adds to the regression.
     """
 
     build: Callable[[Node, Context], Any]
     needs_graph: bool = False
+    structured: bool = False
     covariates: Callable[[Node, list[Node]], list[str]] = _no_covariates
 
 

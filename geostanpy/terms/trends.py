@@ -43,17 +43,21 @@ class TimeTerm(Term):
         steps = self.calendar.locate(table.data)
         return incidence(steps, max(self.size, steps.max() + 1))
 
-    def without_future(self, informative: Array) -> Term:
+    def as_sampled(self, informative: Array) -> Term:
         """Return the term up to the last time with data. The later rows, which are blank, take that time."""
         in_time, in_space = self.structure.factors
         steps, places = np.divmod(self.codes, in_space.size)
         count = max(steps[informative].max(initial=0) + 1, _FEWEST)
-        if count >= in_time.size or not informative.any():
+        if count >= in_time.size:
             return self
         shorter: Any = replace(in_time, count=int(count))  # type: ignore[type-var]
         structure = shorter if self.structure.in_time else Product(shorter, in_space)
         Z = incidence(np.minimum(steps, count - 1) * in_space.size + places, structure.size)
         return replace(self, levels=self.levels[: structure.size], structure=structure, Z=Z)
+
+    def from_sampled(self, sampled: Term, effects: Array, values: Values, rng: np.random.Generator) -> Array:
+        """Forecast the times after the last with data."""
+        return np.hstack([effects, sampled.unseen(self.size - sampled.size, effects, values, rng)])
 
     def unseen(self, count: int, effects: Array, values: Values, rng: np.random.Generator) -> Array:
         """Run the process on: each period is a weighted sum of the latest ones, plus an innovation."""
@@ -136,7 +140,7 @@ def _walk(calendar: Calendar, order: int, context: Context) -> Walk:
     return Walk(len(calendar.levels), order, _span(calendar, context))
 
 
-@formula_term(*_TRENDS)
+@formula_term(*_TRENDS, structured=True)
 def _trend(node: Node, context: Context) -> TimeTerm:
     order = 2 if node.value == "rw2" else 1
     calendar = calendar_of(arguments(node)[0], node, context, order + 1)
@@ -145,7 +149,7 @@ def _trend(node: Node, context: Context) -> TimeTerm:
     return TimeTerm(name, calendar.levels, structure, {f"{name}_scale": -2}, calendar)
 
 
-@formula_term("st", needs_graph=True)
+@formula_term("st", needs_graph=True, structured=True)
 def _interaction(node: Node, context: Context) -> list[Term]:
     variable, options = arguments(node, type=1, order=1)
     kind, order, areas = options["type"], options["order"], context.table.areas

@@ -92,6 +92,17 @@ def test_it_fits_alike_by_nuts_and_expectation_propagation(games, fit, engine):
     monte_carlo.assert_close(monte_carlo.fitted(fit), monte_carlo.fitted(nuts), 0.1, 0.1)
 
 
+def test_it_stands_beside_autoregressive_errors(games):
+    """With rho fixed at zero, a SAR model is a plain regression, which another program fits."""
+    options = {"chains": 2, "seed": 1, "quiet": True}
+    noise, W = gs.exponential(1), gs.row_standardize(gs.adjacency_matrix(10, 12))
+    plain = gs.stan_glm("goals ~ contest(home, away)", games, prior={"sigma": noise}, method="ep", **options)
+    sar = gs.stan_sar(
+        plain.formula, games, C=W, prior={"sar_scale": noise, "sar_rho": gs.fixed(0)}, **options
+    )
+    monte_carlo.assert_close(monte_carlo.fitted(sar), monte_carlo.fitted(plain), 0.1, 0.1)
+
+
 def test_it_predicts_saves_and_reports(games, fit, tmp_path):
     strength, new = fit.effect("strength", summary=False), pd.DataFrame({"home": [3], "away": [7]})
     expected = fit.as_matrix("intercept")[:, 0] + strength[:, 3] - strength[:, 7]

@@ -4,10 +4,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from ..._types import Array
 from ...graph.cholesky import Cholesky
+from ...latent.assembly import Assembly
 from ...latent.densities import series_at
 from ...latent.structures import Autoregression, Car, Independent, Values
 from ...latent.system import Approximation, Conditional
@@ -36,6 +37,12 @@ class AutoNormal(Approximation):
         regression, own, self.series = model.regression, self.coefficients, None
         known, offset, X = regression.observed, regression.design.offset, regression.X
         self.missing, self.y = np.flatnonzero(~known & self.used), regression.y
+        self.assembly = Assembly(self.terms, len(self.y))
+        self._free = _free_space(self.assembly)
+        #: From the sparse block of unknowns to the terms' effects, followed by the missing outcomes.
+        self._expansion = sparse.block_diag(
+            [self.assembly.expansion @ self._free, sparse.eye_array(len(self.missing))], "csr"
+        )
         if not known.all():
             guess = own.columns @ np.linalg.lstsq(own.columns[known], (self.y - offset)[known])[0] + offset
             self.y = np.where(known, self.y, guess)
@@ -89,7 +96,7 @@ class AutoNormal(Approximation):
         gaps = sparse.csr_array(
             (np.ones(count), (self.missing, np.arange(count))), shape=(len(self.y), count)
         )
-        return sparse.csr_array(sparse.hstack([*(-float(effects) * term.Z for term in self.terms), gaps]))
+        return sparse.csr_array(sparse.hstack([-float(effects) * self.assembly.Z @ self._free, gaps]))
 
     def _set_grams(self, own: tuple, other: tuple) -> None:
         """Store the coefficients of 1, rho and rho squared in each block of the quadratic form."""
@@ -105,7 +112,13 @@ class AutoNormal(Approximation):
         self.dense_gram, self.cross_gram = np.array(grams(1, 1)), np.array(grams(0, 1))
         if own[0].shape[1]:
             terms = grams(0, 0)
-            self.cholesky = Cholesky(sum(abs(term) for term in terms))
+            flat = sparse.csr_array((len(self.missing),) * 2)
+            priors = [
+                sparse.block_diag([self._free.T @ M @ self._free, flat], "csr")
+                for M in self.assembly.matrices
+            ]
+            self.cholesky = Cholesky(sum(abs(matrix) for matrix in [*terms, *priors]))
+            self.prior_entries = np.array([self.cholesky.values(matrix) for matrix in priors])
             self.sparse_gram = np.array([self.cholesky.values(term) for term in terms])
 
     def _multipliers(self, values: Values) -> Array:
@@ -133,15 +146,11 @@ class AutoNormal(Approximation):
         gram = np.tensordot(weights, self.dense_gram, 1) + prior.T @ prior
         shift = cross = np.tensordot(weights, self.cross_gram, 1)
         if len(cross):
-            entries = weights @ self.sparse_gram
-            precisions = [np.full(term.size, term.weights(values)[0]) for term in self.terms]
-            entries[self.cholesky.diagonal_positions] += np.concatenate(
-                [*precisions, np.zeros(len(self.missing))]
-            )
+            entries = weights @ self.sparse_gram + self.assembly.weights(values) @ self.prior_entries
             factor = self.cholesky.factor(entries)
             shift = factor.solve(cross)
             gram = gram - cross.T @ shift
-            log_density += (sum(term.log_determinant(values) for term in self.terms) - factor.logdet) / 2
+            log_density += (self.assembly.log_determinant(values) - factor.logdet) / 2
         root = np.linalg.cholesky(gram[:p, :p])
         inverse_root = np.linalg.inv(root).T
         covariance = inverse_root @ inverse_root.T
@@ -149,13 +158,15 @@ class AutoNormal(Approximation):
         log_density -= np.log(root.diagonal()).sum() + (gram[p, p] + gram[p, :p] @ step) / 2
 
         def solve(effects: Array, coef: Array) -> tuple[Array, Array]:
-            b = covariance @ (coef - shift[:, :p].T @ effects)
-            return (factor.solve(effects) if effects.size else effects) - shift[:, :p] @ b, b
+            unknowns = self._expansion.T @ effects
+            b = covariance @ (coef - shift[:, :p].T @ unknowns)
+            solved = factor.solve(unknowns) if unknowns.size else unknowns
+            return self._expansion @ (solved - shift[:, :p] @ b), b
 
         rows = np.broadcast_to(weights[0] * self.used, len(self.y))
         if self.is_car and self.terms:
             rows = rows * self.structure.parts[0][0].diagonal()
-        return Conditional(float(log_density), -shift @ np.r_[step, 1], step, rows, solve)
+        return Conditional(float(log_density), self._expansion @ (-shift @ np.r_[step, 1]), step, rows, solve)
 
     def data(self, transform: Transform) -> tuple[str, dict[str, Any]]:
         """Return the program, and the data that is its own."""
@@ -172,7 +183,7 @@ class AutoNormal(Approximation):
         rows = slice(len(transform.at_peak.effects) - count, len(transform.at_peak.effects))
         weights, precision = self._multipliers(transform.values), np.empty(0)
         if count:
-            precision = (weights @ self.sparse_gram)[self.cholesky.diagonal_positions][rows]
+            precision = (weights @ self.sparse_gram)[self.cholesky.diagonal_positions][-count:]
         mean = transform.survey.regress(np.array([point.effects[rows] for point in transform.survey.points]))
         return "auto_normal", data | csr_data(
             "W", sparse.csr_array(-self.links) if self.is_car else self.structure.W
@@ -186,3 +197,14 @@ class AutoNormal(Approximation):
             "missing_sd": np.sqrt(weights[0] / precision),
             "missing_shift": np.hstack([mean, transform.response[rows][:, transform.leading]]),
         }
+
+
+def _free_space(assembly: Assembly) -> sparse.csr_array:
+    """Return a basis of the latent vectors that meet the terms' constraints."""
+    bases = [
+        linalg.null_space(term.structure.constraints)
+        if term.is_constrained
+        else sparse.eye_array(at.stop - at.start)
+        for term, at in zip(assembly.terms, assembly.places, strict=True)
+    ]
+    return sparse.block_diag(bases, "csr") if bases else sparse.csr_array((assembly.size, 0))

@@ -91,19 +91,7 @@ class Predictor:
 
     def hyperparameters(self, term: Term) -> dict[str, Array]:
         """Return the draws of a term's hyperparameters, by the names that it knows them by."""
-        between = self.model.correlated if term.name == "phi" else None
-        if between is None:
-            return {name: self.get(name) for name in term.limits}
-        count = len(between.scales)
-        upper, matrices = np.triu_indices(count, 1), np.tile(np.eye(count), (self.draws, 1, 1))
-        matrices[:, upper[1], upper[0]] = self.get("cor")
-        root = np.linalg.cholesky(matrices)
-        left = 1 - np.cumsum(root**2, axis=2) + root**2
-        partials = (root / np.sqrt(np.maximum(left, 1e-300)))[:, upper[1], upper[0]]
-        values = zip(
-            [*between.scales, *between.partials], [*self.get("car_scale").T, *partials.T], strict=True
-        )
-        return dict(values) | {"car_rho": self.get("car_rho")}
+        return term.hyperparameters(self.get)
 
     def trials(self, rows: Any) -> Array | None:
         """Return the binomial trials of some rows, as a column."""
