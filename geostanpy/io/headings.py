@@ -1,7 +1,6 @@
 """Give each column a name of its own, where headings repeat or take two rows."""
 
 from collections import Counter
-from itertools import accumulate
 
 from .._errors import listing, warn
 from .columns import Row, as_text
@@ -39,4 +38,7 @@ def _words(row: Row) -> list[str]:
 
 def _carried(headings: list[str]) -> list[str]:
     """Carry each heading over the blanks to its right, as a merged cell spans them."""
-    return list(accumulate(headings, lambda left, heading: heading or left))
+    carried = [""]
+    for heading in headings:
+        carried.append(heading or carried[-1])
+    return carried[1:]

@@ -131,7 +131,7 @@ def _find_header(rows: list[Row]) -> int:
     needed -= {min(needed)} if len(needed) > 1 else set()
     full = [k for k, row in enumerate(rows) if needed <= set(_filled(row))] or [0]
     usual = float(np.median([len(row.cells) for row in sample]))
-    while len(full) > 2 and _is_title(*(rows[k] for k in full[:3]), usual):
+    while len(full) > 2 and _is_title(rows[full[0]], rows[full[1]], rows[full[2]], usual):
         del full[0]
     at = full[0]
     if as_text(rows[at].cells[0]).startswith("#") and at + 1 < len(rows) and not _holds_data(rows[at + 1]):

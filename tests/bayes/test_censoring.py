@@ -34,6 +34,7 @@ def test_the_range_is_checked_against_the_counts(counts, slim):
     hides_zeros = counts.assign(y=counts.y.mask(counts.y <= 9))
     assert "censor" not in said(shows_zeros, censor_point=(1, 9), slim=slim)
     assert "censor" not in said(hides_zeros, censor_point=9, slim=slim)
+    assert "use censor_point=9" in said(hides_zeros, censor_point=(1, 9), slim=slim)
     assert "use censor_point=(1, 9)" in said(shows_zeros, censor_point=9, slim=slim)
     assert "they run from 10 to 12" in said(shows_zeros, censor_point=(1, 12), slim=slim)
 
