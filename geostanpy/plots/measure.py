@@ -118,12 +118,15 @@ class Measure:
             covered = age_range(self._age_groups) or self.ages.covered
             sentences.append(f"For {covered}, weighted to {standard}.")
         elif ages := next(filter(None, map(self._ages_in, self.strata)), None):
-            sentences.append(f"For {ages}, not standardised: areas differ partly by their mix of ages.")
+            # Expected counts may allow for age, so a relative risk is not called crude.
+            crude = self.unit.kind in ("rate", "proportion")
+            caveat = ", not standardised: areas may differ by their mix of ages" if crude else ""
+            sentences.append(f"For {ages}{caveat}.")
         if pooled:
             sentences.append(f"Pooled over {in_words(pooled)}.")
         elif self.ages is None and len(self.cells.codes) > len(self.cells.index):
             sentences.append("The rows of each area are pooled.")
-        return " ".join(sentences)
+        return " ".join(sentences).replace("For ages 0+", "For all ages")
 
     def weights(self, groups: Groups) -> Array:
         """Return the weight of each row in the value of its group. Counts add up, and the rest are means."""

@@ -24,18 +24,24 @@ def strata_of(about: Outline, cells: Cells) -> list[Any]:
     outcome, right = parse(about.design.formula)
     amounts = {*([] if outcome is None else columns_of(outcome)), *_in_offsets(right)}
     read = {*columns_of(right), *about.design.data.columns}
-    codes = {
-        name: pd.factorize(column, use_na_sentinel=False)[0]
-        for name, column in about.table.items()
-        if name not in amounts and (name in read or column.dtype.kind in "iuOb") and _is_hashable(column)
-    }
-    fewest_first = sorted(codes, key=lambda name: codes[name].max())
-    own, groups = _dividing({name: codes[name] for name in fewest_first if name in read}, cells.codes)
+    names = [name for name in about.table if name not in amounts]
+    own, groups = _dividing(_coded(about.table, [name for name in names if name in read]), cells.codes)
     if groups.max() + 1 == rows:
         return own
-    crossed = {name: codes[name] for name in fewest_first if _is_crossed(codes[name], cells)}
+    unread = _coded(about.table, [name for name in names if name not in read])
+    crossed = {name: codes for name, codes in unread.items() if _is_crossed(codes, cells)}
     further, groups = _dividing(crossed, groups)
     return own + further if groups.max() + 1 == rows else own
+
+
+def _coded(table: pd.DataFrame, names: list[Any]) -> dict[Any, Array]:
+    """Return the codes of some columns' values, starting with the column that has the fewest."""
+    codes = {
+        name: pd.factorize(table[name], use_na_sentinel=False)[0]
+        for name in names
+        if _is_hashable(table[name])
+    }
+    return dict(sorted(codes.items(), key=lambda item: item[1].max()))
 
 
 def _dividing(columns: dict[Any, Array], groups: Array) -> tuple[list[Any], Array]:
@@ -53,6 +59,8 @@ def _dividing(columns: dict[Any, Array], groups: Array) -> tuple[list[Any], Arra
 
 def _is_crossed(codes: Array, cells: Cells) -> bool:
     """Tell whether each value of a column is found in most cells."""
+    if codes.max() > 2 * len(codes) / len(cells.index):  # too many values for that
+        return False
     (_, values), _ = distinct([cells.codes, codes])
     return bool(pd.Series(values).value_counts().min() > max(len(cells.index) / 2, 1))
 

@@ -1,5 +1,6 @@
 """What a model says of its covariates: as rate or odds ratios, as changes, or as a lag model's impacts."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -39,19 +40,26 @@ def covariates(subject: Subject) -> Section | None:
     if any(":" in term for term in design.terms):
         text += " A covariate that is in an interaction has this value where the other covariate is zero."
     labels = _labels(design)
-    tables: dict[str, Table] = {}
-    for name, (estimate, lower, upper) in table.iterrows():
-        factor, label = labels.get(name, ("", str(name)))
-        own = tables.setdefault(
-            factor, Table(["Level" if factor else "Covariate", heading, "95% interval"], [], factor)
-        )
-        decimals = (
-            max(decimals_for(min(upper - lower, lower)), 2)
-            if is_ratio and 0 < lower < upper < _HUGE
-            else None
-        )
-        own.rows.append([label, *with_interval(estimate, lower, upper, decimals)])
-    return Section("Covariates", [text], tables=list(tables.values()), note=_CAUTION)
+    factors, shown = zip(*(labels.get(name, ("", _lag_in_words(name))) for name in names), strict=True)
+    tables = [
+        _table(own, str(factor), heading, is_ratio)
+        for factor, own in table.set_axis(list(shown)).groupby(np.array(factors), sort=False)
+    ]
+    return Section("Covariates", [text], tables=tables, note=_CAUTION)
+
+
+def _table(estimates: pd.DataFrame, factor: str, heading: str, is_ratio: bool) -> Table:
+    """Write the levels of one factor, or else the covariates that are no factors."""
+    _, lower, upper = estimates.to_numpy().T
+    decimals = None
+    if is_ratio and ((lower > 0) & (lower < upper) & (upper < _HUGE)).all() and factor:
+        decimals = max(decimals_for(2 * np.minimum(upper - lower, lower).min()), 2)
+    rows = [[str(name), *with_interval(*row, decimals=decimals)] for name, row in estimates.iterrows()]
+    return Table(["Level" if factor else "Covariate", heading, "95% interval"], rows, factor)
+
+
+def _lag_in_words(name: Any) -> str:
+    return re.sub(r"^w\.", "Spatial lag of ", str(name))
 
 
 def is_lag_model(fit: Any) -> bool:
@@ -85,7 +93,7 @@ def _labels(design: Any) -> dict[Any, tuple[str, str]]:
             others = [level for name, level in levels.items() if name not in names]
             if len(others) == 1 and set(names) < set(levels):
                 labels |= {name: (f"{column}, against {others[0]}", levels[name]) for name in names}
-    return labels | {f"w.{name}": ("", f"Spatial lag of {name}") for name in labels}
+    return labels
 
 
 def _impacts(fit: Any) -> Table:

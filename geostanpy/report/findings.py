@@ -51,7 +51,7 @@ def _level(subject: Subject, outcome: int, time: int) -> str:
 def _change(subject: Subject, outcome: int, first: int, last: int) -> str:
     """Describe the change of the whole map between two times."""
     assert subject.cells.times is not None
-    since = caption(subject.cells.times[first])
+    since = f"{subject.cells.times.name} {caption(subject.cells.times[first])}"
     start, end = subject.whole_draws[subject.whole.index.get_indexer([(outcome, first), (outcome, last)])]
     contrast = subject.contrast(end, start)
     change, unit = (100 * (contrast - 1), "%") if subject.relative else (contrast, "")
@@ -62,12 +62,12 @@ def _change(subject: Subject, outcome: int, first: int, last: int) -> str:
     estimate, interval = with_interval(sign * change.mean(), *sorted([sign * lower, sign * upper]))
     size = f"{estimate}{unit} (95% interval {interval.replace(' to', unit + ' to')}{unit})"
     if lower <= 0 <= upper:
-        return f"The overall level shows no clear change from {since}: the estimate is {size}."
+        return f"The overall level shows no clear change from {since}: it changed by {size}."
     return f"From {since}, the overall level {'fell' if sign < 0 else 'rose'} by {size}."
 
 
 def _surely(subject: Subject) -> str:
-    return "credibly" if subject.has_draws else "significantly"
+    return "credibly" if subject.is_bayesian else "significantly"
 
 
 def _counts(subject: Subject, latest: pd.DataFrame) -> str:
@@ -75,10 +75,13 @@ def _counts(subject: Subject, latest: pd.DataFrame) -> str:
         return {0: "none is", 1: "one is"}.get(count, f"{count:,} are")
 
     higher, lower = (int((latest["side"] == side).sum()) for side in (1, -1))
-    places = f"{latest['mean'].notna().sum():,} {'places' if subject.points else 'areas'}"
+    places = f"{len(latest):,} {'places' if subject.points else 'areas'}"
     text = f"Of the {places}, {are(higher)} {_surely(subject)} higher than that, and {are(lower)} lower."
     if doubtful := int(latest["unreliable"].sum()):
-        text += f" Of their estimates, {are(doubtful)} unreliable."
+        text += f" The estimate is unreliable for {doubtful:,} of the {places}."
+    if blank := int(latest["mean"].isna().sum()):
+        why = "" if subject.measure.ages is None else ", for lack of some age group"
+        text += f" There is no estimate for {blank:,} of the {places}{why}."
     return text
 
 
@@ -108,7 +111,7 @@ def _rule(subject: Subject) -> str:
     contrast = "ratio to the whole excludes 1" if subject.relative else "difference from the whole excludes 0"
     return (
         f"A place is {_surely(subject)} higher or lower if the 95% interval of its {contrast}. Among many "
-        "places, a few may be so by chance. All figures are estimates from the model described below."
+        "places, a few may be so by chance. Every figure is what the model expects, not what was observed."
     )
 
 

@@ -94,6 +94,8 @@ def _notes(subject: Subject) -> list[str]:
         notes.append("This model gives no intervals by area, so it has no maps of uncertainty or exceedance.")
     elif not subject.has_draws:
         notes.append("Probabilities are approximate: they take each interval as normal on the link scale.")
+    elif subject.cells.times is not None and subject.threshold is None and subject.unit.kind != "risk":
+        notes.append(f"Exceedance is of the overall level across all values of {subject.cells.times.name}.")
     if table["suppressed"].any():
         notes.append("No suppressed count is in this file. Values for such areas come from the model.")
     return notes

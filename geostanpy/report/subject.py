@@ -43,7 +43,7 @@ class Subject:
     def __init__(
         self, fit: Any, shape: Any, names: Any, threshold: float | None, source: str | None, **scale: Any
     ) -> None:
-        self.fit, self.shape, self.source, self._threshold = fit, shape, source, threshold
+        self.fit, self.shape, self.source, self.threshold = fit, shape, source, threshold
         self.measure = Measure(fit, **scale)
         self.about, self.cells, self.unit = self.measure.about, self.measure.cells, self.measure.unit
         self.shapes = shapes_of(self.cells.areas, shape)
@@ -53,6 +53,7 @@ class Subject:
             self.points = any(part is None for part in polygon_parts(present.to_numpy()))
         self.names, self.ids = area_names(self.measure, shape, names, self.points)
         self.has_draws = isinstance(fit, StanFit)
+        self.is_bayesian = self.has_draws or getattr(fit, "method", None) == "Bayes"
         #: Whether sections draw their figures, which the page of a large batch has no room for.
         self.has_pictures = True
         #: Whether areas are compared by their ratio to the whole, rather than by their difference from it.
@@ -82,8 +83,8 @@ class Subject:
     def thresholds(self) -> Array:
         """For each outcome, the value whose exceedance is mapped, on the scale of the fitted values."""
         outcomes = self.cells.shape[0]
-        if self._threshold is not None:
-            return np.full(outcomes, self.measure.threshold(self._threshold))
+        if self.threshold is not None:
+            return np.full(outcomes, self.measure.threshold(self.threshold))
         if self.unit.kind == "risk":
             return np.ones(outcomes)
         if self.cells.times is None:
@@ -99,7 +100,7 @@ class Subject:
         """
         cells, whole = self.cells, np.empty(len(self.cells.index), int)
         whole[cells.codes] = self.measure.wholes.codes
-        limits = self.thresholds[cells.at[0]] if self._threshold is None else self.thresholds[0]
+        limits = self.thresholds[cells.at[0]] if self.threshold is None else self.thresholds[0]
         table = self._from_draws(whole, limits) if self.has_draws else self._from_intervals(whole, limits)
         table["unreliable"] = self.relative & table["2.5%"].notna() & unreliable(table)
         table[INTERVAL] *= self.unit.factor

@@ -42,5 +42,5 @@ function interval(lower, upper, digits) {
 
 /** A title with the chosen layer and time, which a printed page has no controls to show. */
 function titled(title) {
-  return (layer.label ? `${layer.label}: ` : "") + title + (layer.times ? `, ${layer.times[timeNow()]}` : "");
+  return (layer.label ? `${layer.label}: ` : "") + title + (layer.times ? ` (${layer.times[timeNow()]})` : "");
 }

@@ -70,7 +70,9 @@ def data(subject: Subject) -> Section:
         extent.append(f"{len(cells.times)} values of {about.time} ({ends[0]} to {ends[1]})")
     if cells.outcomes is not None:
         extent.append(f"{len(cells.outcomes)} outcomes ({', '.join(map(caption, cells.outcomes))})")
-    words = [f"The data have {len(cells.codes):,} rows, for {in_words(extent)}."]
+    words = [
+        f"The data have {len(cells.codes):,} rows, for {in_words(extent)}. Overall figures cover only these."
+    ]
     censored = np.zeros(len(cells.codes), bool) if about.censored is None else about.censored
     if censored.any():
         lowest, highest = subject.fit.censor_range
@@ -154,7 +156,7 @@ def priors(subject: Subject) -> Section:
             rows.append((str(name), _prior(prior)))
     if rows:
         text = "What the model assumed before it saw the data. Each is cut to the range of its parameter."
-    elif subject.has_draws or getattr(fit, "method", None) == "Bayes":
+    elif subject.is_bayesian:
         text = "The fit does not record its priors."
     else:
         text = "None: the model was fitted by a likelihood method."

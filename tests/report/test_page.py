@@ -80,7 +80,7 @@ def test_the_table_sorts_filters_and_downloads_by_keyboard(browser, report):
         np.testing.assert_allclose(found[columns.split()].T, expected, atol=step / 2)
     assert (found["unreliable"] == fit.aggregate(["fips", "year"])["unreliable"]).all()
     assert (found["suppressed"] == table.groupby(["fips", "year"])["hidden"].any()).all()
-    assert set(found["measure"].str[:30]) == {"Crude rate per 100,000. For ag"}
+    assert set(found["measure"].str[:30]) == {"Crude rate per 100,000. For al"}
 
 
 def test_text_stays_text_in_the_csv(browser, tmp_path, no_pictures):
@@ -125,7 +125,7 @@ def test_findings_come_first_and_follow_from_the_draws(report):
 
     assert numbers_after("100,000 was", text, 3) == pytest.approx(summary(whole.loc[2014]), abs=0.5)
     change = 100 * (whole.loc[2014] / whole.loc[2010] - 1)
-    stated = numbers_after(re.search("(?:change f|F)rom 2010", text)[0], text, 3)
+    stated = numbers_after(re.search("(?:change f|F)rom year 2010", text)[0], text, 3)
     assert stated == pytest.approx(summary(-change if "fell" in text else change), abs=0.5)
     ratios = 1e5 * pooled(table, fit, ["year", "fips"]).loc[2014] / whole.loc[2014]
     lower, upper = np.quantile(ratios, [0.025, 0.975], axis=1)

@@ -28,7 +28,7 @@ def test_every_output_gives_the_standardised_rate_and_says_so(tmp_path, no_pictu
     latest = draws.xs(2014, level="year").mean(axis=1)
     figure = fit.plot_map(time=2014, **STANDARD)
     assert_allclose(colours(figure), latest)
-    assert figure.axes[1].get_ylabel() == label and "For ages 0+, weighted to" in figure.get_supxlabel()
+    assert figure.axes[1].get_ylabel() == label and "For all ages, weighted to" in figure.get_supxlabel()
     for areas, rates in [(None, standardised(table, fit, ["year"])), ("c01", draws.loc["c01"])]:
         (ax,) = fit.plot_trend(areas, **STANDARD).axes
         assert_allclose(ax.lines[0].get_ydata(), 1e5 * rates.mean(axis=1))
@@ -52,7 +52,7 @@ def test_every_output_gives_the_standardised_rate_and_says_so(tmp_path, no_pictu
         np.array(layer["mean"][-12:]) / 10 ** layer["digits"], 1e5 * expected["mean"][2014], atol=0.5
     )
     assert (
-        f"{label}. For ages 0+, weighted to the US 2000 standard population. Source: Made <up>"
+        f"{label}. For all ages, weighted to the US 2000 standard population. Source: Made <up>"
         in words_of(path)
     )
 
@@ -62,6 +62,13 @@ def test_a_crude_map_says_what_it_pools():
     note = figure.get_supxlabel().replace("\n", " ")
     assert figure.axes[1].get_ylabel().startswith("Crude") and "not standardised" in note
     assert note.endswith("Pooled over age.")
+
+
+def test_a_relative_risk_is_not_called_crude():
+    table = long_table(age=AGES)
+    table["E"] = gs.expected_counts(table, "deaths", "population", "age")
+    found = gs.stan_glm("deaths ~ offset(log(E))", table, area="fips", **QUICK).to_geodataframe()
+    assert found.attrs == {"unit": "Relative risk", "note": "For all ages. Pooled over age."}
 
 
 def test_a_trend_over_age_is_standardised_away_and_unused_strata_are_kept():
