@@ -71,8 +71,9 @@ def decimals_for(width: float) -> int:
     return int(np.clip(np.ceil(-np.log10(width / 20)), 0, _MOST_DECIMALS))
 
 
-def with_interval(estimate: float, lower: float, upper: float, decimals: int | None = None) -> list[str]:
-    """Write an estimate and its interval, by default as precisely as the interval's width warrants."""
+def with_interval(values: Any, decimals: int | None = None) -> list[str]:
+    """Write an estimate and its two limits, by default as precisely as the interval's width warrants."""
+    estimate, lower, upper = map(float, values)
     width = min(upper - lower, lower) if lower > 0 else upper - lower
     if decimals is None and not (0 < width < np.inf and abs(upper) < 1e12):
         texts = [number(value) for value in (estimate, lower, upper)]

@@ -52,9 +52,10 @@ def _table(estimates: pd.DataFrame, factor: str, heading: str, is_ratio: bool) -
     """Write the levels of one factor, or else the covariates that are no factors."""
     _, lower, upper = estimates.to_numpy().T
     decimals = None
-    if is_ratio and ((lower > 0) & (lower < upper) & (upper < _HUGE)).all() and factor:
+    # The levels of a factor are compared with each other, so their ratios get the same decimal places.
+    if factor and is_ratio and ((lower > 0) & (lower < upper) & (upper < _HUGE)).all():
         decimals = max(decimals_for(2 * np.minimum(upper - lower, lower).min()), 2)
-    rows = [[str(name), *with_interval(*row, decimals=decimals)] for name, row in estimates.iterrows()]
+    rows = [[str(name), *with_interval(row, decimals)] for name, row in estimates.iterrows()]
     return Table(["Level" if factor else "Covariate", heading, "95% interval"], rows, factor)
 
 
@@ -83,7 +84,7 @@ def _meaning(subject: Subject) -> tuple[str, str]:
 
 def _labels(design: Any) -> dict[Any, tuple[str, str]]:
     """Return, for each coefficient, its factor with the level of reference, if any, and its own label."""
-    labels = {}
+    labels: dict[Any, tuple[str, str]] = {}
     for term in dict.fromkeys(design.terms):
         names = [name for name, own in zip(design.names, design.terms, strict=True) if own == term]
         column = term.removeprefix("factor(").removesuffix(")").strip("`")
@@ -99,6 +100,6 @@ def _labels(design: Any) -> dict[Any, tuple[str, str]]:
 def _impacts(fit: Any) -> Table:
     rows = []
     for name, effects in fit.impacts().summary.groupby(level="variable", sort=False):
-        texts = [with_interval(*row) for row in effects[["mean", "2.5%", "97.5%"]].to_numpy()]
+        texts = [with_interval(row) for row in effects[["mean", "2.5%", "97.5%"]].to_numpy()]
         rows.append([str(name), *(f"{mean} ({interval})" for mean, interval in texts)])
     return Table(["Covariate", "Direct", "Indirect", "Total"], rows, "Impacts, with 95% intervals")

@@ -41,7 +41,7 @@ def findings(subject: Subject) -> Section | None:
 
 
 def _level(subject: Subject, outcome: int, time: int) -> str:
-    estimate, interval = with_interval(*subject.whole.loc[(outcome, time)])
+    estimate, interval = with_interval(subject.whole.loc[(outcome, time)])
     times, unit = subject.cells.times, subject.unit
     opening = "Overall" if times is None else f"Overall, for {times.name} {caption(times[time])}"
     what = f"mean fitted {unit.phrase}" if unit.kind in ("value", "count") else unit.phrase
@@ -59,7 +59,7 @@ def _change(subject: Subject, outcome: int, first: int, last: int) -> str:
     if np.isnan(lower):
         return ""
     sign = -1 if upper < 0 else 1
-    estimate, interval = with_interval(sign * change.mean(), *sorted([sign * lower, sign * upper]))
+    estimate, interval = with_interval([sign * change.mean(), *sorted([sign * lower, sign * upper])])
     size = f"{estimate}{unit} (95% interval {interval.replace(' to', unit + ' to')}{unit})"
     if lower <= 0 <= upper:
         return f"The overall level shows no clear change from {since}: it changed by {size}."
@@ -93,8 +93,8 @@ def _extremes(subject: Subject, latest: pd.DataFrame, prefix: str, when: str) ->
         rows = [
             [
                 str(name),
-                *with_interval(*area[INTERVAL].astype(float), decimals=subject.decimals),
-                with_interval(*area[CONTRAST].astype(float), decimals=subject.contrast_decimals)[0],
+                *with_interval(area[INTERVAL], subject.decimals),
+                with_interval(area[CONTRAST], subject.contrast_decimals)[0],
             ]
             for name, area in found.head(_MOST_LISTED).iterrows()
         ]

@@ -61,8 +61,8 @@ def write_report(
         raise ValueError(
             f"A report needs a fit, a saved fit or a batch's folder, not a {type(source).__name__}."
         )
-    options = {"shape": shape, "names": names, "threshold": threshold, "source": data_source}
-    subject_of = partial(Subject, per=per, age=age, standard=standard, **options)
+    options: dict[str, Any] = {"shape": shape, "names": names, "threshold": threshold, "source": data_source}
+    subject_of: Callable[[Fit], Subject] = partial(Subject, per=per, age=age, standard=standard, **options)
     maps = Maps()
     with replacing(target) as unfinished:
         check_writable(target.parent, "path")

@@ -29,7 +29,8 @@ def diagnostics(subject: Subject) -> Section | None:
     try:
         panels = sp_diag(subject.fit, subject.shape, plot=False)
     except ValueError as error:
-        return Section("Diagnostics", [f"They could not be drawn. {error}"])
+        reason = "`sp_diag` tells why." if subject.points else str(error)  # an error may list the rows' ids
+        return Section("Diagnostics", [f"They could not be drawn. {reason}"])
     section = Section("Diagnostics")
     if subject.unit.kind == "rate":
         section.paragraphs.append("The rates in these figures are crude.")

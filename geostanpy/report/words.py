@@ -112,25 +112,9 @@ def model(subject: Subject) -> Section:
     elif about.coordinates is not None:
         words.append("Places that are close together are allowed to be more alike than distant ones.")
     words += [f"It {'also ' if k else ''}has {term.describe()}." for k, term in enumerate(terms)]
-    if subject.has_draws and (fit.sar_type is not None or fit.slx is not None):
-        words.append(_scaling(fit.C))
+    if subject.has_draws and fit.lag_scaling is not None:
+        words.append(f"The weights are {fit.lag_scaling}.")
     return Section("Model", [" ".join(words)], printout=heading(fit))
-
-
-def _scaling(weights: Any) -> str:
-    """Say what a spatial lag by these weights is."""
-    sums = weights.sum(axis=1)
-    sums = sums[sums != 0]
-    if np.allclose(sums, 1):
-        return "The weights are row-standardised, so a spatial lag is a mean over an area's neighbours."
-    if np.isin(weights.data, [0, 1]).all():
-        return (
-            "The weights are binary, so a spatial lag is the sum over an area's neighbours, not their mean."
-        )
-    return (
-        f"The weights are not row-standardised: an area's weights add up to between {number(sums.min())} and "
-        f"{number(sums.max())}, and a spatial lag is the weighted sum over its neighbours."
-    )
 
 
 def parameters(subject: Subject) -> Section:
@@ -145,7 +129,8 @@ def parameters(subject: Subject) -> Section:
 
 def priors(subject: Subject) -> Section:
     """Describe each prior; that of the coefficients, for each of them if they differ."""
-    fit, rows = subject.fit, []
+    fit = subject.fit
+    rows: list[tuple[str, str]] = []
     slopes = [name for name in fit.coef.index if name != "intercept"]
     for name, prior in getattr(fit, "priors", {}).items():
         if name == "beta" and any(np.shape(x) == (len(slopes),) for x in prior.parameters.values()):
