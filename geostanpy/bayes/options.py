@@ -73,6 +73,8 @@ class Options:
         known = [field.name for field in fields(cls)]
         for name in set(given) - set(known):
             hint = suggestion(name, [*known, *_MODEL_ARGUMENTS])
+            if name in _MODEL_ARGUMENTS:
+                hint = "Other models take it, but this one does not. Leave it out, or use stan_car."
             raise UnknownArgumentError(f"Unknown argument {name!r}. {hint}")
         options = cls(**given)
         if isinstance(options.seed, np.random.Generator):

@@ -76,3 +76,8 @@ def test_an_idle_argument_that_changes_the_model_is_announced(priors_of, functio
     C = A if function is gs.stan_car else gs.row_standardize(A)
     with pytest.warns(gs.GeostanpyWarning, match="latent field plus independent noise"):
         assert "sigma" in priors_of(function, "y ~ x", table().query("t == 0").reset_index(), C=C, **idle)
+
+
+def test_an_argument_of_other_models_is_not_suggested_for_itself():
+    with pytest.raises(ValueError, match="Unknown argument 'method'. Other models take it"):
+        gs.stan_esf("y ~ x", table(), area="area", C=A, method="ep")
