@@ -79,5 +79,5 @@ def test_an_idle_argument_that_changes_the_model_is_announced(priors_of, functio
 
 
 def test_an_argument_of_other_models_is_not_suggested_for_itself():
-    with pytest.raises(ValueError, match="Unknown argument 'method'. Other models take it"):
+    with pytest.raises(ValueError, match=r"Unknown argument 'method'. Other models take it"):
         gs.stan_esf("y ~ x", table(), area="area", C=A, method="ep")
