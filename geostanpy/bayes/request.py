@@ -180,6 +180,7 @@ class Request:
             weights=self.weights,
             uncertain=None if uncertainty is None else list(uncertainty.se.columns),
         )
+        self._refuse_exact_use(regression)
         terms = list(spatial)
         if regression.groups is not None:
             terms.append(varying_intercepts(regression.groups, self.re))
@@ -201,6 +202,17 @@ class Request:
             self.pilot = None if self.geostan else run_pilot(model)
         model.priors = default_priors(model, self.pilot)
         return model
+
+    def _refuse_exact_use(self, regression: Regression) -> None:
+        """Refuse a term of the formula that reads a covariate which is measured with error."""
+        for name in regression.uncertain:
+            read = {name} if name in self.data else set(columns_of(parse(f"~ {name}")[1]))
+            for node in self.latent:
+                if read & set(columns_of(node)):
+                    raise ValueError(
+                        f"{name!r} is measured with error, so it cannot also enter {node.text}, which would "
+                        "take it as exact. Remove that term, or leave the covariate out of `ME`."
+                    )
 
     def _has_free_noise(self, regression: Regression) -> bool:
         """Tell whether all rows have noise of one unknown scale."""

@@ -118,3 +118,10 @@ def test_each_areas_own_trend_carries_into_forecasts(terms):
     monte_carlo.assert_close(
         monte_carlo.summarise(np.log(blank), 1), monte_carlo.summarise(np.log(predicted), 1)
     )
+
+
+@pytest.mark.parametrize("term", ["svc(x)", "(0 + x | year)"])
+def test_no_term_takes_an_uncertain_covariate_as_exact(term):
+    ME = gs.prep_me_data(pd.DataFrame({"x": np.full(64, 0.3)}))
+    with pytest.raises(ValueError, match="would take it as exact"):
+        gs.stan_icar(f"y ~ x + {term}", panel(), area="area", C=A, ME=ME)
