@@ -11,6 +11,7 @@ from ..bayes.results.predictor import NotStored
 from ..plots.canvas import caption
 from ..plots.maps import Atlas
 from ..plots.scales import Scale, colour_scale
+from .blocks import number
 from .geometry import svg_map
 from .subject import CONTRAST, INTERVAL, Subject
 
@@ -110,7 +111,7 @@ def _layer(subject: Subject, values: dict[str, Array], threshold: float) -> dict
     else:  # darker is higher, also when printed in grey
         scale = colour_scale(mean, cmap="YlOrBr", limits=_bulk(mean))
     panels = [_legend("mean", subject.label, scale)]
-    above = f"above {threshold:,.{digits}f}".rstrip("0").rstrip(".") if digits else f"above {threshold:,.0f}"
+    above = f"above {number(threshold)}" if subject.threshold is None else f"above {threshold:,.10g}"
     if np.isfinite(width).any():
         spread, about = width, "Uncertainty: width of the 95% interval"
         if subject.relative:
