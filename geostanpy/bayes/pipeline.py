@@ -7,6 +7,7 @@ from .options import Options
 from .request import Request
 from .results import StanFit
 from .results.convergence import warning_text
+from .results.zeros import warn_of_absent_zeros
 from .sampled import as_sampled
 from .sampling import Drawn, draw, named_draws
 
@@ -25,6 +26,7 @@ def fit_model(
     fit._cores = options.settings().cores
     if not model.prior_only:
         warn_of_conflicts(request, as_sampled(model), drawn)
+        warn_of_absent_zeros(fit)
     if text := warning_text(fit, fit.summary()):
         warn(text, ConvergenceWarning)
     return fit
