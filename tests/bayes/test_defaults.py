@@ -212,3 +212,16 @@ def test_a_fit_with_a_rival_peak_is_not_converged():
     with pytest.warns(gs.GeostanpyWarning) as caught:
         fit = gs.stan_glm("y ~ 0 + x", data, prior=prior, **RUN)
     assert not fit.converged and any("second peak, with sigma near" in str(found.message) for found in caught)
+
+
+def test_the_horseshoe_is_the_same_for_cells_and_for_their_trials():
+    rng = np.random.default_rng(0)
+    cells = pd.DataFrame({"area": IDS, "n": 10, "y": rng.binomial(10, np.linspace(0.1, 0.9, N))})
+    trials = cells.loc[cells.index.repeat(10)].reset_index(drop=True)
+    trials = trials.assign(n=1, y=1 * (trials.groupby("area").cumcount() < trials.y))
+    options = RUN | {"C": A, "area": "area", "family": "binomial", "chains": 1, "iter": 20, "warmup": 10}
+    slabs = [
+        gs.stan_esf("cbind(y, n - y) ~ 1", d, **options).priors["beta_ev"].slab_scale for d in (cells, trials)
+    ]
+    logits = np.log((cells.y + 0.5) / (10.5 - cells.y))
+    assert slabs == pytest.approx([0.5 * logits.std() * np.sqrt(N - 1)] * 2)

@@ -153,4 +153,8 @@ def _default_horseshoe(model: Model, A: sparse.csr_array, basis: Array, geostan:
         expected = float(np.clip(round(chun_count(z, positive_count(A))), 0.1, count - 0.1))
         global_scale = min(1.0, expected / (count - expected) / np.sqrt(n))
     spread = max(regression.spread, 0.1 * geostan)
+    if regression.trials is not None and not geostan and known.sum() > 1:
+        # Outcomes of 0 and 1 have no finite logits. Those of areas' totals serve however the trials are held.
+        events, trials = (rows @ np.nan_to_num(column) for column in (regression.y, regression.trials))
+        spread = max(regression.family.rough_link(events, trials)[known].std(ddof=1), 0.1)
     return hs(global_scale, 15, 0.5 * spread / basis[:, 0].std(ddof=1))
