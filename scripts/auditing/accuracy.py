@@ -1,8 +1,8 @@
 """The error of EP against long runs of NUTS, and whether its warning tells the truth.
 
 The error of a fit is the largest difference, in posterior sds, in the median or a 95% limit of any fitted
-value, coefficient or hyperparameter. With Monte Carlo error taken off, a fit is *off* if that is over 0.3,
-and *good* if it is under 0.2.
+value, effect, coefficient or hyperparameter. With Monte Carlo error taken off, a fit is *off* if that is over
+0.3, and *good* if it is under 0.2.
 """
 
 import hashlib
@@ -13,7 +13,7 @@ import pandas as pd
 
 from .gaps import PROBS, Quantiles, effective_size, gaps, quantiles
 from .model import Model
-from .trial import Trial
+from .trial import Broken, Trial
 
 OFF, GOOD = 0.3, 0.2
 FALSE_ALARM = 0.05  # for each fit, at an error of exactly `OFF`
@@ -25,15 +25,19 @@ JUDGED = np.isin(PROBS, [0.025, 0.5, 0.975])
 
 
 def summarise(fit: object) -> tuple[list[str], Quantiles]:
-    parameters, fitted = fit.as_data_frame(list(fit.summary().index)), fit.fitted(summary=False)
-    names = [*parameters.columns, *(f"fitted[{k}]" for k in range(fitted.shape[1]))]
-    return names, quantiles(np.hstack([parameters, fitted]), effective_size(fit), FALSE_ALARM)
+    parameters = fit.as_data_frame(list(fit.summary().index))
+    blocks = {"fitted": fit.fitted(summary=False)} | {
+        term: fit.effect(term, summary=False) for term in fit.terms
+    }
+    names = [*parameters, *(f"{name}[{k}]" for name, draws in blocks.items() for k in range(draws.shape[1]))]
+    return names, quantiles(np.hstack([parameters, *blocks.values()]), effective_size(fit), FALSE_ALARM)
 
 
 def reference(trial: Trial, priors: str, cache: Path | None) -> dict[str, np.ndarray]:
     """Run NUTS, or read its summary. A file is named by the seed, and by a hash of data, call and priors."""
     model = trial.model
-    key = hashlib.sha256(repr([model.setup(), model.call(**LONG_RUN), priors]).encode()).hexdigest()[:10]
+    inputs = [model.graph.to_csv(), model.data.to_csv(), model.call(**LONG_RUN), priors]
+    key = hashlib.sha256(repr(inputs).encode()).hexdigest()[:10]
     path = cache and cache / f"{model.seed}-{key}.npz"
     if path and path.exists():
         return dict(np.load(path))
@@ -51,9 +55,12 @@ def reference(trial: Trial, priors: str, cache: Path | None) -> dict[str, np.nda
 def measure(model: Model, cache: Path | None, route: str) -> dict:
     """Return a model's record. `route` is from `routes.forcing`, for the EP fit."""
     trial = Trial(model)
-    warnings = trial.run(f"{route}fit = {model.call(**MANY_DRAWS)}")
-    fit = trial["fit"]
-    exact = reference(trial, repr(fit.priors), cache)
+    try:
+        warnings = trial.run(f"{route}fit = {model.call(**MANY_DRAWS)}")
+        fit = trial["fit"]
+        exact = reference(trial, repr(fit.priors), cache)
+    except Broken as failure:
+        return {"verdict": "error", "warned": False, "scripts": {"fit": failure.args[1]}}
     if not exact.pop("sound"):
         return {"verdict": "no reference", "warned": not fit.converged}
     names, ours = summarise(fit)
@@ -73,7 +80,7 @@ def measure(model: Model, cache: Path | None, route: str) -> dict:
 def report(records: pd.DataFrame) -> bool:
     """Print the counts, and tell whether no fit is off in silence and at most one good fit in ten warns."""
     print(pd.crosstab(records["verdict"], records["warned"].map({True: "warned", False: "silent"})))
-    silent = records[(records["verdict"] == "off") & ~records["warned"]]
+    silent = records[records["verdict"].isin(["off", "error"]) & ~records["warned"]]
     good = records[records["verdict"] == "good"]
     print(f"\nOff by {OFF} sd without a warning: {len(silent)}, seeds {silent['seed'].tolist()}")
     alarms = good[good["warned"]]

@@ -23,9 +23,9 @@ class Quantiles(NamedTuple):
 
 
 def effective_size(fit: object) -> float:
-    """Return the least effective size of any parameter. Approximate draws may come in mirrored pairs."""
+    """Return the least effective size of any parameter. Approximate draws are independent."""
     if fit.diagnostic["approximate"]:
-        return len(fit.as_matrix("intercept")) / 2
+        return len(fit.as_matrix("intercept"))
     return max(min(fit.diagnostic["min_ess_bulk"], fit.diagnostic["min_ess_tail"]), 10)
 
 

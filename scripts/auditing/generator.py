@@ -9,15 +9,15 @@ from .model import Model
 from .recipe import AHEAD, COUNTS, PLAIN
 from .steps import STEPS, pick, stream
 
-#: A family that is listed twice is drawn twice as often.
+#: A family that is listed twice is drawn twice as often. Noise that competes with a field is the hard case.
 STAN = [*PLAIN, *COUNTS, "gaussian", "gaussian", "poisson", "poisson", "binomial", "negative_binomial"]
 SPMODEL = ["poisson", "binomial", "negative_binomial", "Gamma", "inverse_gaussian", "beta"]
 #: Each function's share of the models, its families and its layouts.
 FUNCTIONS = {
     "stan_glm": (18, [*STAN, "student_t"], ["map", "panel", "series", "series"]),
-    "stan_icar": (24, STAN, ["map", "panel"]),
+    "stan_icar": (24, [*STAN, *["negative_binomial"] * 3], ["map", "panel"]),
     "stan_car": (15, STAN, ["map", "panel"]),
-    "stan_sar": (8, [*STAN, "gaussian", "gaussian"], ["map", "map", "panel"]),
+    "stan_sar": (8, [*STAN, *["gaussian"] * 9], ["map", "map", "map", "panel"]),
     "stan_esf": (2, [*STAN, "student_t"], ["map"]),
     "sparse_sglmm": (2, PLAIN, ["map"]),
     "splm": (5, ["gaussian"], ["points"]),
@@ -31,11 +31,12 @@ FUNCTIONS = {
 }
 
 
-def draw(seed: int) -> Model:
-    """Return the model of a seed."""
+def draw(seed: int, function: str | None = None) -> Model:
+    """Return the model of a seed. Its function too is drawn, unless it is given."""
     rng = stream(seed, "model")
     shares = np.array([share for share, _, _ in FUNCTIONS.values()])
-    function = str(rng.choice(list(FUNCTIONS), p=shares / shares.sum()))
+    drawn = str(rng.choice(list(FUNCTIONS), p=shares / shares.sum()))
+    function = function or drawn
     family, layout = (pick(rng, values) for values in FUNCTIONS[function][1:])
     graph, data = draw_rows(rng, layout, function.startswith("stan_"))
     m = Model(seed, function, family, layout, graph, data, pd.DataFrame({"eta": 0.0}, data.index))

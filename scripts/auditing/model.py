@@ -1,5 +1,6 @@
 """A generated model: its table, its map, its truth, and the call that fits it, as Python text."""
 
+import functools
 import inspect
 from dataclasses import dataclass, field
 
@@ -10,7 +11,12 @@ import geostanpy as gs
 
 CONTINUOUS = ("gaussian", "student_t")
 #: Short chains. The approximate methods take only the number of draws from these.
-SAMPLING = {"chains": "2", "iter": "1300", "warmup": "300", "cores": "1"}
+SAMPLING = {"chains": "2", "iter": "2300", "warmup": "300", "cores": "1"}
+
+
+@functools.cache
+def arguments_of(function: str) -> set[str]:
+    return set(inspect.signature(getattr(gs, function)).parameters)
 
 
 @dataclass
@@ -53,7 +59,7 @@ class Model:
     tags: set[str] = field(default_factory=set)
 
     def takes(self, argument: str) -> bool:
-        return argument in inspect.signature(getattr(gs, self.function)).parameters
+        return argument in arguments_of(self.function)
 
     def has(self, *tags: str) -> bool:
         return not self.tags.isdisjoint(tags)
@@ -89,20 +95,20 @@ class Model:
             return self.graph.index.get_indexer(self.data["area"])
         return pd.factorize(self.data[column], sort=True)[0]
 
-    def call(self, formula: str | None = None, **changes: str | None) -> str:
+    def call(self, **changes: str | None) -> str:
         """Write the call that fits the model; a change to None leaves that argument out."""
         sampling = SAMPLING if self.bayesian else {"cores": "1"} if self.takes("cores") else {}
         seed = {"seed": "1"} if sampling else {}
         arguments = self.arguments | sampling | seed | {"quiet": "True"} | changes
         listed = ", ".join(f"{name}={text}" for name, text in arguments.items() if text is not None)
-        return f"gs.{self.function}({formula or self.formula!r}, data, {listed})"
+        return f"gs.{self.function}({self.formula!r}, data, {listed})"
 
     def setup(self) -> list[str]:
         """Write the lines that make the graph and the tables, so that a script needs nothing else."""
         ids, pairs = self.graph.index.tolist(), np.argwhere(np.triu(self.graph))
         lines = [
             "import numpy as np, pandas as pd, geostanpy as gs",
-            "from numpy import nan; from unittest.mock import patch",
+            "from numpy import nan; from tempfile import TemporaryDirectory; from unittest.mock import patch",
             f"ids, (i, j) = {ids}, {pairs.T.tolist()}",
             "A = np.zeros((len(ids), len(ids))); A[i, j] = A[j, i] = 1",
             "graph = pd.DataFrame(A, ids, ids)",

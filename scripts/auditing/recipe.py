@@ -76,7 +76,7 @@ def spatial_effect(m: Model, rng: Generator) -> None:
         m.tags.add("implicit")
 
 
-@step(0.5, when=lambda m: m.function == "stan_sar" and m.family == "gaussian" and m.layout == "map")
+@step(0.6, when=lambda m: m.function == "stan_sar" and m.family == "gaussian" and m.layout == "map")
 def lagged_outcome(m: Model, rng: Generator) -> None:
     m.arguments["type"] = repr(pick(rng, ["SLM", "SDLM"]))
     m.tags |= {"lag model", "implicit", "origin of y"}
@@ -93,7 +93,7 @@ def sar_parts(m: Model, rng: Generator) -> None:
     m.arguments["sar_parts"] = f"gs.prep_sar_data({m.arguments.pop('C')}, quiet=True)"
 
 
-@step(0.25, argument="outcome", when=lambda m: m.layout == "panel" and m.given("type", "leroux"))
+@step(0.5, argument="outcome", when=lambda m: m.layout == "panel" and m.given("type", "leroux"))
 def two_outcomes(m: Model, rng: Generator) -> None:
     m.data["cause"] = rng.choice(["heart", "lung"], len(m.data))
     m.hidden["eta"] += (m.data["cause"] == "lung") * (0.3 + by_area(m, rng))
@@ -152,7 +152,7 @@ def measurement_error(m: Model, rng: Generator) -> None:
 # ---- Latent terms
 
 
-@step(0.3, term="rw2(year)", when=in_time)
+@step(0.4, term="rw2(year)", when=in_time)
 def rw2(m: Model, rng: Generator) -> None:
     t = m.codes("year")
     trend = pick(rng, [0, 0.02, -0.04]) * (t - t.mean())
@@ -161,13 +161,13 @@ def rw2(m: Model, rng: Generator) -> None:
     )
 
 
-@step(0.4, term="ar1(year)", when=in_time)
+@step(0.45, term="ar1(year)", when=in_time)
 def ar1(m: Model, rng: Generator) -> None:
     t = m.codes("year")
     m.add("ar1(year)", strength(rng) * effects.autoregression(rng.normal(size=t.max() + 1), 0.7)[t])
 
 
-@step(0.7, term="rw1(year)", when=in_time)
+@step(0.8, term="rw1(year)", when=in_time)
 def rw1(m: Model, rng: Generator) -> None:
     t = m.codes("year")
     m.add("rw1(year)", strength(rng) * effects.walk(rng.normal(size=t.max() + 1))[t])
@@ -328,8 +328,8 @@ option("nsa", [True], 0.3)
 option("threshold", [0.4], 0.3)
 option("method", ["BSF"], 0.4, when=only("sparse_sglmm"))
 option("attractive", [5, 10], 1.0)
-option("repulsive", [2], 0.3)
-option("heterogeneity", [True], 0.4, when=lambda m: m.family == "poisson")
+option("repulsive", [2], 0.5)
+option("heterogeneity", [True], 0.6, when=lambda m: m.family == "poisson")
 
 
 @step(0.4, argument="EV", when=lambda m: not m.has("nsa", "threshold"))
@@ -365,7 +365,7 @@ def spatial_errors(m: Model, rng: Generator) -> None:
         m.tags |= {"auto-normal", "implicit"}
 
 
-option("zmp", [True, False], 0.08, when=lambda m: not m.continuous and not m.given("type", "leroux"))
+option("zmp", [True, False], 0.12, when=lambda m: not m.continuous and not m.given("type", "leroux"))
 
 
 @step(argument="method", when=lambda m: m.takes("re"))
@@ -378,7 +378,7 @@ def approximation(m: Model, rng: Generator) -> None:
 
 SMOOTH_KERNELS = ["exponential", "gaussian", "matern", "cauchy", "rquad", "spherical", "none"]
 option("spcov_type", SMOOTH_KERNELS, 0.6, when=lambda m: m.layout == "points")
-option("spcov_type", ["car", "sar"], 0.7, when=on_map)
+option("spcov_type", ["car", "sar", "sar"], 0.6, when=on_map)
 option("estmethod", ["ml"], 0.3)
 option("estmethod", ["sv-wls"], 0.3, when=lambda m: m.function == "splm" and not m.has("random_intercept"))
 option("sv_options", [{"bins": 10}], 0.7, when=lambda m: m.given("estmethod", "sv-wls"))
@@ -391,6 +391,8 @@ option("method", ["EQL1"], 0.5, when=lambda m: m.function == "hglm" and m.family
 option("fix_disp", [1], 0.6, when=lambda m: m.family in ("poisson", "binomial"))
 option("disp", ["~ z"], 0.6, when=lambda m: m.has("z") and m.layout == "panel" and not m.has("fix_disp"))
 option("method", ["DT"], 0.5, when=lambda m: m.function == "copcar" and not m.has("sparse"))
+option("method", ["CE"], 0.6, when=lambda m: m.function == "copcar" and "method" not in m.arguments)
+option("m", [100], 1.0, when=lambda m: m.given("method", "CE"))
 option("confint", ["sandwich"], 0.5)
 option("bootit", [40], 1.0)
 option("selection", ["none"], 0.3)
@@ -401,7 +403,7 @@ option("significance", [0.1], 0.3)
 option("screen", [0.2], 0.3)
 
 
-@step(0.3, argument="spcov_initial", when=lambda m: on_map(m) and not m.has("spcov_type"))
+@step(0.6, argument="spcov_initial", when=lambda m: on_map(m) and not m.has("spcov_type"))
 def nugget(m: Model, rng: Generator) -> None:
     m.arguments["spcov_initial"] = "gs.spcov_initial('car', ie=nan)"
 
@@ -415,6 +417,9 @@ def known_dispersion(m: Model, rng: Generator) -> None:
 def exchange_sampler(m: Model, rng: Generator) -> None:
     settings = {"method": "Bayes", "trainit": 500, "minit": 2000, "maxit": 4000, "eta_max": 1.0}
     m.arguments = {"C": "graph"} | {name: repr(value) for name, value in settings.items()}
+    if rng.random() < 0.5:
+        m.arguments["sigma"] = "1e6"
+        m.tags.add("informed")
 
 
 # ---- The tables, as they are handed over

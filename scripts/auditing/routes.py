@@ -36,10 +36,10 @@ def exists(name: str) -> bool:
 
 
 def forcing(*routes: str) -> str:
-    """Write the head of a ``with`` statement that forces these routes, or nothing if there are none."""
+    """Write the head of a ``with`` statement that forces these routes, or else all."""
     patches = [
         f"patch('geostanpy.{name}', {value})"
-        for route in routes
+        for route in routes or ROUTES
         for names, value in ROUTES[route].items()
         for name in filter(exists, names.split("|"))
     ]

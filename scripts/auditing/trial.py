@@ -10,8 +10,9 @@ import geostanpy as gs
 from .gaps import PROBS, effective_size, gaps, quantiles
 from .model import Model
 
-#: For one comparison of two posteriors. A run of 200 models makes about a thousand.
-FALSE_ALARM = 1e-4
+#: For a comparison of two posteriors in which every quantity is off by all of its slack. If they are off by
+#: half of it, that adds two standard errors or more, and a run's thousand comparisons give no false alarm.
+FALSE_ALARM = 0.01
 #: What short chains may show and still be compared, since the comparison allows for their effective size.
 MOST_R_HAT, MOST_DIVERGENCES = 1.05, 10
 CHAIN_WARNINGS = ("The draws may be unreliable", "Sampling was inefficient")
@@ -65,9 +66,9 @@ class Trial:
                 self.fail(f"a raw warning: {warning.message}")
         return [str(w.message) for w in caught if issubclass(w.category, gs.GeostanpyWarning)]
 
-    def fit(self, name: str, formula: str | None = None, **changes: str | None) -> None:
-        """Fit the model under this name, with some arguments changed."""
-        texts = self.run(f"{name} = {self.model.call(formula, **changes)}")
+    def fit(self, name: str, call: str, route: str = "") -> None:
+        """Give a name to the fit that a call makes, perhaps on a route from `routes.forcing`."""
+        texts = self.run(f"{route}{name} = {call}")
         texts = [text for text in texts if not any(remark in text for remark in REMARKS)]
         if self.model.bayesian and self[name].method == "nuts":
             found = self[name].diagnostic
@@ -95,12 +96,12 @@ class Trial:
             )
 
     def same_numbers(self, what: str, ours: str, theirs: str, tolerance: float = 1e-6) -> None:
-        """Hold two arrays equal, to within `tolerance` times the spread of the first, or its one value."""
+        """Hold two arrays equal, to within `tolerance` times the first's spread, or a z value's size."""
         self.run(f"ours, theirs = np.asarray({ours}, float), np.asarray({theirs}, float)")
         first, second = self["ours"], self["theirs"]
         if first.shape != second.shape:
             self.fail(f"{what} differ in shape", "print(ours.shape, theirs.shape)")
-        scale = np.nanstd(first) if first.size > 1 else np.abs(first)
+        scale = np.nanstd(first) if first.size > 1 else max(np.abs(first), 1)
         if not np.allclose(first, second, rtol=1e-9, atol=tolerance * scale, equal_nan=True):
             self.fail(
                 f"{what} differ by {np.nanmax(np.abs(first - second)) / scale:.2g} of their scale",
