@@ -116,7 +116,7 @@ class Inputs:
         return shapes.to_crs(self.options["crs"]) if "crs" in self.options else shapes
 
     def _table(self, file: str, **options: Any) -> pd.DataFrame:
-        return read_any(self.path(file), shared=len(self._sources) > 1, **options)
+        return read_any(self.path(file), shared=len(self._sources) > 1, quiet=self.quiet, **options)
 
     def _recode(self) -> Any:
         """Return `recode` as `join_map` takes it, with each OLD=NEW as a dict."""

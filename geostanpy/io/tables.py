@@ -74,6 +74,7 @@ def read_any(
     encoding: str | None = None,
     header: int | None = None,
     sheet: str | None = None,
+    quiet: bool = False,
     **options: Any,
 ) -> pd.DataFrame:
     """Read a file as `read_wonder` does if it is such an export, and otherwise as `read_table` does.
@@ -84,7 +85,9 @@ def read_any(
         cells, sep = read_cells(path, sep=sep, encoding=encoding, sheet=sheet)
         if header is None and is_wonder(cells):
             if wonder:
-                return wonder_frame(cells, sep, id=options.get("id"), decimal=options.get("decimal"))
+                return wonder_frame(
+                    cells, sep, id=options.get("id"), decimal=options.get("decimal"), quiet=quiet
+                )
             raise ValueError(
                 "it is a CDC WONDER export. Use `read_wonder`, which marks suppressed counts, or give "
                 "`header` to read it as a plain table."

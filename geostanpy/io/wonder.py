@@ -15,6 +15,7 @@ from .cells import about, read_cells
 from .columns import Cell, Column, Row, Sheet, as_text
 from .layout import repeats, tabulate
 from .numbers import HIDDEN, is_missing, is_value
+from .selection import counted
 from .values import to_frame
 
 _NO_VALUE = ("missing", "unreliable", "not applicable", "not available")
@@ -35,6 +36,7 @@ def read_wonder(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    quiet: bool = False,
 ) -> pd.DataFrame:
     """Read a CDC WONDER export, without its notes and totals.
 
@@ -51,6 +53,8 @@ def read_wonder(
         The column that becomes the index, such as ``"County Code"``.
     decimal, encoding, sheet : str, optional
         As in `read_table`.
+    quiet : bool
+        Whether to keep from printing how many rows of totals were left out.
 
     Returns
     -------
@@ -65,7 +69,7 @@ def read_wonder(
             if str(file) in frames:
                 raise ValueError("it is listed twice. List each export once.")
             cells = read_cells(file, encoding=encoding, sheet=sheet)
-            frames[str(file)] = wonder_frame(*cells, id=id, decimal=decimal)
+            frames[str(file)] = wonder_frame(*cells, id=id, decimal=decimal, quiet=quiet)
     if not frames:
         raise ValueError("`path` lists no file. Check the folder, or the pattern of the names.")
     return _stacked(frames) if len(frames) > 1 else frames.popitem()[1]
@@ -123,7 +127,9 @@ def _notes(header: Row, sheet: Sheet) -> Column:
     return sheet.columns[header.cells.index("Notes") if "Notes" in header.cells else 0]
 
 
-def wonder_frame(sheet: Sheet, sep: str | None, *, id: str | None, decimal: str | None) -> pd.DataFrame:
+def wonder_frame(
+    sheet: Sheet, sep: str | None, *, id: str | None, decimal: str | None, quiet: bool
+) -> pd.DataFrame:
     """Build the result of `read_wonder` from a file's cells, using them up."""
     header = _header(sheet)
     if header is None:
@@ -136,12 +142,15 @@ def wonder_frame(sheet: Sheet, sep: str | None, *, id: str | None, decimal: str 
     # Notes run from a rule to the end, or to the header of another export that was put after them.
     starts, rules = repeats(header, sheet), _notes(header, sheet).among("---")
     notes = _latest(rules, sheet.lines) > _latest(starts, sheet.lines)
-    kept = (sheet.lines > header.line) & ~starts & ~notes
+    body = (sheet.lines > header.line) & ~starts & ~notes
+    kept = body.copy()
     for k in coded:  # a total or subtotal has no code for the groups that it adds up
         code, label = sheet.columns[k], sheet.columns[pairs.get(k, k)]
         kept &= ~(code.among("") | (code.among(*_BLANK) & label.among(*_BLANK))) | (sheet.widths <= k)
     if not kept.any():
         raise ValueError("it has no rows other than totals and notes.")
+    if (totals := int(np.sum(body & ~kept))) and not quiet:
+        print(f"Left out {counted(totals, 'row')} of totals.")
     _warn_of_hidden_rows(sheet.take(notes).rows())
     names = [" ".join(as_text(cell).split()) for cell in header.cells]
     table = tabulate(header, sheet.take(kept))

@@ -41,7 +41,7 @@ def test_a_copy_saved_by_a_spreadsheet_reads_the_same(tmp_path, form):
     pd.testing.assert_frame_equal(gs.read_wonder(path), gs.read_wonder(SAMPLE))
 
 
-def test_subtotals_go_and_hidden_rows_are_reported(tmp_path):
+def test_subtotals_go_and_hidden_rows_are_reported(tmp_path, capsys):
     (tmp_path / "export.txt").write_text(
         "Notes,Year,Year Code,County,County Code,Deaths\n"
         ",2020 ,2020,A,01001,12\nTotal,2020 ,2020,,,12\n,2021 ,2021,A,01001,15\nTotal,,,,,27\n"
@@ -50,6 +50,7 @@ def test_subtotals_go_and_hidden_rows_are_reported(tmp_path):
     with pytest.warns(gs.GeostanpyWarning, match="leaves out the rows with suppressed counts"):
         table = gs.read_wonder(tmp_path / "export.txt")
     assert table[["Year", "Deaths"]].to_numpy().tolist() == [[2020, 12], [2021, 15]]
+    assert capsys.readouterr().out == "Left out 2 rows of totals.\n"
 
 
 def test_each_reader_points_to_the_other(tmp_path):

@@ -9,6 +9,7 @@ import pandas as pd
 from ..._errors import check_between, check_integer
 from ..._types import Array, GraphLike
 from ...graph.core import as_graph
+from ...graph.scaling import warn_if_binary
 from ..posterior import Posterior
 from .blocks import Quantity
 from .multiplier import Multiplier
@@ -90,7 +91,9 @@ def spill(
         slopes = np.array(np.nan)
     if slopes.ndim > 2 or not np.isfinite(slopes).all():
         raise ValueError("`beta` and `gamma` must be finite numbers, or lists of them with one length.")
-    multiplier = Multiplier(as_graph(W, argument="W"), np.array([check_between(rho, "rho")]), approx, K)
+    W = as_graph(W, argument="W")
+    warn_if_binary(W, "`spill`")
+    multiplier = Multiplier(W, np.array([check_between(rho, "rho")]), approx, K)
     check_between(rho, "rho", *multiplier.limits)
     own, lagged = slopes.reshape(2, -1, 1)
     effects = _effects(own, lagged, multiplier)[..., 0]
