@@ -5,7 +5,7 @@ import warnings
 
 import pytest
 import support
-from hurry import hurry
+from hurry import hurry_samplers
 
 import geostanpy as gs
 
@@ -15,19 +15,34 @@ PAGES = {
     for path in [support.ROOT / "README.md", *sorted((support.ROOT / "docs").glob("*.md"))]
     if (snippets := SNIPPET.findall(path.read_text(encoding="utf-8")))
 }
+#: What chains so short must say. The approximate methods are not hurried, and so have no excuse.
+OF_SHORT_CHAINS = re.compile(
+    "R-hat of|effective sample size|draws diverged|tree depth|After maxit"
+    "|Pareto k|not pass its checks|The refits gave|fits have not converged"
+)
+
+
+def warnings_of(snippets, page):
+    namespace = {"__name__": "__main__"}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", gs.GeostanpyWarning)
+        for snippet in snippets:
+            exec(compile(snippet, page, "exec"), namespace)
+    texts = [str(found.message) for found in caught if issubclass(found.category, gs.GeostanpyWarning)]
+    return [text for text in texts if "second peak" in text or not OF_SHORT_CHAINS.search(text)]
 
 
 @pytest.mark.parametrize("page", PAGES)
 def test_the_snippets_run_without_a_warning(page, tmp_path, monkeypatch):
-    hurry(monkeypatch)
+    hurry_samplers(monkeypatch)
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", gs.GeostanpyWarning)
-        for snippet in PAGES[page]:
-            exec(compile(snippet, page, "exec"), namespace)
-    # Chains so short cannot converge, nor tell a Pareto k.
-    texts = [str(found.message) for found in caught if found.category is gs.GeostanpyWarning]
-    assert [
-        text for text in texts if not re.search("Pareto k|not pass its checks|The refits gave", text)
-    ] == []
+    assert warnings_of(PAGES[page], page) == []
+
+
+def test_a_snippet_that_does_not_converge_is_seen():
+    snippet = """
+import geostanpy as gs, pandas as pd
+separated = pd.DataFrame({"x": range(-10, 10), "y": [0] * 10 + [1] * 10})
+gs.stan_glm("y ~ x", separated, family="binomial", prior={"beta": gs.normal(0, 9)}, method="laplace", seed=1)
+"""
+    assert any("may be unreliable" in text for text in warnings_of([snippet], "a page"))

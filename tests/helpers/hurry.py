@@ -15,18 +15,24 @@ FEWER = {
 }
 
 
-def hurry(monkeypatch, engine="embedded"):
-    """Shorten chains, trajectories and bootstraps, and integrate hyperparameters over few points."""
+def hurry_samplers(monkeypatch, engine="embedded"):
+    """Shorten chains, trajectories and bootstraps."""
     support.shorten_chains(monkeypatch, engine)
-    sample, importance = engines.sample, methods.importance
+    sample = engines.sample
 
     def shallow(program, data, inits, settings, *rest, **options):
         return sample(program, data, inits, dataclasses.replace(settings, max_treedepth=4), *rest, **options)
 
     monkeypatch.setattr(engines, "sample", shallow)
-    monkeypatch.setattr(methods, "importance", lambda *given: importance(*given[:4], wanted=1, most=16))
-    for dimension in (2, 3):
-        monkeypatch.setitem(integration.GRIDS, dimension, (2.0, 3.0))
     for function, defaults in FEWER.items():
         for name, value in defaults.items():
             monkeypatch.setitem(inspect.unwrap(function).__kwdefaults__, name, value)
+
+
+def hurry(monkeypatch, engine="embedded"):
+    """Hurry the samplers, and integrate hyperparameters over few points."""
+    hurry_samplers(monkeypatch, engine)
+    importance = methods.importance
+    monkeypatch.setattr(methods, "importance", lambda *given: importance(*given[:4], wanted=1, most=16))
+    for dimension in (2, 3):
+        monkeypatch.setitem(integration.GRIDS, dimension, (2.0, 3.0))
