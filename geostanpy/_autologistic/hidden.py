@@ -53,7 +53,7 @@ def log_predictive(design: Design, graph: sparse.csr_array, rows: Array, rng: np
     hidden, path = Hidden(graph, design.y, rows, rng), []
     for _ in range(_ROUNDS):
         hidden.sweep(problem.X @ theta[:-1] + design.offset, theta[-1], 5)
-        theta = problem.descend(hidden.Z, theta, 1e-3).theta
+        theta = problem.descend(hidden.Z, theta, 1e-7).theta
         path.append(theta)
     theta = np.mean(path[_ROUNDS // 2 :], axis=0)
     chances = hidden.sweep(problem.X @ theta[:-1] + design.offset, theta[-1], 100)[:, rows]

@@ -179,8 +179,7 @@ def _review(
             f"the covariates imply. {effect[method]}"
         )
     for other in others:
-        apart = np.abs(other.theta - best.theta).max() > 0.05
-        if best.converged and other.converged and apart and other.value < best.value + 2:
+        if best.converged and other.converged:
             at = ", ".join(
                 f"{k} = {v:.3g}" for k, v in zip(names, problem.unwhiten @ other.theta, strict=True)
             )

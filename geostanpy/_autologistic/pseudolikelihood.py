@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, optimize, sparse, special
+from scipy import linalg, sparse, special
 
 from .._errors import ConvergenceWarning, warn
 from .._types import Array
@@ -11,8 +11,13 @@ from ..formula import Design
 from ..glm.composite import FLAT, sandwich
 from ..glm.fitting import whiten
 from ..glm.separation import separated_rows, split_axes
+from ..latent.newton import Exact, Iterate, maximise
+from ..latent.search import multistart
 from ..native import autologistic as native
 from .sampler import Sampler
+
+_RIVAL = 2.0  # how far below the best log pseudolikelihood another maximum counts as a rival
+_LEAST_INFORMATION = 1e-10  # keeps a step finite where the outcomes are separated
 
 
 @dataclass(frozen=True)
@@ -56,46 +61,44 @@ class Pseudolikelihood:
         H[:-1, -1] = H[-1, :-1] = H[-1, :-1] + curved @ X
         return H
 
-    def descend(self, z: Array, start: Array, tolerance: float = 1e-7) -> Optimum:
+    def descend(self, z: Array, start: Array, tolerance: float = 1e-14) -> Optimum:
         """Find the minimum downhill from `start`, for one data set or on average over the rows of `z`."""
         Z = np.atleast_2d(z)
 
-        def objective(theta: Array) -> tuple[float, Array]:
+        def log_likelihood(theta: Array, _: None) -> Iterate:
             values, gradients = self.evaluate(Z, theta)
-            return values.mean(), gradients.mean(axis=0)
+            return Iterate(theta, -values.mean(), -gradients.mean(axis=0))
 
-        def hessian(theta: Array) -> Array:
-            return np.mean([self.hessian(row, theta) for row in Z[:3]], axis=0)  # a few rows steer as well
+        def hessian(at: Iterate) -> Array:
+            return np.mean([self.hessian(row, at.t) for row in Z[:3]], axis=0)  # a few rows steer as well
 
-        found = optimize.minimize(
-            objective,
-            start,
-            jac=True,
-            hess=hessian,
-            method="trust-exact",
-            options={"gtol": tolerance, "maxiter": 200},
-        )
-        curvature, axes = np.linalg.eigh(hessian(found.x))
+        found = maximise(log_likelihood, start, Exact(hessian, _LEAST_INFORMATION), tolerance=tolerance)
+        curvature, axes = np.linalg.eigh(hessian(found))
         firm = curvature > FLAT
         inverse = axes[:, firm] / curvature[firm] @ axes[:, firm].T
-        converged = bool(firm.all() and found.jac @ inverse @ found.jac < 1e-6)
-        return Optimum(found.x, float(found.fun), inverse, axes[:, ~firm], converged)
+        converged = bool(firm.all() and found.gradient @ inverse @ found.gradient < 1e-6)
+        return Optimum(found.t, -float(found.log_density), inverse, axes[:, ~firm], converged)
 
     def minima(self, z: Array) -> list[Optimum]:
-        """Return the minima reached from several starts, the lowest first.
+        """Return the lowest minimum from several starts, and then any that rival it.
 
         Centring makes the objective non-convex: under strong dependence a low, a middling and a high
         large-scale probability can all give much the same conditional probabilities.
         """
         X, n = self.X, len(z)
         level = X.T @ (special.logit(z.mean()) - self.offset + 4 * (z - z.mean())) / n
-        found = [self.descend(z, np.r_[level, 0.0])]
-        eta = found[0].theta[-1]
+        first = self.descend(z, np.r_[level, 0.0])
+        eta = first.theta[-1]
         # Below this strength the centred field rises with the linear predictor, which leaves one branch.
-        if eta * (self.A @ self.A.sum(axis=1)).sum() / self.A.nnz > 3:
-            for height in (-2.5, 0.0, 2.5):
-                found.append(self.descend(z, np.r_[X.T @ (height - self.offset) / n, eta]))
-        return sorted(found, key=lambda optimum: optimum.value)
+        if eta * (self.A @ self.A.sum(axis=1)).sum() / self.A.nnz <= 3:
+            return [first]
+
+        def solve(start: Array) -> Iterate:
+            found = first if start is first.theta else self.descend(z, start)
+            return Iterate(found.theta, -found.value, state=found)
+
+        others = [np.r_[X.T @ (log_odds - self.offset) / n, eta] for log_odds in (-2.5, 0.0, 2.5)]
+        return [found.state for found in multistart(solve, [first.theta, *others], within=_RIVAL)]
 
     def separation(self, z: Array, best: Optimum) -> Array:
         """Return, as columns, the directions of theta in which the covariates separate some outcomes."""

@@ -152,7 +152,7 @@ class _Coefficients:
         return linalg.lapack.dpotrs(hessian, slope, lower=True)[0] if self.size else slope
 
 
-def maximise(
+def fit_coefficients(
     X: Array,
     outcome: Outcome,
     offset: Array,
@@ -160,7 +160,7 @@ def maximise(
     ridge: Array | None = None,
     tolerance: float = TOLERANCE,
 ) -> tuple[Array, Array | None]:
-    """Climb from the coefficients `start`, for well-conditioned `X`.
+    """Maximise the likelihood from the coefficients `start`, for well-conditioned `X`.
 
     Returns
     -------
@@ -235,7 +235,7 @@ class _Regression:
     def coefficients(self, coef: Array, f: float) -> tuple[Array, bool]:
         if self.family.link == "identity" or not len(coef):  # the start is the least-squares solution
             return coef, True
-        coef, root = maximise(self.X, self.outcome(f), self.offset, coef, self.ridge)
+        coef, root = fit_coefficients(self.X, self.outcome(f), self.offset, coef, self.ridge)
         return coef, root is not None
 
     def dispersion(self, coef: Array) -> float:

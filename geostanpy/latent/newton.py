@@ -12,6 +12,7 @@ Optimization*. There is one loop, `maximise`. What differs between problems is t
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,9 @@ from .differences import gradient_and_hessian, positive_definite
 #: The most that one step changes a coordinate, in which a unit should be a moderate change.
 LONGEST_STEP = 2.0
 _BACKTRACKS = 8
+_ROUNDING = 1e-6  # a step that promises less than this, and fails, has met the rounding error
+_PROBE_GAIN = 5e-5  # what a probe must gain to show that a point is no maximum
+_LEAST_EIGENVALUE = 1e-14  # of an information matrix with a unit diagonal
 
 
 @dataclass
@@ -49,6 +53,11 @@ class Iterate:
     converged: bool = True
     information: Any = None
 
+    @property
+    def gradient_or_nan(self) -> Array:
+        """The gradient, with NaN where it is not known."""
+        return self.gradient if len(self.gradient) else np.full(len(self.t), np.nan)
+
 
 #: Evaluates a point, given the `state` of the best one so far.
 LogDensity = Callable[[Array, Any], Iterate]
@@ -59,6 +68,10 @@ class Derivatives:
 
     #: Whether the last estimate is good enough to judge convergence by.
     reliable = True
+    #: The factor by which the limit on a step grows after one that reached it, as on the way to infinity.
+    growth = 1.0
+    #: Distances along each axis at which to look for a higher point when no step finds one, as at a kink.
+    probes: tuple[float, ...] = ()
 
     def __call__(self, point: Iterate) -> Iterate:
         """Return the point with its `gradient` and `information`."""
@@ -71,6 +84,8 @@ class Derivatives:
 
 class Exact(Derivatives):
     """Minus the Hessian from a function of the point, with no eigenvalue below `least`."""
+
+    growth = 2.0
 
     def __init__(self, information: Callable[[Iterate], Array], least: float) -> None:
         self._information, self._least = information, least
@@ -87,6 +102,7 @@ class Bfgs(Derivatives):
     definite and lengthens the steps where the log density is not concave.
     """
 
+    probes = (0.2, -0.2, 0.01, -0.01)
     _DAMPING = 0.2  # the least share of the curvature along a step that an update keeps
 
     def __init__(self, guess: Array | None = None) -> None:
@@ -197,59 +213,70 @@ def maximise(
     Returns
     -------
     Iterate
-        The highest one reached. It is not `converged` if the steps ran out, or if no step improved it.
+        The highest one reached. It is not `converged` if the steps ran out, or if no step improved it
+        and no probes showed it to be a maximum.
     """
     low, high = (-np.inf, np.inf) if bounds is None else np.array(bounds, dtype=float).T
     point = objective(np.clip(start, low, high), state)
     if not np.isfinite(point.log_density):
         return replace(point, log_density=-np.inf, converged=False)
+    longest = LONGEST_STEP
     for count in range(max_steps + 1):
         point = derivatives(point)
         step = newton_step(point.gradient, point.information, low - point.t, high - point.t)
-        if derivatives.reliable and promised_gain(point, step) < tolerance:
+        gain = step @ point.gradient - step @ point.information @ step / 2
+        if derivatives.reliable and gain < tolerance:
             return replace(point, converged=True)
         if count == max_steps:
             break
-        step *= LONGEST_STEP / np.abs(step).max(initial=LONGEST_STEP)
+        step *= longest / np.abs(step).max(initial=longest)
         if (higher := _line_search(objective, point, step, low, high)) is not None:
-            point = higher
+            reached = np.abs(higher.t - point.t).max() > 0.99 * longest
+            point, longest = higher, longest * derivatives.growth if reached else LONGEST_STEP
+        elif derivatives.reliable and gain < _ROUNDING:
+            return replace(point, converged=True)
         elif not derivatives.improve():
-            break
+            moves = np.kron(np.c_[list(derivatives.probes)], np.eye(len(step)))
+            near = [objective(np.clip(point.t + move, low, high), point.state) for move in moves]
+            higher = max([point, *near], key=attrgetter("log_density"))
+            if not higher.log_density > point.log_density + _PROBE_GAIN:
+                surrounded = bool(near) and all(np.isfinite(probe.log_density) for probe in near)
+                return replace(point, converged=surrounded)
+            point = higher
     return replace(point, converged=False)
-
-
-def promised_gain(point: Iterate, step: Array) -> float:
-    """Return the rise in the log density that its quadratic approximation gives for a step."""
-    return float(step @ point.gradient - step @ point.information @ step / 2)
 
 
 def newton_step(gradient: Array, information: Array, low: Any, high: Any) -> Array:
     """Return the step from `low` to `high` that maximises a concave quadratic."""
-    step = np.linalg.solve(information, gradient)
+    units = np.sqrt(information.diagonal())
+    values, vectors = np.linalg.eigh(information / np.outer(units, units))
+    roots = np.sqrt(np.maximum(values, _LEAST_EIGENVALUE))
+    # With information = R'R, the step is the least-squares solution of R step = inv(R') gradient.
+    target = (gradient / units) @ vectors / roots
+    step = vectors @ (target / roots) / units
     if np.all((low <= step) & (step <= high)):
         return step
     from scipy import optimize  # slow to import, and needed only at a bound
 
-    # With information = R'R, this is the bounded least-squares solution of R step = inv(R') gradient.
-    units = np.sqrt(information.diagonal())
-    root = np.linalg.cholesky(information / np.outer(units, units)).T
-    target = np.linalg.solve(root.T, gradient / units)
-    return optimize.lsq_linear(root, target, (low * units, high * units), method="bvls", tol=1e-15).x / units
+    bounds = low * units, high * units
+    return optimize.lsq_linear((vectors * roots).T, target, bounds, method="bvls", tol=1e-15).x / units
 
 
 def _line_search(objective: LogDensity, point: Iterate, step: Array, low: Any, high: Any) -> Iterate | None:
     """Return the first point along ever shorter parts of a step that is higher than its start."""
-    for _ in range(_BACKTRACKS if step.any() else 0):
+    for _ in range(_BACKTRACKS):
         trial = objective(np.clip(point.t + step, low, high), point.state)
         if point.log_density < trial.log_density < np.inf:
             return trial
+        if abs(step @ point.gradient) < _ROUNDING:
+            break
         step = step * _shortening(point, trial, step)
     return None
 
 
 def _shortening(point: Iterate, trial: Iterate, step: Array) -> float:
     """Return the share of a failed step to try next: the top of the parabola along it, if that is known."""
-    if not len(trial.gradient):
+    if not (len(trial.gradient) and np.isfinite(trial.log_density)):
         return 0.5
     rise = step @ point.gradient
-    return max(rise / (rise + point.log_density - trial.log_density) / 2, 0.1)
+    return float(np.clip(rise / (rise + point.log_density - trial.log_density) / 2, 0.1, 0.5))

@@ -9,7 +9,7 @@ from .._runtime import progress_bar
 from .._types import Array
 from ..families import Family
 from ..glm.deviance import expected_weights
-from ..glm.fitting import fit_glm, is_extreme, maximise
+from ..glm.fitting import fit_coefficients, fit_glm, is_extreme
 from ..latent.mode import Outcome
 
 
@@ -108,7 +108,7 @@ class Stepwise:
             return self._model(chosen, columns, start, sd)
         if start is not None and not self.family.has_dispersion:  # several times faster than a fresh fit
             outcome = Outcome(self.family, self.y, self.trials)
-            coef, root = maximise(columns, outcome, self.offset, start, tolerance=1e-6)
+            coef, root = fit_coefficients(columns, outcome, self.offset, start, tolerance=1e-6)
             if root is not None and not is_extreme(outcome, columns @ coef + self.offset):
                 return self._model(chosen, columns, coef, None, root)
         result = fit_glm(columns, self.y, self.family, trials=self.trials, offset=self.offset)

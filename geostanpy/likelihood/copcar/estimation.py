@@ -3,14 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
 from ..._types import Array
 from ...formula import Design
 from ...glm.composite import FLAT
 from ...glm.deviance import expected_weights
 from ...glm.fitting import GLMResult, fit_glm
-from ...latent._old_search import Summit, explore
+from ...latent.differences import jacobian, positive_definite
+from ...latent.newton import Bfgs, Iterate, maximise
+from ...latent.search import multistart
 from .copula import MAX_STRENGTH
 from .objectives import Objective, Pairwise
 
@@ -19,6 +21,8 @@ _LIMITS = np.array([(0, MAX_STRENGTH), np.log([1e-3, 1e5])])
 _STRENGTHS = (2.0, 0.3, 6.0)
 #: With more numbers than this in an evaluation, further starts are tried only from an estimate on a bound.
 _MUCH_WORK = 500
+#: What a search may leave to gain: for the estimate, and for further starts and bootstrap samples.
+_EXACT, ROUGH = 1e-12, 5e-7
 
 
 @dataclass(frozen=True)
@@ -38,19 +42,19 @@ def find_optimum(objective: Objective, design: Design) -> tuple[Optimum, list[Op
     coef, curvature = _start(objective, design, glm)
     rest = [] if glm.dispersion is None else [np.log(np.clip(glm.dispersion, 0.01, 100))]
     starts = [np.r_[coef, strength, rest] for strength in _STRENGTHS]
-    first = minimise(objective, z, starts[0], curvature, 1e-6)
+    first = minimise(objective, z, starts[0], curvature, _EXACT)
     if not glm.converged or (objective.work > _MUCH_WORK and not first.at_bound.any()):
         return first, [], glm
     uses = _uses(objective, design.observed)
 
-    def summit(start: Array) -> Summit:
-        found = first if start is starts[0] else minimise(objective, z, start, curvature, 1e-3)
-        return Summit(found.x, -found.value / uses, state=found)
+    def solve(start: Array) -> Iterate:
+        found = first if start is starts[0] else minimise(objective, z, start, curvature, ROUGH)
+        return Iterate(found.x, -found.value / uses, state=found)
 
-    survey = explore(summit, starts, height=lambda x: -objective(x, z)[0] / uses, within=1.0)
-    better = survey.best.state.value < first.value - 1e-5
-    best = minimise(objective, z, survey.best.t, curvature, 1e-6) if better else first
-    return best, [rival.state for rival in survey.rivals], glm
+    top, *rivals = multistart(solve, starts, within=1.0, log_density=lambda x: -objective(x, z)[0] / uses)
+    better = top.state.value < first.value - 1e-5
+    best = minimise(objective, z, top.t, curvature, _EXACT) if better else first
+    return best, [rival.state for rival in rivals], glm
 
 
 def _uses(objective: Objective, observed: Array) -> float:
@@ -75,40 +79,26 @@ def clip_to_limits(x: Array, p: int) -> Array:
 
 
 def minimise(objective: Objective, z: Array, start: Array, curvature: Array, tolerance: float) -> Optimum:
-    """Search from `start` until the gradient is below `tolerance`, in the units that `curvature` sets.
-
-    `curvature` is a rough Hessian. The bounded parameters are only rescaled, so their bounds stay a box.
-    """
+    """Search from `start`, given a rough Hessian, until less than `tolerance` is left to gain."""
     p = objective.X.shape[1]
-    values, axes = np.linalg.eigh(curvature[:p, :p])
-    scales = 1 / np.sqrt(np.maximum(np.diag(curvature)[p:], 1.0))
-    basis = linalg.block_diag(axes / np.sqrt(np.maximum(values, 1.0)), np.diag(scales))
-    limits = _LIMITS[: len(scales)]
-    box = (limits - start[p:, None]) / scales[:, None]
+    bounds = np.r_[np.tile([-np.inf, np.inf], (p, 1)), _LIMITS[: len(start) - p]]
 
-    def scaled(step: Array) -> tuple[float, Array]:
-        value, gradient = objective(start + basis @ step, z)
-        return value, gradient @ basis
+    def log_likelihood(x: Array, _: None) -> Iterate:
+        value, gradient = objective(x, z)
+        return Iterate(x, -value, -gradient)
 
-    found = optimize.minimize(
-        scaled,
-        np.zeros(len(start)),
-        jac=True,
-        method="L-BFGS-B",
-        bounds=[(None, None)] * p + box.tolist(),
-        options={"gtol": tolerance, "ftol": 1e-15, "maxiter": 300, "maxcor": 25},
-    )
-    x = clip_to_limits(start + basis @ found.x, p)
-    at_bound = np.r_[np.zeros(p, bool), (np.abs(x[p:, None] - limits) < 1e-6).any(axis=1)]
-    return Optimum(x, float(found.fun), np.linalg.solve(basis.T, found.jac), at_bound)
+    derivatives = Bfgs(positive_definite(curvature, 1.0))
+    found = maximise(log_likelihood, start, derivatives, bounds=bounds, tolerance=tolerance, max_steps=300)
+    at_bound = (np.abs(found.t[:, None] - bounds) < 1e-6).any(axis=1)
+    return Optimum(found.t, -float(found.log_density), -found.gradient, at_bound)
 
 
 def hessian(objective: Objective, z: Array, x: Array) -> Array:
     """Return the Hessian, by central differences of the gradient."""
     steps = np.full(len(x), 1e-4)
     steps[objective.X.shape[1] :] = 2e-3
-    rows = [(objective(x + h, z)[1] - objective(x - h, z)[1]) / (2 * h.sum()) for h in np.diag(steps)]
-    return (np.array(rows) + np.transpose(rows)) / 2
+    H = jacobian(lambda moved: objective(moved, z)[1], x, steps)
+    return (H + H.T) / 2
 
 
 def invert(H: Array, best: Optimum, p: int) -> tuple[Array, Array, Array]:

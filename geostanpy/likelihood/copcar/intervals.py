@@ -11,7 +11,8 @@ from ..._types import Array
 from ...glm.deviance import expected_weights
 from ...glm.fit import quadratic_forms
 from ...glm.intervals import satterthwaite
-from .estimation import clip_to_limits, minimise
+from ...latent.differences import jacobian
+from .estimation import ROUGH, clip_to_limits, minimise
 from .objectives import Objective
 from .simulate import draws
 
@@ -52,7 +53,7 @@ class Replicator:
 
     def estimates(self, H: Array) -> Array:
         """Return the estimate for each data set. `H` is the Hessian of the fit."""
-        sample = self._map(lambda z: minimise(self.objective, z, self.x, H, 1e-3).x, "Bootstrap")
+        sample = self._map(lambda z: minimise(self.objective, z, self.x, H, ROUGH).x, "Bootstrap")
         X = self.objective.X
         moves = sample[:, : X.shape[1]] - self.x[: X.shape[1]]
         runaway = sum(np.abs(X @ move).max() > 7 for move in moves)
@@ -111,7 +112,10 @@ class Variances:
         `covariance` is that of the strength, with or without the log dispersion, and `noise` is any further
         variance of the log variances.
         """
-        p, here = self.objective.X.shape[1], self.logs(x)
-        steps = 0.01 * np.eye(len(x))[p : p + len(covariance)]
-        slopes = np.array([self.logs(x + step) - here for step in steps]).T / 0.01
+        p, d = self.objective.X.shape[1], len(covariance)
+
+        def logs(others: Array) -> Array:
+            return self.logs(np.r_[x[:p], others, x[p + d :]])
+
+        slopes = jacobian(logs, x[p : p + d], np.full(d, 0.01), self.logs(x))
         return satterthwaite(quadratic_forms(slopes, np.nan_to_num(covariance)) + noise)

@@ -48,7 +48,7 @@ def rival_notes(solution: Solution) -> list[str]:
         if gap @ np.linalg.solve(covariance, gap) > 0.5**2 or np.abs(np.log(ratios)).max() > 2 * np.log(1.5):
             return [
                 "Another solution for the dispersions fits nearly as well (its log likelihood is "
-                f"{max(best.height - rival.height, 0):.2f} lower) and gives other coefficients or standard "
+                f"{max(best.loglik - rival.loglik, 0):.2f} lower) and gives other coefficients or standard "
                 "errors. Fix the residual dispersion with `fix_disp`, or simplify the random terms."
             ]
     return []

@@ -5,16 +5,16 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy import optimize
 
 from ..._types import Array
-from ...latent._old_search import Summit, explore
+from ...latent import differences
+from ...latent.newton import LONGEST_STEP, Iterate, newton_step
+from ...latent.search import multistart
 from .system import Model, State, evaluate
 
-_LONGEST_STEP = 2.0
 #: Steps after which the information is taken to be a poor guide, as it is near a boundary.
 _CHEAP_STEPS = 12
-#: The tolerance of the searches from further starts, and the gain in height that makes one the better.
+#: The tolerance of the searches from further starts, and the gain in loglik that makes one the better.
 _ROUGH, _BETTER = 1e-4, 1e-3
 #: The steps after which the first search, if it is creeping along a ridge, waits for the others.
 _PATIENCE = 25
@@ -52,21 +52,21 @@ class Search:
         if first.converged and _is_clear(self.model, first):
             return first
 
-        def summit(psi: Array) -> Summit:
+        def from_start(psi: Array) -> Iterate:
             found = first if psi is start else self.solve(psi, max(conv, _ROUGH), _CHEAP_STEPS)
             # As the dispersion of counts vanishes, each zero raises the quasi-likelihood without limit.
             spurious = self.model.rows[0].family.is_count and found.edge[self.model.parameters[0]].any()
-            height = -np.inf if spurious and found is not first else found.state.height
-            return Summit(found.state.psi, height, found.converged, found)
+            loglik = -np.inf if spurious and found is not first else found.state.loglik
+            return Iterate(found.state.psi, loglik, state=found, converged=found.converged)
 
         others = {np.clip(psi, self.lower, self.upper).tobytes(): psi for psi in _starts(self.model)}
-        survey = explore(summit, [start, *others.values()], within=1.0)
+        top, *rivals = multistart(from_start, [start, *others.values()], within=1.0)
         best = first
-        if survey.best.height > first.state.height + _BETTER or not first.converged:
-            rough = survey.best.state
+        if top.log_density > first.state.loglik + _BETTER or not first.converged:
+            rough = top.state
             best = self.solve(rough.state.psi, conv, self.maxit - rough.iterations, rough.state)
             best.iterations += rough.iterations
-        return replace(best, rivals=[rival.state.state for rival in survey.rivals])
+        return replace(best, rivals=[rival.state.state for rival in rivals])
 
     def solve(self, start: Array, conv: float, most: int, near: State | None = None) -> Solution:
         """Find a root of the score by a safeguarded quasi-Newton method.
@@ -77,8 +77,8 @@ class Search:
         """
         model, lower, upper = self.model, self.lower, self.upper
         state = evaluate(model, np.clip(start, lower, upper), near)
-        radius, jacobian, iterations = np.full(len(start), _LONGEST_STEP), state.information, 0
-        path = [(state.psi, state.height)]
+        radius, jacobian, iterations = np.full(len(start), LONGEST_STEP), state.information, 0
+        path = [(state.psi, state.loglik)]
         while True:
             room = lower - state.psi, upper - state.psi
             step = _step(state.score, jacobian, room, radius)
@@ -95,12 +95,12 @@ class Search:
                     radius = np.minimum(radius, np.abs(step).max() / 3)
                     continue
                 late = iterations > _CHEAP_STEPS
-                jacobian = _differences(model, trial) if late else _broyden(jacobian, state, trial)
+                jacobian = _minus_jacobian(model, trial) if late else _broyden(jacobian, state, trial)
             except np.linalg.LinAlgError:
                 radius = np.minimum(radius, np.abs(step).max() / 3)
                 continue
-            state, radius = trial, np.where(overshot, radius / 2, np.minimum(2 * radius, _LONGEST_STEP))
-            path.append((state.psi, state.height))
+            state, radius = trial, np.where(overshot, radius / 2, np.minimum(2 * radius, LONGEST_STEP))
+            path.append((state.psi, state.loglik))
         # A small gain may only mean that failed steps have shrunk the radius.
         unhindered = state.score @ _step(state.score, jacobian, room, np.ones(len(start)))
         edge = (room[1] < 1e-6).astype(int) - (room[0] > -1e-6)
@@ -109,7 +109,7 @@ class Search:
 
 
 def _is_level(path: list[tuple[Array, float]]) -> bool:
-    """Tell whether the last dozen steps have moved the parameters, but left the height as it was."""
+    """Tell whether the last dozen steps have moved the parameters, but left the loglik as it was."""
     (then, before), (now, after) = path[-13:][0], path[-1]
     return len(path) > 18 and abs(after - before) < 1e-4 and np.abs(now - then).max() > 0.05
 
@@ -156,15 +156,14 @@ def _step(score: Array, jacobian: Array, room: tuple[Array, Array], radius: Arra
         return step
     units = np.sqrt(np.maximum(np.abs(np.diag(jacobian)[free]), 1e-14))
     score, jacobian = score[free] / units, jacobian[np.ix_(free, free)] / np.outer(units, units)
-    values, vectors = np.linalg.eigh((jacobian + jacobian.T) / 2)
-    if values[0] > 1e-10:
+    if np.linalg.eigvalsh(jacobian + jacobian.T)[0] > 2e-10:
         step[free] = np.linalg.solve(jacobian, score) / units
         if np.all((low <= step) & (step <= high)):
             return step
-    root = np.sqrt(np.maximum(np.abs(values), 1e-10))[:, None] * vectors.T
-    bounds = low[free] * units, high[free] * units
-    target = np.linalg.solve(root.T, score)
-    step[free] = optimize.lsq_linear(root, target, bounds, method="bvls", tol=1e-15).x / units
+    step[free] = newton_step(
+        score, differences.positive_definite(jacobian, 1e-10), low[free] * units, high[free] * units
+    )
+    step[free] /= units
     return step
 
 
@@ -178,7 +177,7 @@ def _broyden(jacobian: Array, old: State, new: State) -> Array:
     return jacobian + change + np.outer(error, direction) / (direction @ step)
 
 
-def _differences(model: Model, state: State, size: float = 1e-3) -> Array:
-    """Return minus the Jacobian of the score."""
-    nearby = [evaluate(model, psi, state).score for psi in state.psi + size * np.eye(len(state.psi))]
-    return (state.score - np.array(nearby)).T / size
+def _minus_jacobian(model: Model, state: State) -> Array:
+    """Return minus the Jacobian of the score, by differences."""
+    steps = np.full(len(state.psi), 1e-3)
+    return -differences.jacobian(lambda psi: evaluate(model, psi, state).score, state.psi, steps, state.score)

@@ -170,7 +170,7 @@ class _Augmented:
         latent, (beta, move) = self.model.latent, self.split(x)
         if self.model.corrected and hessian is not self.tilted:
             tilt = hessian.correction(self.derivatives(self.eta + self.predictor(x))[2])
-            self.level += 2 * float((self.tilt - tilt) @ beta)  # the height here stays as it was
+            self.level += 2 * float((self.tilt - tilt) @ beta)  # the loglik here stays as it was
             self.tilt, self.tilted = tilt, hessian
         slopes = latent.Zt @ score - self.Q @ (self.v + move), score @ latent.X - self.tilt
         return np.concatenate(hessian.solve(*slopes)[::-1])
@@ -196,7 +196,7 @@ class State:
 
     Attributes
     ----------
-    height : float
+    loglik : float
         The adjusted profile quasi-likelihood, up to a constant. With the mode held fixed its gradient is
         `score`; for a Gaussian model it is the restricted log likelihood.
     score, information : ndarray
@@ -214,7 +214,7 @@ class State:
     normal: Normal
     precisions: dict[int, Precision]
     scale: Array  # one over the dispersion of each augmented row
-    height: float
+    loglik: float
     score: Array
     information: Array
     freedom: Array
@@ -239,7 +239,7 @@ def evaluate(model: Model, psi: Array, near: State | None = None) -> State:
     beta, v = beta + x[: len(beta)], v + x[len(beta) :]
     deviance, first = -2 * problem.log_density(eta), problem.derivatives(eta)[0]
     logdets = np.log(scale).sum() + sum(p.factor.logdet for p in precisions.values()) - normal.logdet
-    height = float(logdets - deviance.sum() - v @ (problem.Q @ v)) / 2
+    loglik = float(logdets - deviance.sum() - v @ (problem.Q @ v)) / 2
 
     score, information = np.zeros(len(psi)), np.zeros((len(psi), len(psi)))
     freedom, traces = np.zeros(len(model.components)), {}
@@ -267,5 +267,5 @@ def evaluate(model: Model, psi: Array, near: State | None = None) -> State:
     if not (np.isfinite(score).all() and np.isfinite(information).all()):
         raise np.linalg.LinAlgError("The score is not finite.")
     return State(
-        psi, beta, v, eta, normal, precisions, scale, height, score, information, freedom, traces, drift
+        psi, beta, v, eta, normal, precisions, scale, loglik, score, information, freedom, traces, drift
     )

@@ -46,7 +46,7 @@ def likelihood_ratio(
 
 
 def _statistic(full: State, null: State) -> float:
-    gain = 2 * (full.height - null.height)
+    gain = 2 * (full.loglik - null.loglik)
     return gain if gain > 1e-4 else 0.0
 
 

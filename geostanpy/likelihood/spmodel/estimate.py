@@ -18,7 +18,7 @@ from .field import Field, areal_graph
 from .initial import Initial, check_effects
 from .local_options import strain, suggest_local
 from .objective import Objective
-from .optimum import Optimum, maximise
+from .optimum import Optimum, maximum_likelihood
 from .semivariogram import fit_semivariogram
 from .settings import Settings, make_settings
 from .sites import Groups, locate
@@ -99,7 +99,7 @@ def estimate(cls: type[F], inputs: Inputs, quiet: bool, label: str = "") -> F:
         )
     by_likelihood = settings.estmethod != "sv-wls"
     best = (
-        maximise(objective, fixed, free, quiet)
+        maximum_likelihood(objective, fixed, free, quiet)
         if by_likelihood
         else fit_semivariogram(objective, fixed, free)
     )
@@ -215,7 +215,7 @@ def _rivals(fit: Estimates, objective: Objective, best: Optimum) -> list[str]:
         if (changed := slopes & ((moved > 0.5) | (np.abs(np.log(widened)) > np.log(1.5)))).any():
             where = ", ".join(f"{name} = {rival.values[name]:.3g}" for name in fit.estimated)
             return [
-                f"The likelihood has a rival peak, only {best.height - rival.height:.2f} lower, at {where}. "
+                f"The likelihood has a rival peak, only {best.loglik - rival.loglik:.2f} lower, at {where}. "
                 f"There the estimate or standard error of {listing(np.array(fit._design.names)[changed])} "
                 "differs. Use summary(uncertainty='integrated'), or fix a parameter in `spcov_initial`."
             ]

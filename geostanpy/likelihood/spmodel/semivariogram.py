@@ -10,12 +10,16 @@ from ..._errors import check_between, check_choice, check_integer, check_memory
 from ..._types import Array
 from ...families import FAMILIES
 from ...formula.design import as_table, build_design
-from ...latent._old_search import Summit, explore, scout
+from ...latent.differences import jacobian
+from ...latent.newton import Bfgs, Iterate, maximise
+from ...latent.search import best_starts, multistart
 from .correlation import correlation
 from .objective import Objective
 from .optimum import Optimum, optimum_at
 from .sites import Groups, Sites, locate
 from .space import Space
+
+_DIFFERENCE = 1e-6  # the step for the gradient of the misfit
 
 #: The weight of a bin is its number of pairs, its distance and its fitted semivariance, to these powers.
 _WEIGHTS = {
@@ -117,6 +121,7 @@ def _binned(
     sites: Sites, residuals: Array, bins: int = 15, cutoff: float | None = None, robust: bool = False
 ) -> pd.DataFrame:
     bins, reach = check_integer(bins, "bins"), _reach(sites, cutoff)
+    check_memory(20.0 * bins, f"{bins:,} bins", "Lower `bins`.")
     edges, totals = np.linspace(0, reach, bins + 1), np.zeros((3, bins))
     for i, j, distance in _pairs(sites, reach):
         gaps = np.abs(residuals[i] - residuals[j]) ** (0.5 if robust else 2)
@@ -130,8 +135,6 @@ def _binned(
 
 def fit_semivariogram(objective: Objective, fixed: dict[str, float], free: list[str]) -> Optimum:
     """Fit the free parameters to the semivariogram of least-squares residuals, by weighted least squares."""
-    from scipy import optimize
-
     settings, options = objective.settings, dict(objective.settings.sv_options or {})
     powers = _WEIGHTS[check_choice(options.pop("weights", "cressie"), _WEIGHTS, "weights")]
     table = _binned(objective.sites, _residuals(objective.X, objective.y - objective.offset), **options)
@@ -154,11 +157,15 @@ def fit_semivariogram(objective: Objective, fixed: dict[str, float], free: list[
             / space.spread
         )
 
-    def solve(start: Array) -> Summit:
-        bounds = np.array([axis.bounds for axis in space.axes.values()]).T
-        run = optimize.least_squares(
-            misfit, np.clip(start, *bounds), bounds=bounds, max_nfev=5 * settings.maxit
-        )
-        return Summit(run.x, -run.cost, run.success)
+    def log_density(t: Array) -> float:
+        """Return the log likelihood of normal misfits of unknown variance, which has no unit."""
+        return -len(pairs) / 2 * np.log(np.sum(misfit(t) ** 2) + 1e-300)
 
-    return optimum_at(space, explore(solve, scout(lambda t: -np.sum(misfit(t) ** 2), space.starts(), 3)).best)
+    def evaluate(t: Array, _: None) -> Iterate:
+        return Iterate(t, log_density(t), jacobian(log_density, t, np.full(len(t), _DIFFERENCE)))
+
+    def solve(start: Array) -> Iterate:
+        bounds = [axis.bounds for axis in space.axes.values()]
+        return maximise(evaluate, start, Bfgs(), bounds=bounds, tolerance=1e-8, max_steps=settings.maxit)
+
+    return optimum_at(space, multistart(solve, best_starts(log_density, space.starts(), 3), within=0)[0])

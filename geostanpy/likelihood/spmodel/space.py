@@ -16,6 +16,7 @@ from .correlation import KERNELS, OSCILLATING, Values, range_power
 from .objective import Objective
 
 FEW_ROWS = 500  # up to which every fit is cheap enough for a wide search
+_TINY = 0.01  # the coordinate of a variance that is 1e-4 of its unit
 
 
 @dataclass
@@ -96,7 +97,7 @@ class Space:
     ) -> None:
         self.objective, self.fixed, self._kind = objective, fixed, objective.settings.spcov_type
         self.spread = residual_spread(objective)
-        self.units = units or {name: self._unit(name) for name in free}
+        self.units = {name: self._unit(name) for name in free} | dict(units or {})
         self.axes = {name: self._axis(name) for name in free}
 
     def _unit(self, name: str) -> float:
@@ -148,15 +149,18 @@ class Space:
         nearest = KDTree(points).query(points, 2)[0][:, 1]
         return float(np.median(nearest)), float(np.linalg.norm(np.ptp(points, axis=0)))
 
-    def magnified(self, t: Array, slope: Array) -> "Space | None":
-        """Return a space with smaller units, if a variance presses against its lower limit.
+    def magnified(self, t: Array, gradient: Array) -> "Space | None":
+        """Return a space with smaller units, if a variance is too small for its coordinate to resolve.
 
-        That happens when one source of variation dwarfs the others.
+        That happens when one source of variation dwarfs the others. The variance then lies just above its
+        lower limit, or the `gradient` of the log likelihood presses it against that limit.
         """
-        places = [(k, name) for k, name in enumerate(self.axes) if self.is_variance(name)]
-        if not any(self.axes[name].side(t[k]) == "lower" and slope[k] * t[k] > 0.01 for k, name in places):
+        tiny = {name: k for k, name in enumerate(self.axes) if self.is_variance(name) and t[k] < _TINY}
+        inside = any(t[k] > self.axes[name].bounds[0] + 1e-9 for name, k in tiny.items())
+        pressing = any(-gradient[k] * t[k] > 0.005 for k in tiny.values())
+        if not (inside or pressing):
             return None
-        smaller = {name: 1e-5 * self.units[name] for k, name in places if t[k] < 0.01}
+        smaller = {name: 1e-5 * self.units[name] for name in tiny}
         return Space(self.objective, self.fixed, list(self.axes), {**self.units, **smaller})
 
     def boundary(self, t: Array) -> dict[str, str]:

@@ -1,14 +1,15 @@
 """Intervals that allow for the covariance and dispersion parameters being estimates."""
 
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import special
 
 from ..._errors import ConvergenceWarning, warn
 from ..._types import Array
-from ...latent._old_search import Summit, climb
+from ...latent.differences import jacobian, positive_definite
+from ...latent.newton import Bfgs, Iterate, maximise
 from ...latent.search import Peak
 from .correlation import KERNELS, range_power
 from .space import Space
@@ -20,6 +21,7 @@ Estimator = Callable[[State], tuple[Array, Array]]
 _STEP = 1e-3  # of the central differences, as a share of each parameter's scale
 _ROUND, _MOST_ROUNDS, _ENOUGH = 32, 20, 48  # points a round, and the effective number at which to stop
 _NODES = 48  # the most points that the mixture keeps
+_LEAST_INFORMATION = 0.4  # about that of the logistic prior alone
 _TAILS = 6  # degrees of freedom of the proposals
 
 
@@ -34,21 +36,31 @@ class Curvature:
     """
 
     def __init__(self, state: State, names: list[str]) -> None:
-        self._state, values, objective = state, state.values, state.objective
-        steps = _STEP * np.array([self._scale(name) for name in names])
-        self._sides = [
-            [values | {name: values[name] + sign * step} for sign in (0.5, -0.5)]
-            for name, step in zip(names, steps, strict=True)
-        ]
-        information, self._changes = np.zeros((len(names), len(names))), []
-        for row, sides in zip(information, self._sides, strict=True):
-            up, down = (objective.evaluate(side, names, state.eta, True) for side in sides)
-            row += [(up.gradient.get(name, 0) - down.gradient.get(name, 0)) / 2 for name in names] * steps
-            self._changes.append(up.solution.coef_covariance - down.solution.coef_covariance)
+        self._state, self._names, d = state, names, len(names)
+        self._steps = _STEP * np.array([self._scale(name) for name in names])
+
+        def score_and_covariance(values: dict[str, float]) -> Array:
+            found = state.objective.evaluate(values, names, state.eta, True)
+            score = -np.array([found.gradient.get(name, 0) for name in names]) / 2
+            return np.r_[score * self._steps, found.solution.coef_covariance.ravel()]
+
+        p = state.objective.p
+        changes = self._differences(score_and_covariance, d + p * p)
+        information, self._changes = -changes[:, :d], changes[:, d:].reshape(d, p, p)
         size = np.sqrt(np.abs(information.diagonal())) + 1e-300
         curvatures, axes = np.linalg.eigh((information + information.T) / 2 / np.outer(size, size))
         kept = curvatures > 1e-7
         self._root = axes[:, kept] / np.sqrt(curvatures[kept]) / size[:, None]
+
+    def _differences(self, f: Callable[[dict[str, float]], Array], size: int) -> Array:
+        """Return how `size` functions of the parameters change over each one's step, one row a parameter."""
+        values, d = self._state.values, len(self._names)
+
+        def moved(shares: Array) -> Array:
+            moves = zip(self._names, shares * self._steps, strict=True)
+            return f(values | {name: values[name] + move for name, move in moves})
+
+        return jacobian(moved, np.zeros(d), np.full(d, 0.5)).T.reshape(d, size)
 
     def _scale(self, name: str) -> float:
         value, field = self._state.values[name], self._state.objective.field
@@ -63,11 +75,8 @@ class Curvature:
 
     def freedom(self, estimator: Estimator, se: Array) -> Array:
         """Return the degrees of freedom of each estimate."""
-        changes = np.zeros((len(self._sides), len(se)))
-        for row, sides in zip(changes, self._sides, strict=True):
-            up, down = (estimator(self._state.at(side))[1] ** 2 for side in sides)
-            row += (up - down) / np.where(se > 0, se**2, np.inf)
-        return self._freedom(changes)
+        changes = self._differences(lambda values: estimator(self._state.at(values))[1] ** 2, len(se))
+        return self._freedom(changes / np.where(se > 0, se**2, np.inf))
 
     def joint_freedom(self, L: Array) -> float:
         """Return the denominator degrees of freedom for a test of independent contrasts.
@@ -137,30 +146,31 @@ class Mixture:
         gaps = [[abs(self._value(name, x) - known[name]) for x in grid] for name in self._space.axes]
         return grid[np.argmin(gaps, axis=1)]
 
-    def _density(self, point: Array, eta: Array, sloped: bool = True) -> Summit | None:
-        """Return the log posterior density, a GLM's linear predictor and, if asked, the gradient."""
-        objective, names = self._state.objective, list(self._space.axes) * sloped
-        found = objective.attempt(self.values(point), names, eta, True)
+    def _density(self, point: Array, eta: Array, names: Sequence[str] = ()) -> Iterate:
+        """Return the log posterior density and a GLM's linear predictor; given the `names`, the gradient."""
+        found = self._state.objective.attempt(self.values(point), list(names), eta, True)
         if found is None:
-            return None
-        height = np.sum(special.log_expit(point) + special.log_expit(-point)) - found.value / 2
-        slope = -np.tanh(point / 2)
-        for k, step in enumerate(1e-5 * np.eye(len(names))):
-            up, down = self.values(point + step), self.values(point - step)
-            slope[k] -= (
-                sum(found.gradient[name] * (up[name] - down[name]) for name in up if up[name] != down[name])
-                / 4e-5
-            )
-        return Summit(point, height, True, getattr(found.solution, "eta", eta), slope)
+            return Iterate(point, -np.inf)
+        log_prior = np.sum(special.log_expit(point) + special.log_expit(-point))
+        result = Iterate(point, log_prior - found.value / 2, state=getattr(found.solution, "eta", eta))
+        if names:
+            moving = list(found.gradient)
+            by_parameter = -np.array([found.gradient[name] for name in moving]) / 2
+            steps = np.full(len(point), 1e-5)
+            chain = jacobian(lambda x: np.array([*map(self.values(x).get, moving)]), point, steps)
+            result.gradient = by_parameter @ chain - np.tanh(point / 2)
+        return result
 
     def _peak(self) -> tuple[Peak, Array]:
         """Return a normal approximation to the posterior, and a GLM's linear predictor at its centre."""
-        d = len(self._space.axes)
-        top = climb(self._density, self._start(), [(-20, 20)] * d, flat=0.02, state=self._state.eta)
-        near = [self._density(point, top.state) for point in top.t + 0.03 * np.eye(d)]
-        change = np.array([np.zeros(d) if side is None else top.slope - side.slope for side in near]) / 0.03
-        curvatures, axes = np.linalg.eigh((change + change.T) / 2)
-        return Peak(top.t, np.linalg.cholesky(axes / np.maximum(curvatures, 0.4) @ axes.T)), top.state
+        d, density = len(self._space.axes), partial(self._density, names=list(self._space.axes))
+        mode = maximise(
+            density, self._start(), Bfgs(), bounds=[(-20, 20)] * d, tolerance=1e-3, state=self._state.eta
+        )
+        steps = np.full(d, 0.03)
+        hessian = jacobian(lambda x: density(x, mode.state).gradient_or_nan, mode.t, steps, mode.gradient)
+        information = positive_definite(-np.nan_to_num(hessian), _LEAST_INFORMATION)
+        return Peak(mode.t, np.linalg.cholesky(np.linalg.inv(information))), mode.state
 
     def _sample(self, peak: Peak, eta: Array) -> tuple[Array, list[Array], Array]:
         """Return points, a GLM's linear predictor at each, and weights against all the proposals used."""
@@ -168,8 +178,8 @@ class Mixture:
         points = np.empty((0, d))
         for raw in _lattice(_ROUND * _MOST_ROUNDS, d).reshape(_MOST_ROUNDS, _ROUND, d):
             for point in (new := proposals[-1](raw)):
-                found = self._density(point, eta, False) or Summit(point, -np.inf)
-                heights.append(found.height)
+                found = self._density(point, eta)
+                heights.append(found.log_density)
                 etas.append(found.state)
             points = np.vstack([points, new])
             densities = [
