@@ -25,6 +25,8 @@ LONGEST_STEP = 2.0
 _BACKTRACKS = 8
 _ROUNDING = 1e-6  # a step that promises less than this, and fails, has met the rounding error
 _PROBE_GAIN = 5e-5  # what a probe must gain to show that a point is no maximum
+_PLAUSIBLE_INFORMATION = 1e6  # beyond this, an estimate that ends the search is first made afresh
+_AT_BOUND = 1e-9  # the distance within which a coordinate is on its bound
 _LEAST_EIGENVALUE = 1e-14  # of an information matrix with a unit diagonal
 
 
@@ -216,53 +218,77 @@ def maximise(
         The highest one reached. It is not `converged` if the steps ran out, or if no step improved it
         and no probes showed it to be a maximum.
     """
-    low, high = (-np.inf, np.inf) if bounds is None else np.array(bounds, dtype=float).T
+    low, high = np.broadcast_to([-np.inf, np.inf] if bounds is None else bounds, (len(start), 2)).T
     point = objective(np.clip(start, low, high), state)
     if not np.isfinite(point.log_density):
         return replace(point, log_density=-np.inf, converged=False)
     longest = LONGEST_STEP
     for count in range(max_steps + 1):
         point = derivatives(point)
+        free = free_coordinates(point.gradient, low - point.t, high - point.t)
         step = newton_step(point.gradient, point.information, low - point.t, high - point.t)
-        gain = step @ point.gradient - step @ point.information @ step / 2
+        gain = abs(step @ point.gradient - step @ point.information @ step / 2)
         if derivatives.reliable and gain < tolerance:
-            return replace(point, converged=True)
+            # A small gain beside a large gradient may only mean that the information is overestimated.
+            is_flat = np.sum(point.gradient[free] ** 2) < _PLAUSIBLE_INFORMATION * tolerance
+            if is_flat or not derivatives.improve():
+                return replace(point, converged=True)
+            continue
         if count == max_steps:
             break
         step *= longest / np.abs(step).max(initial=longest)
-        if (higher := _line_search(objective, point, step, low, high)) is not None:
-            reached = np.abs(higher.t - point.t).max() > 0.99 * longest
-            point, longest = higher, longest * derivatives.growth if reached else LONGEST_STEP
-        elif derivatives.reliable and gain < _ROUNDING:
-            return replace(point, converged=True)
-        elif not derivatives.improve():
-            moves = np.kron(np.c_[list(derivatives.probes)], np.eye(len(step)))
-            near = [objective(np.clip(point.t + move, low, high), point.state) for move in moves]
-            higher = max([point, *near], key=attrgetter("log_density"))
-            if not higher.log_density > point.log_density + _PROBE_GAIN:
-                surrounded = bool(near) and all(np.isfinite(probe.log_density) for probe in near)
-                return replace(point, converged=surrounded)
-            point = higher
+        higher = _line_search(objective, point, step, low, high)
+        if higher is None:
+            if derivatives.reliable and gain < _ROUNDING:
+                return replace(point, converged=True)
+            if derivatives.improve():
+                continue
+            higher, is_maximum = _probe(objective, point, derivatives.probes, low, high)
+            if higher is None:
+                return replace(point, converged=is_maximum)
+        at_limit = np.abs(higher.t - point.t).max() > 0.99 * longest
+        longest = longest * derivatives.growth if at_limit else LONGEST_STEP
+        point = higher
     return replace(point, converged=False)
 
 
-def newton_step(gradient: Array, information: Array, low: Any, high: Any) -> Array:
-    """Return the step from `low` to `high` that maximises a concave quadratic."""
-    units = np.sqrt(information.diagonal())
-    values, vectors = np.linalg.eigh(information / np.outer(units, units))
+def free_coordinates(gradient: Array, low: Array, high: Array) -> Array:
+    """Mark the coordinates in which a step from `low` to `high` has room to follow the gradient."""
+    return np.where(gradient > 0, high, -low) > _AT_BOUND
+
+
+def newton_step(gradient: Array, information: Array, low: Array, high: Array) -> Array:
+    """Return the step from `low` to `high` that maximises a concave quadratic in the free coordinates."""
+    free, step = free_coordinates(gradient, low, high), np.zeros(len(gradient))
+    units = np.sqrt(information.diagonal()[free])
+    values, vectors = np.linalg.eigh(information[np.ix_(free, free)] / np.outer(units, units))
     roots = np.sqrt(np.maximum(values, _LEAST_EIGENVALUE))
     # With information = R'R, the step is the least-squares solution of R step = inv(R') gradient.
-    target = (gradient / units) @ vectors / roots
-    step = vectors @ (target / roots) / units
-    if np.all((low <= step) & (step <= high)):
-        return step
-    from scipy import optimize  # slow to import, and needed only at a bound
+    target = (gradient[free] / units) @ vectors / roots
+    step[free] = vectors @ (target / roots) / units
+    if np.any((step < low) | (step > high)):
+        from scipy.optimize import lsq_linear  # slow to import, and needed only near a bound
 
-    bounds = low * units, high * units
-    return optimize.lsq_linear((vectors * roots).T, target, bounds, method="bvls", tol=1e-15).x / units
+        bounds = low[free] * units, high[free] * units
+        step[free] = lsq_linear((vectors * roots).T, target, bounds, "bvls", 1e-15, max_iter=100).x / units
+    return step
 
 
-def _line_search(objective: LogDensity, point: Iterate, step: Array, low: Any, high: Any) -> Iterate | None:
+def _probe(
+    objective: LogDensity, point: Iterate, distances: tuple[float, ...], low: Array, high: Array
+) -> tuple[Iterate | None, bool]:
+    """Return any higher point at these distances along the axes; and whether they enclose a maximum."""
+    moves = [distance * axis for distance in distances for axis in np.eye(len(point.t))]
+    near = [objective(np.clip(point.t + move, low, high), point.state) for move in moves]
+    higher = [probe for probe in near if probe.log_density > point.log_density + _PROBE_GAIN]
+    if higher:
+        return max(higher, key=attrgetter("log_density")), False
+    return None, bool(near) and all(np.isfinite(probe.log_density) for probe in near)
+
+
+def _line_search(
+    objective: LogDensity, point: Iterate, step: Array, low: Array, high: Array
+) -> Iterate | None:
     """Return the first point along ever shorter parts of a step that is higher than its start."""
     for _ in range(_BACKTRACKS):
         trial = objective(np.clip(point.t + step, low, high), point.state)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._types import Array
 from ...latent import differences
-from ...latent.newton import LONGEST_STEP, Iterate, newton_step
+from ...latent.newton import LONGEST_STEP, Iterate, free_coordinates, newton_step
 from ...latent.search import multistart
 from .system import Model, State, evaluate
 
@@ -150,7 +150,7 @@ def _starts(model: Model) -> Iterator[Array]:
 def _step(score: Array, jacobian: Array, room: tuple[Array, Array], radius: Array) -> Array:
     """Return the Newton step, or else the best step within the bounds and the radius."""
     low, high = np.maximum(room[0], -radius), np.minimum(room[1], radius)
-    free = np.where(score > 0, room[1], -room[0]) > 1e-9
+    free = free_coordinates(score, *room)
     step = np.zeros(len(free))
     if not free.any():
         return step
