@@ -24,7 +24,7 @@ _TOL, _RELATIVE_TOL = 0.01, 0.02
 
 
 @dataclass
-class Settings:
+class ExchangeSettings:
     """The prior and the length of the run."""
 
     trainit: int
@@ -63,7 +63,12 @@ class Chain:
     """A random-walk chain in which an exact auxiliary draw cancels the normalising constant."""
 
     def __init__(
-        self, design: Design, sampler: Sampler, settings: Settings, rng: np.random.Generator, quiet: bool
+        self,
+        design: Design,
+        sampler: Sampler,
+        settings: ExchangeSettings,
+        rng: np.random.Generator,
+        quiet: bool,
     ) -> None:
         self.design, self.sampler, self.settings = design, sampler, settings
         self.rng, self.quiet, self.sigma = rng, quiet, settings.sigma or _WIDE
@@ -138,7 +143,7 @@ def check_prior(coef: Array, information_inverse: Array, names: list[str], sigma
         )
 
 
-def check_chain(chain: Array, names: list[str], settings: Settings) -> bool:
+def check_chain(chain: Array, names: list[str], settings: ExchangeSettings) -> bool:
     """Warn of a short run or a binding prior, and tell whether the run was long enough."""
     labels = np.array(names)
     wide, sticky = settings.shortfall(chain) >= 1, effective_size(chain) < _LEAST_ESS

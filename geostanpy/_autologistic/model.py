@@ -14,9 +14,9 @@ from ..glm.composite import MIN_BOOTIT, check_model, check_replicates
 from ..glm.fit import masked
 from ..glm.separation import flat_parameters, separation_note
 from ..graph.areas import model_areas
-from .exchange import Chain, Settings, check_chain, check_prior
+from .exchange import Chain, ExchangeSettings, check_chain, check_prior
 from .fit import AutologisticFit
-from .pseudolikelihood import Optimum, Pseudolikelihood
+from .pseudolikelihood import Pseudolikelihood, PseudoOptimum
 from .sampler import CoalescenceError, Sampler
 
 
@@ -107,7 +107,7 @@ def autologistic(
     check_choice(confint, ["sandwich", "bootstrap", "none"], "confint")
     bootit = check_integer(bootit, "bootit", MIN_BOOTIT)
     check_replicates(bootit)
-    settings = Settings(trainit, tol, minit, maxit, sigma, eta_max)
+    settings = ExchangeSettings(trainit, tol, minit, maxit, sigma, eta_max)
     data = as_table(data)
     design = build_design(formula, data, FAMILIES["binomial"])
     remedy = "The autologistic model needs every outcome: remove these areas from the data and from `C`."
@@ -151,7 +151,7 @@ def autologistic(
 
 
 def _review(
-    problem: Pseudolikelihood, design: Design, best: Optimum, others: list[Optimum], method: str
+    problem: Pseudolikelihood, design: Design, best: PseudoOptimum, others: list[PseudoOptimum], method: str
 ) -> Array:
     """Warn of what is amiss with the estimate, and tell which parameters have no finite one."""
     names, eta = np.array([*design.names, "eta"]), best.theta[-1]
@@ -193,7 +193,7 @@ def _review(
 
 
 def _intervals(
-    problem: Pseudolikelihood, best: Optimum, unbounded: Array, confint: str, *simulation: Any
+    problem: Pseudolikelihood, best: PseudoOptimum, unbounded: Array, confint: str, *simulation: Any
 ) -> tuple[str, Array, Array | None]:
     """Return the kind of intervals that could be made, the covariance, and any bootstrap sample."""
     try:

@@ -21,7 +21,7 @@ _LEAST_INFORMATION = 1e-10  # keeps a step finite where the outcomes are separat
 
 
 @dataclass(frozen=True)
-class Optimum:
+class PseudoOptimum:
     """A local minimum of minus the log pseudolikelihood, in whitened coordinates."""
 
     theta: Array
@@ -61,7 +61,7 @@ class Pseudolikelihood:
         H[:-1, -1] = H[-1, :-1] = H[-1, :-1] + curved @ X
         return H
 
-    def descend(self, z: Array, start: Array, tolerance: float = 1e-14) -> Optimum:
+    def descend(self, z: Array, start: Array, tolerance: float = 1e-14) -> PseudoOptimum:
         """Find the minimum downhill from `start`, for one data set or on average over the rows of `z`."""
         Z = np.atleast_2d(z)
 
@@ -77,9 +77,9 @@ class Pseudolikelihood:
         firm = curvature > FLAT
         inverse = axes[:, firm] / curvature[firm] @ axes[:, firm].T
         converged = bool(firm.all() and found.gradient @ inverse @ found.gradient < 1e-6)
-        return Optimum(found.t, -float(found.log_density), inverse, axes[:, ~firm], converged)
+        return PseudoOptimum(found.t, -float(found.log_density), inverse, axes[:, ~firm], converged)
 
-    def minima(self, z: Array) -> list[Optimum]:
+    def minima(self, z: Array) -> list[PseudoOptimum]:
         """Return the lowest minimum from several starts, and then any that rival it.
 
         Centring makes the objective non-convex: under strong dependence a low, a middling and a high
@@ -100,7 +100,7 @@ class Pseudolikelihood:
         others = [np.r_[X.T @ (log_odds - self.offset) / n, eta] for log_odds in (-2.5, 0.0, 2.5)]
         return [found.state for found in multistart(solve, [first.theta, *others], within=_RIVAL)]
 
-    def separation(self, z: Array, best: Optimum) -> Array:
+    def separation(self, z: Array, best: PseudoOptimum) -> Array:
         """Return, as columns, the directions of theta in which the covariates separate some outcomes."""
         directions = np.empty((self.X.shape[1], 0))
         if not best.converged or np.abs(self.X @ best.theta[:-1] + self.offset).max() > 6:
@@ -108,7 +108,7 @@ class Pseudolikelihood:
             directions = axes[:, rank:]
         return np.pad(directions, ((0, 1), (0, 0)))
 
-    def sandwich(self, best: Optimum, bootit: int, rng: np.random.Generator, quiet: bool) -> Array:
+    def sandwich(self, best: PseudoOptimum, bootit: int, rng: np.random.Generator, quiet: bool) -> Array:
         """Return the sandwich covariance of the user's parameters."""
         linear = self.X @ best.theta[:-1] + self.offset
         draws = self.sampler.draws(linear, best.theta[-1], bootit, rng, "Sandwich", quiet)
@@ -116,7 +116,7 @@ class Pseudolikelihood:
         return sandwich(best.inverse @ self.unwhiten.T, scores)
 
     def bootstrap(
-        self, best: Optimum, bootit: int, rng: np.random.Generator, quiet: bool
+        self, best: PseudoOptimum, bootit: int, rng: np.random.Generator, quiet: bool
     ) -> tuple[Array, Array]:
         """Return the covariance and the parametric bootstrap sample of the user's parameters."""
         sampler, linear = self.sampler, self.X @ best.theta[:-1] + self.offset

@@ -12,7 +12,7 @@ from .._fit import Diagnosis, Fit, Outline, wald_table
 from .._types import Array
 from ..families import FAMILIES, Family
 from ..formula import Design, as_table
-from ..graph.areas import Areas
+from ..graph.areas import Areas, named_areas
 
 INTERVAL = ["estimate", "se", "lower", "upper"]
 
@@ -132,6 +132,7 @@ class PredictorFit(LikelihoodFit):
         """Return the fitted area of each new row, by the index."""
         if newdata is None:
             return slice(None)
+        named_areas(newdata, self._design.data, "or pass `spatial=False`")
         try:
             return Areas(self._design.index, np.arange(len(self._design.y))).locate(newdata)
         except ValueError as error:

@@ -54,17 +54,23 @@ class Areas:
         Given the `fitted` table, rows that are merely numbered from 0 are not taken to name their areas.
         """
         values = data.index if self.column is None else id_column(data, self.column)
-        if self.column is None and fitted is not None and _are_strangers(data, fitted):
-            raise ValueError(
-                "The new rows name no area: they are only numbered 0, 1, 2 and so on, and are not the fitted "
-                "rows of those numbers. Start from rows of the fitted data, or fit with `area=` and give "
-                "that column."
-            )
+        if self.column is None and fitted is not None:
+            named_areas(data, fitted, "or fit with `area=` and give that column")
         if not self.ids.is_unique:
             if not values.equals(self.ids):
                 raise ValueError("The fitted data's index repeats ids, so new rows cannot be matched to it.")
             return np.arange(len(values))
         return _positions(values, self.ids, "the graph", "Use the ids of the fitted areas.")
+
+
+def named_areas(data: pd.DataFrame, fitted: pd.DataFrame, remedy: str) -> pd.Index:
+    """Return the index of new rows as their areas, unless they are merely numbered from 0."""
+    if _are_strangers(data, fitted):
+        raise ValueError(
+            "The new rows name no area: they are only numbered 0, 1, 2 and so on, and are not the fitted "
+            f"rows of those numbers. Start from rows of the fitted data, {remedy}."
+        )
+    return data.index
 
 
 def _are_strangers(data: pd.DataFrame, fitted: pd.DataFrame) -> bool:

@@ -3,7 +3,7 @@
 from typing import Any
 
 #: The tags of format 2 that are now built by a function of this module's, in `BUILDERS`.
-_REBUILT = {"term": "format_2_term"}
+_REBUILT = {"term": "format_2_term", "hglm_term": "format_2_hglm_term"}
 
 
 def migrate(node: Any) -> Any:
@@ -14,7 +14,9 @@ def migrate(node: Any) -> Any:
         return node
     node = {key: migrate(value) for key, value in node.items()}
     if node.get("kind") == "object" and node["tag"] in _REBUILT:
-        return {"kind": _REBUILT[node["tag"]], **node["fields"]}
+        # In a node, "kind" names its builder, so a field of that name needs another.
+        fields = {"term_kind" if key == "kind" else key: value for key, value in node["fields"].items()}
+        return {"kind": _REBUILT[node["tag"]], **fields}
     return node
 
 
@@ -39,4 +41,11 @@ def term(codes: Any, slope: Any, source: dict[str, Any], **fields: Any) -> Any:
     return GroupTerm(**fields, variables=variables, covariate=source.get("slope"))
 
 
-BUILDERS = {"format_2_term": term}
+def hglm_term(term_kind: str, **fields: Any) -> Any:
+    """Return a term of `hglm`, which had a class of its own."""
+    from ..likelihood.hglm.terms import random_term
+
+    return random_term(kind=term_kind, **fields)
+
+
+BUILDERS = {"format_2_term": term, "format_2_hglm_term": hglm_term}

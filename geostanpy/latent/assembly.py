@@ -1,6 +1,6 @@
 """Terms as one latent vector u, with the predictor ``Z u`` and the precision ``sum(w_k(theta) M_k)``.
 
-See "The model and its terms" in docs/methods.md. The matrices M are fixed, so one symbolic factorisation
+See "Terms" in docs/methods.md. The matrices M are fixed, so one symbolic factorisation
 serves every value of the hyperparameters::
 
     assembly = Assembly(terms, rows)
@@ -72,7 +72,9 @@ class Assembly:
         """The map from the latent vector to the linear predictor."""
         if not self.terms:
             return sparse.csr_array((self._rows, self.size))
-        return sparse.csr_array(sparse.hstack([term.Z for term in self.terms], "csr") @ self.expansion)
+        Z = side_by_side([term.Z for term in self.terms])
+        is_reduced = any(reduction is not None for reduction in self._reductions)
+        return sparse.csr_array(Z @ self.expansion) if is_reduced else Z
 
     @cached_property
     def matrices(self) -> list[sparse.csr_array]:
@@ -129,6 +131,13 @@ class Assembly:
     def log_determinant(self, values: Values) -> float:
         """Return the log of the product of the precision's non-zero eigenvalues, up to a constant."""
         return sum(term.log_determinant(values) for term in self.terms)
+
+
+def side_by_side(maps: Sequence[sparse.csr_array]) -> sparse.csr_array:
+    """Join the maps of several terms to the same rows into a new matrix, which stores no zero."""
+    Z = sparse.csr_array(sparse.hstack(maps, "csr") if len(maps) > 1 else maps[0], dtype=float, copy=True)
+    Z.eliminate_zeros()
+    return Z
 
 
 def _on_diagonal(block: sparse.csr_array, place: slice, size: int) -> sparse.csr_array:

@@ -8,12 +8,12 @@ import numpy as np
 
 from ..._types import Array
 from .margins import Margins, log_between, log_normal_density
-from .objectives import Objective
+from .objectives import CopulaObjective
 
 _DAMPING, _MOST_SWEEPS = 0.7, 60
 
 
-def log_conditional(objective: Objective, x: Array, y: Array, known: Array) -> Array:
+def log_conditional(objective: CopulaObjective, x: Array, y: Array, known: Array) -> Array:
     """Return the log probability of each outcome in `y`, given those of the other `known` rows."""
     (linear, strength, dispersion), copula = objective.split(x), objective.curve.copula
     margins = Margins(objective.family, np.nan_to_num(y), linear, dispersion)

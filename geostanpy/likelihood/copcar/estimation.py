@@ -14,7 +14,7 @@ from ...latent.differences import jacobian, positive_definite
 from ...latent.newton import Bfgs, Iterate, maximise
 from ...latent.search import multistart
 from .copula import MAX_STRENGTH
-from .objectives import Objective, Pairwise
+from .objectives import CopulaObjective, Pairwise
 
 _LIMITS = np.array([(0, MAX_STRENGTH), np.log([1e-3, 1e5])])
 #: The strengths to start from: rho is 0.76, 0.15 and 0.995.
@@ -26,7 +26,7 @@ _EXACT, ROUGH = 1e-12, 5e-7
 
 
 @dataclass(frozen=True)
-class Optimum:
+class CopulaOptimum:
     """Where a search ended. `at_bound` marks the parameters that sit on a limit."""
 
     x: Array
@@ -35,7 +35,9 @@ class Optimum:
     at_bound: Array
 
 
-def find_optimum(objective: Objective, design: Design) -> tuple[Optimum, list[Optimum], GLMResult]:
+def find_optimum(
+    objective: CopulaObjective, design: Design
+) -> tuple[CopulaOptimum, list[CopulaOptimum], GLMResult]:
     """Return the lowest minimum from several starts, any rivals to it, and the fit without dependence."""
     z = np.nan_to_num(design.y)
     glm = fit_glm(objective.X, design.y, objective.family, offset=design.offset)
@@ -57,12 +59,12 @@ def find_optimum(objective: Objective, design: Design) -> tuple[Optimum, list[Op
     return best, [rival.state for rival in rivals], glm
 
 
-def _uses(objective: Objective, observed: Array) -> float:
+def _uses(objective: CopulaObjective, observed: Array) -> float:
     """Return how often the objective counts an outcome, on average."""
     return 2 * len(objective.ends[0]) / observed.sum() if isinstance(objective, Pairwise) else 1
 
 
-def _start(objective: Objective, design: Design, glm: GLMResult) -> tuple[Array, Array]:
+def _start(objective: CopulaObjective, design: Design, glm: GLMResult) -> tuple[Array, Array]:
     """Return starting coefficients from the model without dependence, and a rough Hessian."""
     X, family, observed, coef = objective.X, objective.family, design.observed, glm.coef
     if not glm.converged:  # separated data send it so far out that nothing is left to steer the search
@@ -78,7 +80,9 @@ def clip_to_limits(x: Array, p: int) -> Array:
     return np.r_[x[:p], np.clip(x[p:], *_LIMITS[: len(x) - p].T)]
 
 
-def minimise(objective: Objective, z: Array, start: Array, curvature: Array, tolerance: float) -> Optimum:
+def minimise(
+    objective: CopulaObjective, z: Array, start: Array, curvature: Array, tolerance: float
+) -> CopulaOptimum:
     """Search from `start`, given a rough Hessian, until less than `tolerance` is left to gain."""
     p = objective.X.shape[1]
     bounds = np.r_[np.tile([-np.inf, np.inf], (p, 1)), _LIMITS[: len(start) - p]]
@@ -90,10 +94,10 @@ def minimise(objective: Objective, z: Array, start: Array, curvature: Array, tol
     derivatives = Bfgs(positive_definite(curvature, 1.0))
     found = maximise(log_likelihood, start, derivatives, bounds=bounds, tolerance=tolerance, max_steps=300)
     at_bound = (np.abs(found.t[:, None] - bounds) < 1e-6).any(axis=1)
-    return Optimum(found.t, -float(found.log_density), -found.gradient, at_bound)
+    return CopulaOptimum(found.t, -float(found.log_density), -found.gradient, at_bound)
 
 
-def hessian(objective: Objective, z: Array, x: Array) -> Array:
+def hessian(objective: CopulaObjective, z: Array, x: Array) -> Array:
     """Return the Hessian, by central differences of the gradient."""
     steps = np.full(len(x), 1e-4)
     steps[objective.X.shape[1] :] = 2e-3
@@ -101,7 +105,7 @@ def hessian(objective: Objective, z: Array, x: Array) -> Array:
     return (H + H.T) / 2
 
 
-def invert(H: Array, best: Optimum, p: int) -> tuple[Array, Array, Array]:
+def invert(H: Array, best: CopulaOptimum, p: int) -> tuple[Array, Array, Array]:
     """Invert the Hessian as far as the data allow.
 
     Returns

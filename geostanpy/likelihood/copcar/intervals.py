@@ -13,7 +13,7 @@ from ...glm.fit import quadratic_forms
 from ...glm.intervals import satterthwaite
 from ...latent.differences import jacobian
 from .estimation import ROUGH, clip_to_limits, minimise
-from .objectives import Objective
+from .objectives import CopulaObjective
 from .simulate import draws
 
 #: With fewer numbers than this in an evaluation, threads would only queue for the interpreter.
@@ -24,7 +24,7 @@ _WORTH_THREADS = 2000
 class Replicator:
     """Apply a function to `bootit` data sets drawn at the estimate `x`."""
 
-    objective: Objective
+    objective: CopulaObjective
     x: Array
     bootit: int
     rng: np.random.Generator
@@ -93,7 +93,7 @@ class Variances:
     objective's coefficients.
     """
 
-    objective: Objective
+    objective: CopulaObjective
     observed: Array
     combinations: Array
 

@@ -25,10 +25,10 @@ from ...glm.separation import ARBITRARY, flat_parameters, separation_note
 from ...graph.areas import model_areas
 from ...graph.core import require_symmetric
 from .copula import MAX_RHO, copula_curve
-from .estimation import Optimum, clip_to_limits, find_optimum, hessian, invert
+from .estimation import CopulaOptimum, clip_to_limits, find_optimum, hessian, invert
 from .fit import METHODS, CopcarFit
 from .intervals import Replicator, Variances
-from .objectives import Jittered, Objective, Pairwise
+from .objectives import CopulaObjective, Jittered, Pairwise
 from .simulate import copcar_family
 
 
@@ -119,7 +119,7 @@ def copcar(
 
     X, back = whiten(design.X)
     common = X, design.offset, family, copula_curve(graph)
-    objective: Objective
+    objective: CopulaObjective
     if method == "CML":
         objective = Pairwise(*common, design.observed)
     else:
@@ -215,7 +215,7 @@ def _natural(x: Array, back: Array) -> Array:
     return np.r_[back @ x[:p], np.tanh(x[p] / 2), np.exp(x[p + 1 :])]
 
 
-def _review(best: Optimum, inverse: Array, names: Array, unbounded: Array, held: Array) -> bool:
+def _review(best: CopulaOptimum, inverse: Array, names: Array, unbounded: Array, held: Array) -> bool:
     """Warn of what is amiss with the estimate, and tell whether it is a proper optimum."""
     gradient = np.where(best.at_bound, 0, best.gradient)
     settled = gradient @ inverse @ gradient < 1e-4 and not (held & ~best.at_bound).any()
@@ -234,7 +234,7 @@ def _review(best: Optimum, inverse: Array, names: Array, unbounded: Array, held:
     return bool(settled and not unbounded.any())
 
 
-def _review_approximation(objective: Jittered, best: Optimum, z: Array, method: str) -> None:
+def _review_approximation(objective: Jittered, best: CopulaOptimum, z: Array, method: str) -> None:
     if method == "CE" and (draws := objective.effective_draws(best.x, z)) < 3:
         warn(
             f'The average behind method="CE" in effect rests on {draws:.1f} of its uniform vectors, which '

@@ -15,7 +15,7 @@ from .margins import Margins
 from .rectangle import log_rectangle
 
 
-class Objective(ABC):
+class CopulaObjective(ABC):
     """An objective on a fixed design and graph. `work` is the size of the arrays in one evaluation."""
 
     work: int
@@ -42,7 +42,7 @@ class Objective(ABC):
         """Return the log likelihood, its derivatives as in `Margins.scores`, and that by the strength."""
 
 
-class Pairwise(Objective):
+class Pairwise(CopulaObjective):
     """The composite marginal likelihood of neighbours. An area that is in no pair enters by itself."""
 
     def __init__(self, X: Array, offset: Array, family: Family, curve: CopulaCurve, observed: Array) -> None:
@@ -69,7 +69,7 @@ class Pairwise(Objective):
         return loglik, by_margins, (sign * by_r) @ slopes.correlation[self.pairs]
 
 
-class Jittered(Objective):
+class Jittered(CopulaObjective):
     """The copula's density at ``F(z) - U f(z)``, averaged over the rows of `uniforms`, times the masses.
 
     Random rows give the continuous extension; one row of halves gives the distributional transform.

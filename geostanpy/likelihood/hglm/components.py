@@ -11,9 +11,8 @@ from ...glm.deviance import expected_weights, unit_deviance
 from ...glm.fitting import whiten
 from ...graph.cholesky import Cholesky, Factor
 from ...graph.spectrum import eigen_range
-from ...latent import terms as latent
-from ...latent.structures import Car, Sar
-from .terms import Term
+from ...latent.assembly import Assembly
+from .terms import RandomTerm
 
 #: How far a log dispersion may move from its start before it counts as zero or infinite.
 _REACH = 15.0
@@ -21,7 +20,7 @@ _REACH = 15.0
 _RHO_REACH = {"CAR": 16.0, "SAR": 11.0}
 
 
-class Rows:
+class AugmentedRows:
     """Independent rows of the augmented model: the data, or the pseudo-data of an independent term.
 
     Their log dispersion is ``offset + X @ gamma``, and the search is over ``inv(transform) @ gamma``. The
@@ -58,7 +57,7 @@ class Rows:
 
 
 @dataclass
-class Precision:
+class FieldPrecision:
     """A field's precision ``sum(weights[k] * basis[k])``, and its weights' slopes by (log tau, logit rho)."""
 
     weights: Array
@@ -71,16 +70,14 @@ class Field:
 
     up, transform = np.array([1.0, 0.0]), np.eye(2)
 
-    def __init__(self, term: Term, graph: sparse.csr_array, guess: float) -> None:
+    def __init__(self, term: RandomTerm, graph: sparse.csr_array, guess: float) -> None:
         smallest, largest = eigen_range(graph)
         if largest == 0:
             raise ValueError(f"The graph of {term.name!r} has no mutual neighbours. Use IID in its place.")
         self.kind, self.graph, self.limits = term.kind, graph, (1 / smallest, 1 / largest)
-        structure = Car("rho", graph, np.ones(graph.shape[0])) if self.kind == "CAR" else Sar("rho", graph)
-        self.term = latent.Term(term.name, term.levels, structure, {"tau": -1}, Z=term.Z())
-        self.basis = [matrix for matrix, _ in self.term.parts]
-        self.analysis = Cholesky(sum(abs(M) for M in self.basis))
-        self.values = np.array([self.analysis.values(M) for M in self.basis])
+        self._assembly = assembly = Assembly([term], term.Z.shape[0])
+        self.basis, self.analysis = assembly.matrices, Cholesky(assembly.pattern)
+        self.values = assembly.entries(self.analysis)
         self.start = np.array([np.log(guess), np.log(-largest / smallest)])  # rho is 0
         self.lower = np.array([self.start[0] - _REACH, -_RHO_REACH[self.kind]])
         self.upper = np.array([self.start[0] + _REACH, _RHO_REACH[self.kind]])
@@ -91,13 +88,13 @@ class Field:
         above, below = special.expit(logit), special.expit(-logit)
         return high * above + low * below, (high - low) * above * below
 
-    def precision(self, psi: Array) -> Precision:
+    def precision(self, psi: Array) -> FieldPrecision:
         """Factor the precision at ``psi = (log tau, logit rho)``."""
         rho, slope = self.rho(psi[1])
         values = {"tau": np.exp(psi[0]), "rho": rho}
-        weights = self.term.weights(values)
-        slopes = np.array([-weights, self.term.weight_slopes(values, "rho") * slope])
-        return Precision(weights, slopes, self.analysis.factor(weights @ self.values))
+        weights = self._assembly.weights(values)
+        slopes = np.array([-weights, self._assembly.weight_derivatives(values, "rho") * slope])
+        return FieldPrecision(weights, slopes, self.analysis.factor(weights @ self.values))
 
     def theta(self, psi: Array) -> tuple[Array, Array]:
         """Return the coefficients of the precision (CAR) or its root (SAR) on I and C, and their Jacobian."""

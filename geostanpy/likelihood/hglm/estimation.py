@@ -18,11 +18,12 @@ from ...glm.deviance import expected_weights, unit_deviance
 from ...glm.fit import quadratic_forms
 from ...glm.fitting import FLAT_PRECISION, GLMResult, fit_glm
 from ...glm.separation import ARBITRARY, separation_note
-from .components import Field, Rows
+from ...latent.assembly import Assembly
+from .components import AugmentedRows, Field
 from .inference import adjustments, diagnose, dispersion_table, likelihoods, rival_notes
 from .search import Search, Solution
-from .system import Model, State
-from .terms import CONJUGATE, Term, effects_matrix, first_rows, spans
+from .system import AugmentedModel, EqlState
+from .terms import CONJUGATE, RandomTerm, first_rows
 
 
 @dataclass
@@ -31,7 +32,7 @@ class Estimation:
 
     design: Design
     family: Family
-    terms: list[Term]
+    terms: list[RandomTerm]
     weights: Array
     fix_disp: float | None
     disp: Design | None
@@ -51,7 +52,7 @@ class Estimation:
         )
 
     @cached_property
-    def model(self) -> Model:
+    def model(self) -> AugmentedModel:
         """The augmented model. Its coefficients are the move from `plain`, in the directions that have one.
 
         Those with no finite estimate therefore stay where `plain` left them, however the search goes.
@@ -66,15 +67,18 @@ class Estimation:
             spread = _predictor(self.disp, np.flatnonzero(used))
         else:
             spread = np.empty((len(y), 0)), np.full(len(y), np.log(self.fix_disp))
-        components: list[Rows | Field] = [Rows(family, y, trials, weights, *spread, residual)]
-        Z, places = effects_matrix(self.terms)[used], spans(self.terms)
-        for term, place in zip(self.terms, places, strict=True):
+        components: list[AugmentedRows | Field] = [
+            AugmentedRows(family, y, trials, weights, *spread, residual)
+        ]
+        assembly = Assembly(self.terms, len(design.y))
+        Z = assembly.Z[used]
+        for term, place in zip(self.terms, assembly.places, strict=True):
             squares = np.bincount(Z.indices, Z.data**2, Z.shape[1])[place]
             if np.count_nonzero(squares) < 2:
                 raise ValueError(f"The random term {term.name!r} needs outcomes in at least two groups.")
             components.append(_component(term, variance / len(self.terms), squares.sum() / len(y)))
         X = design.X[used] @ plain.basis[:, : plain.rank]
-        return Model(X, Z, eta, components, places, self.method == "EQL1" and family.is_count)
+        return AugmentedModel(X, Z, eta, components, assembly, self.method == "EQL1" and family.is_count)
 
     def require_density(self, purpose: str) -> None:
         """Refuse counts that have only a quasi-likelihood."""
@@ -180,7 +184,7 @@ class Estimation:
             return {f"log_{label}.{column}": (-np.inf, np.inf) for column in predictor.names}
         return {label: (0, np.inf)} if len(component.start) else {}
 
-    def _parameters(self, state: State, covariance: Array) -> pd.DataFrame:
+    def _parameters(self, state: EqlState, covariance: Array) -> pd.DataFrame:
         """Tabulate the estimated dispersion parameters, with the residual's last."""
         records: dict[str, tuple[float, ...]] = {}
         for k in [*range(1, len(self._names)), 0]:
@@ -256,14 +260,14 @@ def _predictor(design: Design | None, rows: Array) -> tuple[Array, Array]:
     return design.X[rows], design.offset[rows]
 
 
-def _component(term: Term, guess: float, square: float) -> Rows | Field:
+def _component(term: RandomTerm, guess: float, square: float) -> AugmentedRows | Field:
     """Start a term that adds the variance `guess` to rows whose entries in Z have this mean `square`."""
     if term.graph is not None:
         return Field(term, term.graph, guess / square)
     (family, mean, unit), ones = CONJUGATE[term.kind], np.ones(len(term.levels))
     if term.kind == "gaussian":  # put its rows on the scale of the data's, whatever the unit of a slope
         unit = np.sqrt(square)
-    spread = _predictor(term.disp, np.arange(len(ones)) if term.disp is None else first_rows(term))
-    rows = Rows(family, mean * ones, ones, ones / unit**2, *spread, guess / square)
+    spread = _predictor(term.disp, np.arange(len(ones)) if term.disp is None else first_rows(term.codes))
+    rows = AugmentedRows(family, mean * ones, ones, ones / unit**2, *spread, guess / square)
     rows.unit = unit
     return rows

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..._saveable import saveable
 from ..._seam import upward
 from ..._types import Array, Seed
 from ...formula.design import Design
+from ...formula.rows import Table
 from ...glm.deviance import glm_residuals
 from ...glm.fit import (
     INTERVAL,
@@ -25,12 +27,13 @@ from ...glm.fit import (
     with_limits,
 )
 from ...glm.predictive import log_predictive
-from ...graph.areas import Areas
+from ...graph.areas import Areas, find_areas
 from ...graph.cholesky import Cholesky
 from ...graph.scaling import scaling_of
+from ...latent.assembly import Assembly, side_by_side
 from ...latent.mode import outer_products
 from .estimation import Estimation, from_open
-from .terms import CONJUGATE, Term, effects_matrix, find_term, mapped_term, spans
+from .terms import CONJUGATE, RandomTerm, find_term, mapped_term
 from .testing import likelihood_ratio
 
 if TYPE_CHECKING:
@@ -72,7 +75,7 @@ class HGLMFit(PredictorFit, FullLikelihoodFit):
     _design: Design
     _family: str
     method: str
-    _terms: list[Term]
+    _terms: list[RandomTerm]
     _weights: Array
     _beta: Array
     _beta_vcov: Array
@@ -164,12 +167,26 @@ class HGLMFit(PredictorFit, FullLikelihoodFit):
             effects that are not Gaussian also have ``u``, the estimate on their own scale.
         """
         k = find_term(self._terms, term)
-        at, chosen = spans(self._terms)[k], self._terms[k]
+        at, chosen = self._assembly.places[k], self._terms[k]
         estimate = pd.Series(self._effects[at], chosen.levels, copy=True)
         table = wald_table(estimate, np.sqrt(self._effect_variance[at]), level=level)[INTERVAL]
         if chosen.graph is None and chosen.kind != "gaussian":
             return table.assign(u=CONJUGATE[chosen.kind][0].inverse_link(self._effects[at]))
         return table
+
+    def spatial(self, term: str | None = None) -> pd.DataFrame:
+        """Return the spatial effect of each area, with or without data: its ``mean``, ``sd`` and 95% limits.
+
+        Parameters
+        ----------
+        term : str, optional
+            The name of a CAR or SAR term, if there are several.
+        """
+        if all(own.graph is None for own in self._terms):
+            raise ValueError("The model has no CAR or SAR term. For its independent effects, use ranef().")
+        if self._terms[find_term(self._terms, term)].graph is None:
+            raise ValueError(f"{term!r} is not a CAR or SAR term. For its effects, use ranef({term!r}).")
+        return self.ranef(term).set_axis(["mean", "sd", "2.5%", "97.5%"], axis=1)
 
     def hatvalues(self) -> pd.Series:
         """Return each row's leverage in the augmented model; NaN where it has no outcome."""
@@ -267,23 +284,32 @@ class HGLMFit(PredictorFit, FullLikelihoodFit):
             "standardised": self.residuals().to_numpy() / np.sqrt(self._dispersion() * spare),
             "leverage": self._leverage,
         }
-        Z = effects_matrix(self._terms)[self._design.informative]
+        Z = self._assembly.Z[self._design.informative]
         seen = np.bincount(Z.indices, minlength=Z.shape[1]) > 0
-        places = zip(self._terms, spans(self._terms), strict=True)
+        places = zip(self._terms, self._assembly.places, strict=True)
         effects = {term.name: self._effects[at][seen[at]] for term, at in places}
         return upward("plots.hglm", "plot_fit")(pd.DataFrame(rows).dropna(), effects, which, ax)
 
+    @cached_property
+    def _assembly(self) -> Assembly:
+        return Assembly(self._terms, len(self._design.y))
+
+    def _map_to(self, newdata: pd.DataFrame) -> sparse.csr_array:
+        """Return the map from all the effects to new rows."""
+        fitted = self._design.data
+        table = Table(newdata, self._areas or find_areas(fitted), fitted)
+        return side_by_side([term.design(table) for term in self._terms])
+
     def _linear_predictor(self) -> Array:
-        return self._design.X @ self._beta + self._design.offset + effects_matrix(self._terms) @ self._effects
+        return self._design.X @ self._beta + self._design.offset + self._assembly.Z @ self._effects
 
     def _link(self, newdata: pd.DataFrame | None, spatial: bool) -> tuple[Array, Array]:
         X = self._matrix(newdata)
         eta, variance = X @ self._beta, np.zeros(len(X))
         if spatial:
-            Z = effects_matrix(self._terms, newdata)
+            Z = self._assembly.Z if newdata is None else self._map_to(newdata)
             analysis = Cholesky(abs(self._effect_precision) + Z.astype(bool).T @ Z.astype(bool))
             inverse = analysis.factor(self._effect_precision).inverse_values()
-            Z.eliminate_zeros()
             variance = outer_products(Z, analysis.pattern) @ inverse
             eta, X = eta + Z @ self._effects, X - Z @ self._effect_slopes
         return eta, variance + quadratic_forms(X, self._beta_vcov)
@@ -311,9 +337,9 @@ class HGLMFit(PredictorFit, FullLikelihoodFit):
         estimation.require_density("Cross-validation")
         fit = HGLMFit(**estimation.results())
         mean, variance = fit._link(None, True)
-        Z = effects_matrix(self._terms)
+        Z = self._assembly.Z
         unseen = np.bincount(Z[fit._design.informative].indices, minlength=Z.shape[1]) == 0
-        for term, at in zip(self._terms, spans(self._terms), strict=True):
+        for term, at in zip(self._terms, self._assembly.places, strict=True):
             shift, extra = _beyond_the_mode(term.kind, fit._effect_variance[at]) * unseen[at]
             mean, variance = mean + Z[:, at] @ shift, variance + Z[:, at].power(2) @ extra
         phi = (fit._dispersion() / self._weights)[rows]
@@ -327,7 +353,7 @@ class HGLMFit(PredictorFit, FullLikelihoodFit):
         )
 
     def _heading(self) -> list[str]:
-        terms = ", ".join(f"{term.name} ({term.kind}, {len(term.levels):,} levels)" for term in self._terms)
+        terms = ", ".join(term.describe() for term in self._terms)
         state = "Converged" if self.converged else "NOT CONVERGED"
         return [
             f"Hierarchical GLM, {self._family} family, fitted by {self.method}",
@@ -353,9 +379,9 @@ class HGLMFit(PredictorFit, FullLikelihoodFit):
         return super()._outline()
 
     def _spatial_effect(self) -> pd.DataFrame | None:
-        if (k := mapped_term(self._terms)) is None or self._terms[k].slope is not None:
+        if (k := mapped_term(self._terms)) is None or self._terms[k].covariate is not None:
             return None
-        at = spans(self._terms)[k]
+        at = self._assembly.places[k]
         return with_limits(self._effects[at], self._effect_variance[at], self._terms[k].levels)
 
 

@@ -9,12 +9,12 @@ from ...glm.fit import quadratic_forms
 from ...glm.intervals import satterthwaite
 from ...graph.cholesky import Cholesky
 from ...graph.core import is_symmetric
-from .components import Field, Rows
+from .components import AugmentedRows, Field
 from .search import Solution
-from .system import Model, State
+from .system import AugmentedModel, EqlState
 
 
-def diagnose(model: Model, solution: Solution, names: list[str]) -> tuple[Array, list[str]]:
+def diagnose(model: AugmentedModel, solution: Solution, names: list[str]) -> tuple[Array, list[str]]:
     """Return the covariance of the search parameters, NaN where it is meaningless, and say why."""
     state, notes = solution.state, []
     regular = np.ones(len(state.psi), bool)
@@ -54,7 +54,7 @@ def rival_notes(solution: Solution) -> list[str]:
     return []
 
 
-def adjustments(model: Model, state: State, covariance: Array, basis: Array) -> Array:
+def adjustments(model: AugmentedModel, state: EqlState, covariance: Array, basis: Array) -> Array:
     """Return, as two columns, each coefficient's bias and Satterthwaite's degrees of freedom.
 
     The bias is that which EQL1 removes from counts, to first order. `covariance` is that of the dispersion
@@ -77,7 +77,7 @@ def adjustments(model: Model, state: State, covariance: Array, basis: Array) -> 
 
 
 def dispersion_table(
-    model: Model, state: State, covariance: Array, names: list[str], labels: list[list[str]]
+    model: AugmentedModel, state: EqlState, covariance: Array, names: list[str], labels: list[list[str]]
 ) -> pd.DataFrame:
     """Tabulate the coefficients of each component's dispersion model, with both kinds of standard error."""
     records = {}
@@ -88,7 +88,7 @@ def dispersion_table(
         else:
             estimate, jacobian = component.transform @ state.psi[own], component.transform
         se = se_reml = np.sqrt(np.diag(jacobian @ covariance[own, own] @ jacobian.T))
-        if isinstance(component, Rows):
+        if isinstance(component, AugmentedRows):
             spare = 1 - state.normal.leverage[model.row_places[k]]
             inverse = _inverse(component.X.T @ (spare[:, None] * component.X) / 2)
             se = np.sqrt(np.diag(jacobian @ inverse @ jacobian.T))
@@ -100,7 +100,7 @@ def dispersion_table(
     return pd.DataFrame(list(records.values()), index, ["estimate", "se", "se_reml"])
 
 
-def likelihoods(model: Model, state: State, basis: Array) -> pd.Series:
+def likelihoods(model: AugmentedModel, state: EqlState, basis: Array) -> pd.Series:
     """Return the h-likelihood, its Laplace approximations over v and over (beta, v), and the cAIC.
 
     `basis` maps whitened coefficients to the user's.
@@ -120,7 +120,7 @@ def likelihoods(model: Model, state: State, basis: Array) -> pd.Series:
     return pd.Series({"hlik": hlik, "pvh": pvh, "pbvh": pvh + volume, "cAIC": 2 * (effective - parts[0])})
 
 
-def _data_density(rows: Rows, eta: Array, phi: Array) -> Array:
+def _data_density(rows: AugmentedRows, eta: Array, phi: Array) -> Array:
     if not rows.family.is_count:
         dispersion = 1 / phi if rows.family.name == "Gamma" else np.sqrt(phi)
         return rows.family.log_density(rows.y, eta, None, dispersion)
@@ -129,7 +129,7 @@ def _data_density(rows: Rows, eta: Array, phi: Array) -> Array:
     return rows.weights * rows.family.log_density(rows.y, eta, rows.trials)
 
 
-def _effect_density(rows: Rows, v: Array, dispersion: Array) -> Array:
+def _effect_density(rows: AugmentedRows, v: Array, dispersion: Array) -> Array:
     """Return the log density of independent effects, on the scale of the linear predictor."""
     shape = 1 / dispersion
     if rows.family.name == "poisson":
@@ -148,7 +148,7 @@ def _inverse(information: Array) -> Array:
     return np.full_like(information, np.nan)
 
 
-def _field_information(model: Model, state: State, k: int) -> Array:
+def _field_information(model: AugmentedModel, state: EqlState, k: int) -> Array:
     """Return the information on theta of the gamma GLM in the eigenbasis of C, by traces alone.
 
     With N the prior less the posterior covariance of the field, its entries are ``2 tr(N C^j)`` for SAR

@@ -10,7 +10,7 @@ from ..._types import Array
 from ...latent import differences
 from ...latent.newton import LONGEST_STEP, Iterate, free_coordinates, newton_step
 from ...latent.search import multistart
-from .system import Model, State, evaluate
+from .system import AugmentedModel, EqlState, evaluate
 
 #: Steps after which the information is taken to be a poor guide, as it is near a boundary.
 _CHEAP_STEPS = 12
@@ -28,19 +28,19 @@ class Solution:
     along which the fit does not change.
     """
 
-    state: State
+    state: EqlState
     iterations: int
     converged: bool
     edge: Array
     level: bool = False
-    rivals: list[State] = field(default_factory=list)
+    rivals: list[EqlState] = field(default_factory=list)
 
 
 @dataclass
 class Search:
     """A search within the bounds `lower` and `upper`, which calls `progress` at each step."""
 
-    model: Model
+    model: AugmentedModel
     lower: Array
     upper: Array
     maxit: int
@@ -68,7 +68,7 @@ class Search:
             best.iterations += rough.iterations
         return replace(best, rivals=[rival.state.state for rival in rivals])
 
-    def solve(self, start: Array, conv: float, most: int, near: State | None = None) -> Solution:
+    def solve(self, start: Array, conv: float, most: int, near: EqlState | None = None) -> Solution:
         """Find a root of the score by a safeguarded quasi-Newton method.
 
         The score ignores how the working weights change, so it is the gradient of no function, and steps are
@@ -114,7 +114,7 @@ def _is_level(path: list[tuple[Array, float]]) -> bool:
     return len(path) > 18 and abs(after - before) < 1e-4 and np.abs(now - then).max() > 0.05
 
 
-def _is_clear(model: Model, solution: Solution) -> bool:
+def _is_clear(model: AugmentedModel, solution: Solution) -> bool:
     """Tell whether the data settle the dispersions so well that no other solution need be sought.
 
     The likelihood of effects that are seen directly is concave in their precision. Several solutions arise
@@ -132,7 +132,7 @@ def _is_clear(model: Model, solution: Solution) -> bool:
     return bool(se.max() < 0.15 or (seen[owner].all() and not competing.any()))
 
 
-def _starts(model: Model) -> Iterator[Array]:
+def _starts(model: AugmentedModel) -> Iterator[Array]:
     """Yield points at which one source of variation dominates, or a faint field has extreme dependence."""
     centre = model.joined("start")
     up = np.zeros((len(model.components), len(centre)))
@@ -167,7 +167,7 @@ def _step(score: Array, jacobian: Array, room: tuple[Array, Array], radius: Arra
     return step
 
 
-def _broyden(jacobian: Array, old: State, new: State) -> Array:
+def _broyden(jacobian: Array, old: EqlState, new: EqlState) -> Array:
     """Return the new information, corrected after a short step to explain the change in the score."""
     step, change = new.psi - old.psi, new.information - old.information
     if np.abs(step).max() > 0.5:
@@ -177,7 +177,7 @@ def _broyden(jacobian: Array, old: State, new: State) -> Array:
     return jacobian + change + np.outer(error, direction) / (direction @ step)
 
 
-def _minus_jacobian(model: Model, state: State) -> Array:
+def _minus_jacobian(model: AugmentedModel, state: EqlState) -> Array:
     """Return minus the Jacobian of the score, by differences."""
     steps = np.full(len(state.psi), 1e-3)
     return -differences.jacobian(lambda psi: evaluate(model, psi, state).score, state.psi, steps, state.score)

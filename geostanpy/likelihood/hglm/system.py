@@ -13,23 +13,23 @@ from scipy import sparse
 
 from ..._types import Array
 from ...glm.fit import quadratic_forms
+from ...latent.assembly import Assembly
 from ...latent.mode import Hessian, LatentModel, find_mode
-from ...latent.terms import incidence
-from .components import Field, Precision, Rows
-from .terms import consecutive
+from ...latent.terms import incidence, spans
+from .components import AugmentedRows, Field, FieldPrecision
 
 
-class Model:
+class AugmentedModel:
     """What stays fixed during a fit.
 
     Parameters
     ----------
     X, Z, offset
         The linear predictor of the data, with `X` whitened.
-    components : list of Rows or Field
+    components : list of AugmentedRows or Field
         The data, then each term.
-    places : list of slice
-        Each term's columns of `Z`.
+    assembly : Assembly
+        That of the terms. The independent ones act through their pseudo-data, so their matrices go unused.
     corrected : bool
         Whether the coefficients maximise the Laplace approximation (EQL1), not the h-likelihood.
 
@@ -44,19 +44,17 @@ class Model:
         X: Array,
         Z: sparse.csr_array,
         offset: Array,
-        components: list[Rows | Field],
-        places: list[slice],
+        components: list[AugmentedRows | Field],
+        assembly: Assembly,
         corrected: bool,
     ) -> None:
         self.components, self.corrected = components, corrected
-        self.parameters = consecutive([len(component.start) for component in components])
+        self.parameters = spans([len(component.start) for component in components])
         # Each of these is keyed by the component's position.
-        self.rows = {k: c for k, c in enumerate(components) if isinstance(c, Rows)}
+        self.rows = {k: c for k, c in enumerate(components) if isinstance(c, AugmentedRows)}
         self.fields = {k: c for k, c in enumerate(components) if isinstance(c, Field)}
-        self.row_places = dict(
-            zip(self.rows, consecutive([len(c.y) for c in self.rows.values()]), strict=True)
-        )
-        self.columns = dict(enumerate(places, 1))
+        self.row_places = dict(zip(self.rows, spans([len(c.y) for c in self.rows.values()]), strict=True))
+        self.columns = dict(enumerate(assembly.places, 1))
 
         size = Z.shape[1]
         own = [
@@ -66,19 +64,18 @@ class Model:
         ]
         Z = sparse.vstack([Z, *own], format="csr") if own else Z
         padding = Z.shape[0] - len(X)
-        bases = {k: [_placed(M, self.columns[k], size) for M in f.basis] for k, f in self.fields.items()}
-        blocks = [_placed(abs(f.analysis.pattern), self.columns[k], size) for k, f in self.fields.items()]
-        pattern = sum(blocks[1:], blocks[0] if blocks else sparse.eye_array(size, format="csr"))
-        self.latent = LatentModel(Z, pattern, np.pad(X, ((0, padding), (0, 0))), np.pad(offset, (0, padding)))
+        X, offset = np.pad(X, ((0, padding), (0, 0))), np.pad(offset, (0, padding))
+        self.latent = LatentModel(Z, assembly.pattern, X, offset)
         self.analysis = self.latent.cholesky
-        self.bases = {k: np.array([self.analysis.values(M) for M in basis]) for k, basis in bases.items()}
+        entries = assembly.entries(self.analysis)
+        self.bases = {k: entries[assembly.part_places[k - 1]] for k in self.fields}
 
     def joined(self, name: str) -> Array:
         """Return the `start`, `lower` or `upper` value of every dispersion parameter."""
         return np.concatenate([getattr(component, name) for component in self.components])
 
     def by_row(self, method: str, eta: Array) -> Array:
-        """Apply a method of `Rows` to every augmented row."""
+        """Apply a method of `AugmentedRows` to every augmented row."""
         parts = [getattr(rows, method)(eta[self.row_places[k]]) for k, rows in self.rows.items()]
         return np.asarray(parts[0]) if len(parts) == 1 else np.hstack(parts)
 
@@ -87,13 +84,7 @@ class Model:
         return self.latent.X @ beta + self.latent.Z @ v
 
 
-def _placed(M: sparse.csr_array, at: slice, size: int) -> sparse.csr_array:
-    """Return a square matrix of the given `size` that holds `M` on its diagonal."""
-    indptr = np.r_[np.zeros(at.start, int), M.indptr, np.full(size - at.stop, M.nnz)]
-    return sparse.csr_array((M.data, M.indices + at.start, indptr), shape=(size, size))
-
-
-class Normal(Hessian):
+class NormalEquations(Hessian):
     """The augmented normal equations at weights w, with the effects eliminated.
 
     With ``A = Z' W Z + Q``, the effects have covariance ``inv(A) + shift coef_covariance shift'``.
@@ -140,12 +131,14 @@ class _Augmented:
     EQL1 tilts the h-likelihood by the gradient of ``log|A| / 2``, which is renewed with each factorisation.
     """
 
-    def __init__(self, model: Model, scale: Array, Q: sparse.csr_array, beta: Array, v: Array) -> None:
+    def __init__(
+        self, model: AugmentedModel, scale: Array, Q: sparse.csr_array, beta: Array, v: Array
+    ) -> None:
         self.model, self.scale, self.Q, self.v = model, scale, Q, v
         self.eta, self.size = model.latent.offset + model.predictor(beta, v), len(beta) + len(v)
         self.tilt: Array = np.zeros(len(beta))
         self.level = 0.0
-        self.tilted: Normal | None = None
+        self.tilted: NormalEquations | None = None
 
     def split(self, x: Array) -> tuple[Array, Array]:
         return x[: len(self.tilt)], x[len(self.tilt) :]
@@ -163,19 +156,19 @@ class _Augmented:
         beta, move = self.split(x)
         return float((self.v + move) @ (self.Q @ (self.v + move)) + 2 * self.tilt @ beta + self.level)
 
-    def hessian(self, weights: Array) -> Normal:
-        return Normal(self.model.latent, self.Q, weights)
+    def hessian(self, weights: Array) -> NormalEquations:
+        return NormalEquations(self.model.latent, self.Q, weights)
 
-    def step(self, hessian: Normal, x: Array, score: Array) -> Array:
+    def step(self, hessian: NormalEquations, x: Array, score: Array) -> Array:
         latent, (beta, move) = self.model.latent, self.split(x)
         if self.model.corrected and hessian is not self.tilted:
             tilt = hessian.correction(self.derivatives(self.eta + self.predictor(x))[2])
             self.level += 2 * float((self.tilt - tilt) @ beta)  # the loglik here stays as it was
             self.tilt, self.tilted = tilt, hessian
-        slopes = latent.Zt @ score - self.Q @ (self.v + move), score @ latent.X - self.tilt
-        return np.concatenate(hessian.solve(*slopes)[::-1])
+        gradient = latent.Zt @ score - self.Q @ (self.v + move), score @ latent.X - self.tilt
+        return np.concatenate(hessian.solve(*gradient)[::-1])
 
-    def mode(self) -> tuple[Array, Array, Normal]:
+    def mode(self) -> tuple[Array, Array, NormalEquations]:
         """Return the move to the mode, the linear predictor there, and the equations at expected weights."""
         families = {rows.family.name for rows in self.model.rows.values()}
         if families == {"gaussian"}:  # one step is exact, in any unit
@@ -191,7 +184,7 @@ class _Augmented:
 
 
 @dataclass
-class State:
+class EqlState:
     """The mode at dispersion parameters `psi`.
 
     Attributes
@@ -211,8 +204,8 @@ class State:
     beta: Array
     v: Array
     eta: Array
-    normal: Normal
-    precisions: dict[int, Precision]
+    normal: NormalEquations
+    precisions: dict[int, FieldPrecision]
     scale: Array  # one over the dispersion of each augmented row
     loglik: float
     score: Array
@@ -222,7 +215,7 @@ class State:
     drift: tuple[Array, Array]  # minus the derivatives of `v` and `beta` by `psi`
 
 
-def evaluate(model: Model, psi: Array, near: State | None = None) -> State:
+def evaluate(model: AugmentedModel, psi: Array, near: EqlState | None = None) -> EqlState:
     """Find the mode from a `near` one, and differentiate. Raises ``LinAlgError`` if there is none."""
     latent = model.latent
     scale = 1 / np.concatenate([rows.dispersion(psi[model.parameters[k]]) for k, rows in model.rows.items()])
@@ -266,6 +259,6 @@ def evaluate(model: Model, psi: Array, near: State | None = None) -> State:
     information = (information + information.T) / 4
     if not (np.isfinite(score).all() and np.isfinite(information).all()):
         raise np.linalg.LinAlgError("The score is not finite.")
-    return State(
+    return EqlState(
         psi, beta, v, eta, normal, precisions, scale, loglik, score, information, freedom, traces, drift
     )

@@ -15,10 +15,13 @@ from ..._types import Array, GraphLike
 from ...esda.inputs import numbers
 from ...families import FAMILIES, Family, as_family
 from ...formula.design import Design, build_design, grouping
-from ...graph.areas import Areas, arrange, model_areas
+from ...formula.rows import Table
+from ...graph.areas import Areas, arrange, model_areas, named_areas
 from ...graph.core import align_rows, as_graph, has_geometry, require_symmetric, split_labels
 from ...graph.scaling import warn_if_binary
-from ...latent.terms import incidence
+from ...latent.structures import Autoregression, Car, Independent, Sar, Structure
+from ...latent.terms import Term, incidence
+from ...terms.levels import find_levels
 
 #: An independent effect, times a sign, acts as one pseudo-observation from the conjugate family, equal to
 #: its mean. The entries are the family, that mean and the sign.
@@ -30,48 +33,45 @@ CONJUGATE: dict[str, tuple[Family, float, float]] = {
 }
 
 
-@saveable("hglm_term")
+@saveable("random_term")
 @dataclass(eq=False)
-class Term:
-    """A random term matched to the data.
+class RandomTerm(Term):
+    """A term of `hglm`, whose variance is ``tau``, and whose dependence, if it is spatial, is ``rho``.
 
     Attributes
     ----------
-    name : str
     kind : {"CAR", "SAR", "gaussian", "Gamma", "inverse_gamma", "beta"}
     group : str or None
-        What gives each row's level; None for the data's index, or with `matrix`.
-    levels : Index
-        The areas or groups, with or without data.
-    codes : ndarray
-        The position in `levels` of each row; empty with `matrix`.
-    graph : csr_array or None
+        What gives each row's level; None for the data's index, or with `from_columns`.
     disp : Design or None
         The predictor of the log dispersion, evaluated on the rows of the data.
-    slope : Design or None
+    covariate : Design or None
         Its one column multiplies the effects.
-    matrix : csr_array or None
-        The user's own Z.
+    from_columns : bool
+        Whether `Z` is the user's own. Its `levels` then name the columns of new data that hold it.
     """
 
-    name: str
     kind: str
     group: str | None
-    levels: pd.Index
-    codes: Array
-    graph: sparse.csr_array | None = None
     disp: Design | None = None
-    slope: Design | None = None
-    matrix: sparse.csr_array | None = None
+    covariate: Design | None = None
+    from_columns: bool = False
 
-    def Z(self, data: pd.DataFrame | None = None) -> sparse.csr_array:
-        """Return the map from the effects to the fitted rows, or to those of new data."""
-        if self.matrix is not None:
-            return self.matrix if data is None else self._columns(data)
-        slope = None
-        if self.slope is not None:
-            slope = (self.slope.X if data is None else self.slope.new_matrix(data))[:, 0]
-        return incidence(self.codes if data is None else self._locate(data), len(self.levels), slope)
+    @property
+    def graph(self) -> sparse.csr_array | None:
+        """The weights between the levels of a spatial term."""
+        return self.structure.W if isinstance(self.structure, Autoregression) else None
+
+    def design(self, table: Table) -> sparse.csr_array:
+        """Return Z for rows in the fitted areas and groups."""
+        if self.from_columns:
+            return self._columns(table.data)
+        slope = None if self.covariate is None else self.covariate.new_matrix(table.data)[:, 0]
+        return incidence(self._locate(table), self.size, slope)
+
+    def describe(self) -> str:
+        """Name the term, its kind and its size."""
+        return f"{self.name} ({self.kind}, {self.size:,} levels)"
 
     def _columns(self, data: pd.DataFrame) -> sparse.csr_array:
         if len(absent := self.levels[~self.levels.isin(data.columns)]):
@@ -81,19 +81,43 @@ class Term:
             )
         return _own_matrix(data[self.levels], data)[0]
 
-    def _locate(self, data: pd.DataFrame) -> Array:
-        if self.group is None and not self.levels.is_unique:
+    def _locate(self, table: Table) -> Array:
+        if self.group is not None:
+            ids = table.groups(self.group, "random")
+        elif not self.levels.is_unique:
             raise ValueError(
                 f"The fitted data's index repeats ids, so new rows cannot be matched to {self.name!r}."
             )
-        ids = data.index if self.group is None else pd.Index(np.asarray(grouping(self.group, data, "random")))
-        codes = self.levels.get_indexer(ids)
+        else:
+            ids = named_areas(table.data, table.fitted, "give the term a `group`, or pass `random=False`")
+        codes = find_levels(self.levels, ids)
         if (codes < 0).any():
             raise ValueError(
                 f"The ids {listing(ids[codes < 0].unique())} are not in the fitted term {self.name!r}. "
-                "Use the fitted ids."
+                "Use the fitted ids, or pass `random=False`."
             )
         return codes
+
+
+def random_term(
+    name: str,
+    kind: str,
+    group: str | None,
+    levels: pd.Index,
+    codes: Array,
+    graph: sparse.csr_array | None = None,
+    disp: Design | None = None,
+    slope: Design | None = None,
+    matrix: sparse.csr_array | None = None,
+) -> RandomTerm:
+    """Make a term from each row's level and any slope, or else from the user's own `matrix`."""
+    structure: Structure = Independent(len(levels))
+    if graph is not None:
+        structure = Car("rho", graph, np.ones(len(levels))) if kind == "CAR" else Sar("rho", graph)
+    Z = matrix
+    if Z is None:
+        Z = incidence(codes, len(levels), None if slope is None else slope.X[:, 0])
+    return RandomTerm(name, levels, structure, {"tau": -1}, kind, group, disp, slope, matrix is not None, Z=Z)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +131,7 @@ class _Spatial:
     name: str | None = None
     _kind: ClassVar[str]
 
-    def _match(self, data: pd.DataFrame) -> tuple[Term, Areas | None]:
+    def _match(self, data: pd.DataFrame) -> tuple[RandomTerm, Areas | None]:
         style, areas, matrix = "W" if self._kind == "SAR" else "B", None, None
         if self.ids is not None and (self.group is None or self.C is None):
             raise ValueError(
@@ -128,9 +152,8 @@ class _Spatial:
         else:
             warn_if_binary(graph, "the SAR term")
         label = self._kind if self.group is None else _label(self.group)
-        return _completed(
-            self, Term(label, self._kind, self.group, levels, codes, graph, matrix=matrix), data
-        ), areas
+        name, slope = _name_and_slope(self, label, data)
+        return random_term(name, self._kind, self.group, levels, codes, graph, None, slope, matrix), areas
 
     def _match_groups(self, data: pd.DataFrame, style: str) -> tuple[Areas, sparse.csr_array]:
         if self.group is None:
@@ -225,7 +248,7 @@ class IID:
     Z: Any = field(default=None, repr=False)
     name: str | None = None
 
-    def _match(self, data: pd.DataFrame) -> tuple[Term, None]:
+    def _match(self, data: pd.DataFrame) -> tuple[RandomTerm, None]:
         kind = "inverse_gamma"
         if not (isinstance(self.family, str) and self.family.replace(".", "_") == kind):
             kind = as_family(self.family, CONJUGATE, "An independent random effect").name
@@ -237,36 +260,34 @@ class IID:
         elif self.group is not None:
             groups, label = grouping(self.group, data, "group"), _label(self.group)
             levels, codes = groups.categories.rename(label), groups.codes.astype(int)
-        term = Term(label, kind, self.group, levels, codes, matrix=matrix)
+        disp = None
         if self.disp is not None:
-            term.disp = build_design(self.disp, data)
-            values = np.c_[term.disp.X, term.disp.offset]
-            gaps = np.abs(values - values[first_rows(term)][codes]) > 1e-10 * np.abs(values).max(axis=0)
+            disp = build_design(self.disp, data)
+            values = np.c_[disp.X, disp.offset]
+            gaps = np.abs(values - values[first_rows(codes)][codes]) > 1e-10 * np.abs(values).max(axis=0)
             refuse_areas(
                 np.bincount(codes, gaps.any(axis=1)) > 0,
                 levels,
                 f"The covariates of `disp` vary between the rows of one {label!r}",
                 "Use covariates of the group, such as its means.",
             )
-        return _completed(self, term, data), None
+        name, slope = _name_and_slope(self, label, data)
+        return random_term(name, kind, self.group, levels, codes, None, disp, slope, matrix), None
 
 
-def _completed(declared: _Spatial | IID, term: Term, data: pd.DataFrame) -> Term:
-    """Give a term its slope and its name."""
+def _name_and_slope(declared: _Spatial | IID, label: str, data: pd.DataFrame) -> tuple[str, Design | None]:
+    """Return a term's name, and the design of its slope if it has one."""
     slope = declared.slope
     if declared.Z is not None and (slope is not None or declared.group is not None):
         raise ValueError("`Z` takes the place of `group` and `slope`. Give it alone.")
-    if slope is not None:
-        if not isinstance(slope, str):
-            raise ValueError("`slope` must be the name of a covariate. For a matrix, use `Z`.")
-        term.slope = build_design(f"~ 0 + `{slope}`" if slope in data.columns else f"~ 0 + {slope}", data)
-        if len(term.slope.names) != 1:
-            raise ValueError(
-                f"`slope` must be one numeric covariate, but {slope!r} is not. Use a term for each."
-            )
-        term.name += f".{slope}"
-    term.name = declared.name or term.name
-    return term
+    if slope is None:
+        return declared.name or label, None
+    if not isinstance(slope, str):
+        raise ValueError("`slope` must be the name of a covariate. For a matrix, use `Z`.")
+    design = build_design(f"~ 0 + `{slope}`" if slope in data.columns else f"~ 0 + {slope}", data)
+    if len(design.names) != 1:
+        raise ValueError(f"`slope` must be one numeric covariate, but {slope!r} is not. Use a term for each.")
+    return declared.name or f"{label}.{slope}", design
 
 
 def _own_matrix(Z: Any, data: pd.DataFrame) -> tuple[sparse.csr_array, pd.Index]:
@@ -288,7 +309,7 @@ def _own_matrix(Z: Any, data: pd.DataFrame) -> tuple[sparse.csr_array, pd.Index]
     return matrix, pd.RangeIndex(matrix.shape[1]) if columns is None else columns
 
 
-def match_terms(random: Any, data: pd.DataFrame) -> tuple[list[Term], Areas | None]:
+def match_terms(random: Any, data: pd.DataFrame) -> tuple[list[RandomTerm], Areas | None]:
     """Match the `random` argument to the data, and return also the areas of the map's term, if any."""
     declared = list(random) if isinstance(random, list | tuple) else [random]
     declared = [IID(item) if isinstance(item, str) else item for item in declared]
@@ -308,13 +329,13 @@ def match_terms(random: Any, data: pd.DataFrame) -> tuple[list[Term], Areas | No
     return terms, None if (k := mapped_term(terms)) is None else matched[k][1]
 
 
-def mapped_term(terms: Sequence[Term]) -> int | None:
+def mapped_term(terms: Sequence[RandomTerm]) -> int | None:
     """Return the position of the spatial term whose areas figures show: an intercept before a slope."""
-    spatial = [k for k, term in enumerate(terms) if term.graph is not None and term.matrix is None]
-    return min(spatial, key=lambda k: terms[k].slope is not None, default=None)
+    spatial = [k for k, term in enumerate(terms) if term.graph is not None and not term.from_columns]
+    return min(spatial, key=lambda k: terms[k].covariate is not None, default=None)
 
 
-def find_term(terms: Sequence[Term], name: str | None) -> int:
+def find_term(terms: Sequence[RandomTerm], name: str | None) -> int:
     """Return the position of the named term; by default the only term, or the only spatial one."""
     names = [term.name for term in terms]
     if name is not None:
@@ -325,25 +346,9 @@ def find_term(terms: Sequence[Term], name: str | None) -> int:
     return spatial[0] if spatial else 0
 
 
-def first_rows(term: Term) -> Array:
+def first_rows(codes: Array) -> Array:
     """Return the first row of each level of an independent term."""
-    return np.unique(term.codes, return_index=True)[1]
-
-
-def spans(terms: Sequence[Term]) -> list[slice]:
-    """Return the place of each term in the vector of all effects."""
-    return consecutive([len(term.levels) for term in terms])
-
-
-def consecutive(sizes: Sequence[int]) -> list[slice]:
-    """Return adjoining slices of the given sizes."""
-    return [slice(int(end - size), int(end)) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
-
-
-def effects_matrix(terms: Sequence[Term], data: pd.DataFrame | None = None) -> sparse.csr_array:
-    """Return the matrix Z that adds up the effects of each fitted row, or of each row of new data."""
-    parts = [term.Z(data) for term in terms]
-    return sparse.hstack(parts, format="csr") if len(parts) > 1 else parts[0].copy()
+    return np.unique(codes, return_index=True)[1]
 
 
 def _label(group: str) -> str:

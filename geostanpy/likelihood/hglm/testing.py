@@ -11,7 +11,7 @@ from ..._errors import ConvergenceWarning, check_integer, warn
 from ..._runtime import generator, progress_bar
 from ..._types import Array, Seed
 from .estimation import Estimation
-from .system import Model, State
+from .system import AugmentedModel, EqlState
 
 
 def likelihood_ratio(
@@ -45,7 +45,7 @@ def likelihood_ratio(
     return pd.Series({"statistic": statistic, "df": sum(sizes), "p_value": p_value}, name="lrt")
 
 
-def _statistic(full: State, null: State) -> float:
+def _statistic(full: EqlState, null: EqlState) -> float:
     gain = 2 * (full.loglik - null.loglik)
     return gain if gain > 1e-4 else 0.0
 
@@ -61,7 +61,7 @@ def _mixture(statistic: float, sizes: list[int]) -> float:
     return float(weights[df > 0] @ special.chdtrc(df[df > 0], statistic)) if statistic else 1.0
 
 
-def _simulate(model: Model, state: State, rng: np.random.Generator) -> Array:
+def _simulate(model: AugmentedModel, state: EqlState, rng: np.random.Generator) -> Array:
     """Draw new effects and outcomes at the estimates."""
     v = np.zeros(len(state.v))
     for k, at in model.columns.items():

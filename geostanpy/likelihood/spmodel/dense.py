@@ -12,7 +12,7 @@ from ..._errors import check_memory
 from ..._types import Array
 from ...latent.mode import Likelihood, find_mode
 from .correlation import Values, correlation, correlation_slopes, isotropic
-from .sites import Sites
+from .sites import SampleSites
 
 _BLOCK = 2_000_000  # covariances held at once while predicting
 
@@ -26,14 +26,14 @@ def check_size(n: int) -> None:
 class DenseCovariance:
     """The covariance of some sites, as a function of its parameters, with their covariates."""
 
-    def __init__(self, kind: str, sites: Sites, X: Array) -> None:
+    def __init__(self, kind: str, sites: SampleSites, X: Array) -> None:
         assert sites.coordinates is not None
         self.kind, self.sites, self.X = kind, sites, X
         self._centre = sites.coordinates.mean(axis=0)
         parted = np.ptp(sites.partition) > 0
         self._together = pdist(sites.partition[:, None], "hamming") == 0 if parted else None
 
-    def _points(self, sites: Sites, values: Values) -> Array:
+    def _points(self, sites: SampleSites, values: Values) -> Array:
         return isotropic(self.kind, sites.coordinates - self._centre, values)
 
     @cached_property
@@ -52,7 +52,7 @@ class DenseCovariance:
             S += Z @ (values[name] * Z.T).toarray()
         return S
 
-    def between(self, values: Values, rows: Sites, columns: Sites) -> Array:
+    def between(self, values: Values, rows: SampleSites, columns: SampleSites) -> Array:
         """Return the covariance between two sets of sites, which has no nugget."""
         distances = cdist(self._points(rows, values), self._points(columns, values))
         S = values["de"] * correlation(self.kind, distances, values)
@@ -181,7 +181,7 @@ class _DenseSolution:
         self.coef, self.coef_covariance, self.weighted = coef, working.coef_covariance, weighted
         self.value = working.logdet + working.coef_logdet
 
-    def _blocks(self, sites: Sites) -> Iterator[Sites]:
+    def _blocks(self, sites: SampleSites) -> Iterator[SampleSites]:
         step = int(np.clip(_BLOCK // len(self.weighted), 1, 2000))
         return (sites[at : at + step] for at in range(0, len(sites), step))
 
@@ -195,7 +195,7 @@ class _DenseSolution:
             variance = prior - self.working.forms(cross) + (self._unexplained(X, cross) ** 2).sum(axis=1)
         return np.array([X @ self.coef + cross @ self.weighted, variance])
 
-    def simulate(self, X: Array, sites: Sites, rng: np.random.Generator, size: int) -> Array:
+    def simulate(self, X: Array, sites: SampleSites, rng: np.random.Generator, size: int) -> Array:
         """Draw the linear predictor of new rows given the data, without their nugget; one row a draw."""
         k, between = len(sites), self.covariance.between
         remedy = "Simulate at fewer places, or fit with `local`."
@@ -205,7 +205,7 @@ class _DenseSolution:
         errors = between(self.values, sites, sites) - cross @ self.working.solve(cross.T) + rest @ rest.T
         return X @ self.coef + cross @ self.weighted + _draw(errors, rng, size)
 
-    def krige(self, X: Array, sites: Sites, average: bool, se: bool = True) -> Array:
+    def krige(self, X: Array, sites: SampleSites, average: bool, se: bool = True) -> Array:
         """Return the predicted linear predictor of new rows, or of their average, over its variance."""
         values, between, k = self.values, self.covariance.between, len(sites)
         crosses = (between(values, block, self.covariance.sites) for block in self._blocks(sites))
@@ -224,7 +224,7 @@ class _DenseSolution:
         return np.hstack(parts)
 
     @staticmethod
-    def _squares(sites: Sites) -> Iterator[Sites]:
+    def _squares(sites: SampleSites) -> Iterator[SampleSites]:
         step = int(np.sqrt(_BLOCK))
         return (sites[at : at + step] for at in range(0, len(sites), step))
 

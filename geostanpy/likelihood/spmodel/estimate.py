@@ -14,24 +14,31 @@ from ...formula.design import Design, as_table, build_design, check_rank
 from ...graph.areas import find_areas
 from .correlation import AREAL, KERNELS, OSCILLATING
 from .dense import check_size
-from .field import Field, areal_graph
+from .field import ArealField, areal_graph
 from .initial import Initial, check_effects
 from .local_options import strain, suggest_local
 from .objective import Objective
 from .optimum import Optimum, maximum_likelihood
 from .semivariogram import fit_semivariogram
-from .settings import Settings, make_settings
-from .sites import Groups, locate
+from .settings import SpmodelSettings, make_settings
+from .sites import RandomGroups, locate
 from .space import residual_spread
-from .stored import Estimates, Inputs
+from .stored import Estimates, SpmodelInputs
 
 F = TypeVar("F", bound=Estimates)
 
 
-def fit_model(cls: type[F], model: str, arguments: dict[str, Any]) -> Any:
+def fit_model(
+    cls: type[F],
+    model: str,
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    C: GraphLike | None = None,
+    quiet: bool = False,
+    **options: Any,
+) -> Any:
     """Fit a model from the arguments of its function; for a list of covariances, a dict of fits by type."""
-    options = dict(arguments)
-    formula, data, C, quiet = (options.pop(name, None) for name in ("formula", "data", "C", "quiet"))
     choices, data = _choices(options), as_table(data)
     fits = {}
     for settings in [make_settings(model, **options | choice) for choice in choices or [{}]]:
@@ -55,7 +62,9 @@ def _choices(options: dict[str, Any]) -> list[dict[str, Any]]:
     return [dict(zip(lists, items, strict=True)) for items in zip(*lists.values(), strict=True)]
 
 
-def _prepare(formula: str, data: pd.DataFrame, settings: Settings, C: GraphLike | None) -> Inputs:
+def _prepare(
+    formula: str, data: pd.DataFrame, settings: SpmodelSettings, C: GraphLike | None
+) -> SpmodelInputs:
     design, kind = build_design(formula, data, FAMILIES[settings.family]), settings.spcov_type
     _check_outcomes(design)
     if kind in KERNELS and not settings.neighbors:
@@ -67,22 +76,24 @@ def _prepare(formula: str, data: pd.DataFrame, settings: Settings, C: GraphLike 
         areas, graph = areal_graph(C, data, kind, settings.row_st, settings.area)
     else:
         areas, graph = find_areas(data, settings.area), None
-    grouping = Groups(data, settings.random, settings.partition_factor).columns
+    grouping = RandomGroups(data, settings.random, settings.partition_factor).columns
     read = [*design.data.columns, *grouping, settings.xcoord, settings.ycoord, settings.area]
     table = pd.DataFrame(data[[name for name in dict.fromkeys(read) if name in data.columns]]).copy()
-    return Inputs(design, settings, table, coordinates, crs, graph, _areas=areas)
+    return SpmodelInputs(design, settings, table, coordinates, crs, graph, _areas=areas)
 
 
 def refitted(fit: F, y: Array | None = None, **changes: Any) -> F:
     """Fit the same model to other outcomes, or with other settings, without any warning."""
     design = fit._design if y is None else replace(fit._design, y=y)
     _check_outcomes(design)
-    inputs = replace(Inputs(**fit._inputs), _design=design, _settings=replace(fit._settings, **changes))
+    inputs = replace(
+        SpmodelInputs(**fit._inputs), _design=design, _settings=replace(fit._settings, **changes)
+    )
     with warnings.catch_warnings(action="ignore"):
         return estimate(type(fit), inputs, True)
 
 
-def estimate(cls: type[F], inputs: Inputs, quiet: bool, label: str = "") -> F:
+def estimate(cls: type[F], inputs: SpmodelInputs, quiet: bool, label: str = "") -> F:
     """Estimate the parameters, and warn if the result needs care; `label` ends each warning."""
     design, settings, (groups, sites, field) = inputs._design, inputs._settings, inputs._layout()
     names, fixed = _parameters(settings, field, list(groups.levels))
@@ -137,7 +148,7 @@ def _check_outcomes(design: Design) -> None:
         check_rank(design.X[rows], design.names, " among the rows with an outcome")
 
 
-def _coordinates(data: pd.DataFrame, settings: Settings) -> tuple[Array | None, str | None]:
+def _coordinates(data: pd.DataFrame, settings: SpmodelSettings) -> tuple[Array | None, str | None]:
     kernel = KERNELS.get(settings.spcov_type)
     if kernel is None:
         return None, None
@@ -150,7 +161,7 @@ def _coordinates(data: pd.DataFrame, settings: Settings) -> tuple[Array | None, 
 
 
 def _parameters(
-    settings: Settings, field: Field | None, effects: list[str]
+    settings: SpmodelSettings, field: ArealField | None, effects: list[str]
 ) -> tuple[list[str], dict[str, float]]:
     """Return the names of a model's parameters, and the values of those that are not estimated."""
     kind, initial = settings.spcov_type, settings.initial

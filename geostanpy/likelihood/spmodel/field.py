@@ -13,7 +13,7 @@ from ...graph.core import is_symmetric, require_symmetric, row_standardize
 from ...graph.spectrum import eigen_range
 from ...latent.structures import Car, Independent, Sar, Structure
 from ...latent.terms import Term, incidence
-from .sites import Sites
+from .sites import SampleSites
 
 
 def areal_graph(
@@ -31,7 +31,7 @@ def areal_graph(
     return areas, graph
 
 
-class Field:
+class ArealField:
     """A CAR or SAR effect for each area of a graph. An island has its own variance, ``extra``.
 
     Attributes
@@ -58,7 +58,7 @@ class Field:
             return Car("range", W, np.tile(self._diagonal, copies))
         return Sar("range", sparse.csr_array(W.T))  # spmodel's is the transpose of the usual one
 
-    def terms(self, sites: Sites, copies: int) -> list[Term]:
+    def terms(self, sites: SampleSites, copies: int) -> list[Term]:
         """Return the term of the linked areas, and that of any islands, with a copy for each partition."""
         terms = []
         for name, members in [("de", ~self.islands), ("extra", self.islands)]:

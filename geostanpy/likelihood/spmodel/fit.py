@@ -206,9 +206,10 @@ class SpmodelFit(Estimates):
         newdata_size : float, array or str, optional
             Binomial trials, or their column, to predict successes in place of probabilities.
         block : bool
-            Whether to predict the average of the linear predictor over the rows (block kriging).
+            Whether to predict the average over the rows, on the scale of `type` (block kriging). After a fit
+            to points, polygons and lines are averaged over their whole area or length.
         allow_new_levels : bool
-            Whether `newdata` may hold new groups of `random` or `partition_factor`.
+            Whether `newdata` may hold new groups of `random` or `partition_factor`. A warning names them.
         uncertainty : {"plugin", "satterthwaite", "integrated"}
             As in `summary`.
 
@@ -219,7 +220,7 @@ class SpmodelFit(Estimates):
         """
         check_choice(type, ["link", "response", "terms"], "type")
         check_choice(interval, ["none", "confidence", "prediction"], "interval")
-        request = prediction.Request(se_fit, interval, level, uncertainty, block)
+        request = prediction.PredictOptions(se_fit, interval, level, uncertainty, block)
         if type == "terms":
             return prediction.by_term(self, newdata, request)
         return prediction.predict(self, newdata, type, request, newdata_size, allow_new_levels)
@@ -330,7 +331,7 @@ class SpmodelFit(Estimates):
         **changes
             Arguments of the function that made the fit.
         """
-        return fit_model(SpmodelFit, self._settings.model, refit.arguments(self, formula, data, changes))
+        return fit_model(SpmodelFit, self._settings.model, **refit.arguments(self, formula, data, changes))
 
     def plot(self, which: str | Iterable[str] | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """Draw diagnostics.

@@ -13,9 +13,9 @@ from ...latent.mode import Hessian, Likelihood
 from .correlation import Values
 from .dense import DenseCovariance
 from .local_kriging import LocalSolution
-from .local_latent import Latent, Precision
+from .local_latent import Latent, LocalPrecision
 from .local_places import Places
-from .sites import Sites
+from .sites import SampleSites
 
 _MANY_PLACES, _FEW_NEIGHBORS = 3000, 5
 _OBSERVED = 0.25  # the share of the nugget that counts as the noise of Gaussian outcomes; any gives the same
@@ -24,7 +24,7 @@ _OBSERVED = 0.25  # the share of the nugget that counts as the noise of Gaussian
 class LocalCovariance:
     """The covariance S of some sites, as a function of its parameters, with their covariates."""
 
-    def __init__(self, kind: str, sites: Sites, X: Array, neighbors: int, rough: bool = False) -> None:
+    def __init__(self, kind: str, sites: SampleSites, X: Array, neighbors: int, rough: bool = False) -> None:
         self.kind, self.sites, self.X = kind, sites, X
         self._latent = Latent(Places(kind, sites, neighbors), X, rough)
 
@@ -43,13 +43,13 @@ class LocalCovariance:
 
     def gls(self, values: Values, y: Array) -> "LocalGLS":
         """Regress Gaussian data with this covariance on the covariates."""
-        return LocalGLS(Precision(self._latent, values, _OBSERVED), y)
+        return LocalGLS(LocalPrecision(self._latent, values, _OBSERVED), y)
 
     def laplace(
         self, values: Values, likelihood: Likelihood, offset: Array, start: Array, ridge: float
     ) -> "LocalLaplace":
         """Find the mode of a linear predictor with this covariance."""
-        return LocalLaplace(Precision(self._latent, values), likelihood, offset, start, ridge)
+        return LocalLaplace(LocalPrecision(self._latent, values), likelihood, offset, start, ridge)
 
     def whiten(self, values: Values, B: Array) -> Array:
         """Multiply by the symmetric inverse square root of S, to about six digits.
@@ -61,7 +61,7 @@ class LocalCovariance:
         trace = len(B) * (values["de"] + low) + sum(
             values[k] * Z.power(2).sum() for k, Z in self.sites.effects.items()
         )
-        ratio, entries = low / trace, Precision(self._latent, values, _OBSERVED).entries()
+        ratio, entries = low / trace, LocalPrecision(self._latent, values, _OBSERVED).entries()
         count, period = int(np.ceil(0.8 * (3 - np.log(ratio)))), special.ellipkm1(ratio)
         sn, cn, dn, _ = special.ellipj((np.arange(count) + 0.5) * period / count, 1 - ratio)
         nodes, total = (
@@ -75,7 +75,7 @@ class LocalCovariance:
 
     def sample(self, values: Values, rng: np.random.Generator, size: int) -> Array:
         """Draw from N(0, S), one row a draw."""
-        return (self._latent.model.Z @ Precision(self._latent, values).sample(rng, size)).T
+        return (self._latent.model.Z @ LocalPrecision(self._latent, values).sample(rng, size)).T
 
 
 class LocalGLS(LocalSolution):
@@ -83,7 +83,7 @@ class LocalGLS(LocalSolution):
 
     converged = True
 
-    def __init__(self, precision: Precision, y: Array) -> None:
+    def __init__(self, precision: LocalPrecision, y: Array) -> None:
         model, self._noise = precision.latent.model, _OBSERVED * precision.values["ie"]
         Q, X, weights = model.cholesky.matrix(precision.entries()), model.X, np.full(len(y), 1 / self._noise)
         hessian = Hessian(model, Q, weights, np.zeros((X.shape[1],) * 2))
@@ -132,7 +132,7 @@ class LocalLaplace(LocalSolution):
     """The Laplace approximation at the mode `eta` of the linear predictor."""
 
     def __init__(
-        self, precision: Precision, likelihood: Likelihood, offset: Array, start: Array, ridge: float
+        self, precision: LocalPrecision, likelihood: Likelihood, offset: Array, start: Array, ridge: float
     ) -> None:
         model = copy.copy(precision.latent.model)
         model.offset = offset

@@ -22,9 +22,9 @@ from ..._types import Array
 from ...latent.mode import Hessian
 from ...latent.vecchia import joint_root
 from .correlation import correlation
-from .local_latent import Precision
+from .local_latent import LocalPrecision
 from .local_places import jitter, slices
-from .sites import Sites
+from .sites import SampleSites
 
 _TILE = 64  # the most places in a tile
 _MOST_NOISE = 0.01  # relative to `de`, with which the fitted field is interpolated
@@ -100,7 +100,7 @@ class LocalSolution:
     row_precision: Array
 
     def __init__(
-        self, precision: Precision, hessian: Hessian, latent: Array, coef: Array, weighted: Array
+        self, precision: LocalPrecision, hessian: Hessian, latent: Array, coef: Array, weighted: Array
     ) -> None:
         self._precision, self._hessian, self._latent = precision, hessian, latent
         self.places, self.values, self.weighted = precision.latent.places, precision.values, weighted
@@ -138,7 +138,7 @@ class LocalSolution:
         effects = self.places.sites.effects
         return {name: self.values[name] * (self.weighted @ effects[name]) for name in self.places.own}
 
-    def _own_part(self, sites: Sites) -> Array:
+    def _own_part(self, sites: SampleSites) -> Array:
         parts = (sites.effects[name][:, : len(b)] @ b for name, b in self._own_effects.items())
         return sum(parts, np.zeros(len(sites)))
 
@@ -152,7 +152,7 @@ class LocalSolution:
         reach = (4 if noisy else 2) * max(places.neighbors, 20)
         return points, sites.partition, _Tiles(points, sites.partition, reach)
 
-    def _blocks(self, sites: Sites, weighed: bool = True) -> Iterator[_Block]:
+    def _blocks(self, sites: SampleSites, weighed: bool = True) -> Iterator[_Block]:
         places, values, (points, parts, tiles) = self.places, self.values, self._located
         new, noise = places.points(sites, values), self._at_places[0] + places.own_variance(values)
         # The field plus any noise times its score gives the same mean; with less, the far places matter less.
@@ -180,12 +180,12 @@ class LocalSolution:
                 weights = linalg.lu_solve(factor, cross.T, check_finite=False).T
                 yield _Block(rows, window, spatial, weights, np.einsum("ij,ij->i", weights, cross))
 
-    def _known_part(self, X: Array, sites: Sites) -> tuple[Array, Array, sparse.csr_array]:
+    def _known_part(self, X: Array, sites: SampleSites) -> tuple[Array, Array, sparse.csr_array]:
         """Return the mean but for the field, the covariates net of the effects, and the loadings."""
         Z = self.places.loadings(sites)
         return X @ self.coef + Z @ self._effects + self._own_part(sites), X - Z @ self._shift, Z
 
-    def _unseen(self, sites: Sites) -> Iterator[tuple[float, sparse.csr_array]]:
+    def _unseen(self, sites: SampleSites) -> Iterator[tuple[float, sparse.csr_array]]:
         """Yield the variance and loadings of the levels of shared effects that the fitted data lack."""
         for name, at in self.places.shared.items():
             yield self.values[name], sites.effects[name][:, at.stop - at.start :]
@@ -196,7 +196,7 @@ class LocalSolution:
         left = Z[:, used].toarray() - weights @ near[:, used]
         return np.sum(left @ self._level_covariance[used][:, used] * left, axis=1)
 
-    def krige(self, X: Array, sites: Sites, average: bool, se: bool = True) -> Array:
+    def krige(self, X: Array, sites: SampleSites, average: bool, se: bool = True) -> Array:
         """Return the predicted linear predictor of new rows, or of their average, over its variance."""
         if average and se:
             return self._krige_average(X, sites)
@@ -223,7 +223,7 @@ class LocalSolution:
     def _jitter(self) -> float:
         return max(jitter(self.values) / 50, 1e-12 * self.values["de"])
 
-    def _joint(self, sites: Sites) -> tuple[sparse.csr_array, Array, Array]:
+    def _joint(self, sites: SampleSites) -> tuple[sparse.csr_array, Array, Array]:
         """Return U for the field at the fitted and the new places, and the levels of both."""
         points, parts, _ = self._located
         U, codes = joint_root(
@@ -235,14 +235,14 @@ class LocalSolution:
         )
         return U, codes[: len(points)], codes[len(points) :]
 
-    def _own_loadings(self, sites: Sites) -> Iterator[tuple[float, Any, Any]]:
+    def _own_loadings(self, sites: SampleSites) -> Iterator[tuple[float, Any, Any]]:
         """Yield the variance of each `own` effect, and its loadings at the fitted places and the new rows."""
         for name, Z in self.places.own.items():
             new = sites.effects[name]
             fitted = sparse.csr_array((Z.data, Z.indices, Z.indptr), (Z.shape[0], new.shape[1]))
             yield self.values[name], fitted, new
 
-    def _krige_average(self, X: Array, sites: Sites) -> Array:
+    def _krige_average(self, X: Array, sites: SampleSites) -> Array:
         (noise, X_near, Z_near), k = self._at_places, len(sites)
         mean, rest, Z = self._known_part(X, sites)
         weights = np.zeros(len(noise))
@@ -261,7 +261,7 @@ class LocalSolution:
         variance += left @ self.coef_covariance @ left + levels @ self._level_covariance @ levels
         return np.array([[mean.mean()], [variance]])
 
-    def simulate(self, X: Array, sites: Sites, rng: np.random.Generator, size: int) -> Array:
+    def simulate(self, X: Array, sites: SampleSites, rng: np.random.Generator, size: int) -> Array:
         """Draw the linear predictor of new rows given the data, without their nugget; one row a draw.
 
         Each draw is the prediction plus the error of kriging a field and data simulated from the model.

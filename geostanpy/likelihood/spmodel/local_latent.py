@@ -64,7 +64,7 @@ class Latent:
         self.jitter_share = np.where((places.counts == 1) | (places.neighbors < k - 1), 1.0, 1e-5)
 
 
-class Precision:
+class LocalPrecision:
     """The precision of the latent vector, when a share `observed` of the nugget is left to the outcomes."""
 
     def __init__(self, latent: Latent, values: Values, observed: float = 0.0) -> None:

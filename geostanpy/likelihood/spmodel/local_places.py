@@ -11,7 +11,7 @@ from ..._types import Array
 from ...latent.terms import incidence
 from ...latent.vecchia import NearestNeighbors
 from .correlation import Values, correlation, correlation_slopes, isotropic
-from .sites import Sites
+from .sites import SampleSites
 
 _BLOCK = 2_000_000  # numbers in a temporary array
 
@@ -25,7 +25,7 @@ def slices(count: int, width: float) -> Iterator[slice]:
 class _Pairs:
     """The covariance of the field for the pairs of a nearest-neighbour process."""
 
-    def __init__(self, kind: str, sites: Sites) -> None:
+    def __init__(self, kind: str, sites: SampleSites) -> None:
         assert sites.coordinates is not None
         self.kind, self.coordinates, self.partition = kind, sites.coordinates, sites.partition
         self.corner = sites.coordinates.min(axis=0)
@@ -86,7 +86,7 @@ class Places:
         The map from the levels of the `shared` effects to the rows.
     """
 
-    def __init__(self, kind: str, sites: Sites, neighbors: int) -> None:
+    def __init__(self, kind: str, sites: SampleSites, neighbors: int) -> None:
         self.kind, self.sites, self.neighbors = kind, sites, neighbors
         self._pairs = pairs = _Pairs(kind, sites)
         self.field = NearestNeighbors(
@@ -105,12 +105,12 @@ class Places:
                 self.levels += Z.shape[1]
         self.Z = self.loadings(sites)
 
-    def loadings(self, sites: Sites) -> sparse.csr_array:
+    def loadings(self, sites: SampleSites) -> sparse.csr_array:
         """Return the map to any sites from the fitted levels of the shared effects."""
         parts = [sites.effects[name][:, : at.stop - at.start] for name, at in self.shared.items()]
         return sparse.hstack([sparse.csr_array((len(sites), 0)), *parts], format="csr")
 
-    def points(self, sites: Sites, values: Values) -> Array:
+    def points(self, sites: SampleSites, values: Values) -> Array:
         """Return the coordinates of any sites in which correlation depends on distance alone."""
         assert sites.coordinates is not None
         return self._pairs.points(sites.coordinates, values)

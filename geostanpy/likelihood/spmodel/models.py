@@ -86,7 +86,26 @@ def spglm(
     ----------
     Dumelle, Ver Hoef and Higham. Spatial generalized linear models in R using spmodel.
     """
-    return fit_model(SpmodelFit, "spglm", locals())
+    return fit_model(
+        SpmodelFit,
+        "spglm",
+        formula,
+        data,
+        family=family,
+        spcov_type=spcov_type,
+        xcoord=xcoord,
+        ycoord=ycoord,
+        spcov_initial=spcov_initial,
+        dispersion_initial=dispersion_initial,
+        estmethod=estmethod,
+        anisotropy=anisotropy,
+        random=random,
+        randcov_initial=randcov_initial,
+        partition_factor=partition_factor,
+        local=local,
+        maxit=maxit,
+        quiet=quiet,
+    )
 
 
 def splm(
@@ -132,7 +151,25 @@ def splm(
     SpmodelFit
         For a list of covariances, a dict of fits by type, which `glances` compares.
     """
-    return fit_model(SpmodelFit, "splm", locals())
+    return fit_model(
+        SpmodelFit,
+        "splm",
+        formula,
+        data,
+        spcov_type=spcov_type,
+        xcoord=xcoord,
+        ycoord=ycoord,
+        spcov_initial=spcov_initial,
+        estmethod=estmethod,
+        sv_options=sv_options,
+        anisotropy=anisotropy,
+        random=random,
+        randcov_initial=randcov_initial,
+        partition_factor=partition_factor,
+        local=local,
+        maxit=maxit,
+        quiet=quiet,
+    )
 
 
 def spgautor(
@@ -192,7 +229,26 @@ def spgautor(
     SpmodelFit
         For a list of covariances, a dict of fits by type, which `glances` compares.
     """
-    return fit_model(SpmodelFit, "spgautor", locals())
+    return fit_model(
+        SpmodelFit,
+        "spgautor",
+        formula,
+        data,
+        family=family,
+        C=C,
+        area=area,
+        spcov_type=spcov_type,
+        spcov_initial=spcov_initial,
+        dispersion_initial=dispersion_initial,
+        estmethod=estmethod,
+        row_st=row_st,
+        range_positive=range_positive,
+        random=random,
+        randcov_initial=randcov_initial,
+        partition_factor=partition_factor,
+        maxit=maxit,
+        quiet=quiet,
+    )
 
 
 def spautor(
@@ -230,4 +286,21 @@ def spautor(
     SpmodelFit
         For a list of covariances, a dict of fits by type, which `glances` compares.
     """
-    return fit_model(SpmodelFit, "spautor", locals())
+    return fit_model(
+        SpmodelFit,
+        "spautor",
+        formula,
+        data,
+        C=C,
+        area=area,
+        spcov_type=spcov_type,
+        spcov_initial=spcov_initial,
+        estmethod=estmethod,
+        row_st=row_st,
+        range_positive=range_positive,
+        random=random,
+        randcov_initial=randcov_initial,
+        partition_factor=partition_factor,
+        maxit=maxit,
+        quiet=quiet,
+    )

@@ -15,11 +15,11 @@ from ...glm.fitting import GLMResult, fit_glm, whiten
 from ...latent.mode import Outcome
 from .correlation import KERNELS, Values
 from .dense import DenseCovariance
-from .field import Field
+from .field import ArealField
 from .local import LocalCovariance
 from .precision import SparseCovariance
-from .settings import Settings
-from .sites import Sites
+from .settings import SpmodelSettings
+from .sites import SampleSites
 
 FLOOR = 1e-4  # the usual one of the nugget at points: relative to `de`, and for a GLM absolute too
 _RIDGE = 1e-6  # the precision that keeps a coefficient finite when the outcomes are separated
@@ -42,7 +42,12 @@ class Objective:
     """
 
     def __init__(
-        self, design: Design, settings: Settings, sites: Sites, field: Field | None, nugget: bool
+        self,
+        design: Design,
+        settings: SpmodelSettings,
+        sites: SampleSites,
+        field: ArealField | None,
+        nugget: bool,
     ) -> None:
         rows, self.floors = design.observed, (FLOOR, FLOOR)
         self.settings, self.field, self.family = settings, field, FAMILIES[settings.family]

@@ -14,12 +14,13 @@ from scipy import sparse
 from ..._errors import check_memory
 from ..._types import Array
 from ...graph.cholesky import Cholesky, Factor
+from ...latent.assembly import Assembly, side_by_side
 from ...latent.mode import LatentModel, Likelihood, analyse, outer_products
 from ...latent.structures import Independent
 from ...latent.terms import Term, incidence
 from .correlation import Values
-from .field import Field
-from .sites import Sites
+from .field import ArealField
+from .sites import SampleSites
 
 
 def _independent(name: str, Z: sparse.csr_array) -> Term:
@@ -48,9 +49,9 @@ class SparseCovariance:
 
     Parameters
     ----------
-    field : Field or None
+    field : ArealField or None
         The spatial effect. Each level of the partition factor gets an independent copy of it.
-    sites : Sites
+    sites : SampleSites
     X : ndarray
     nugget : bool
         Whether each site has an independent effect.
@@ -58,20 +59,16 @@ class SparseCovariance:
         The number of levels of the partition factor.
     """
 
-    def __init__(self, field: Field | None, sites: Sites, X: Array, nugget: bool, copies: int) -> None:
+    def __init__(
+        self, field: ArealField | None, sites: SampleSites, X: Array, nugget: bool, copies: int
+    ) -> None:
         self.field, self.sites, self.X, self.nugget, self.copies = field, sites, X, nugget, copies
         self.terms = self._shared(sites) + [_independent("ie", sparse.eye_array(len(sites)))] * nugget
-        starts = np.cumsum([0] + [term.size for term in self.terms])
-        self.size, self.parts = int(starts[-1]), []
-        for start, term in zip(starts, self.terms, strict=False):
-            for B in (matrix.tocoo() for matrix, _ in term.parts):
-                entries = B.data, (B.row + start, B.col + start)
-                self.parts.append(sparse.csr_array(entries, shape=(self.size, self.size)))
-        self.pattern = sum(map(abs, self.parts), sparse.eye_array(self.size, format="csr"))
-        self.Z = self._stacked(self.terms, len(sites))
+        self.assembly = Assembly(self.terms, len(sites))
+        self.Z, self.size = self.assembly.Z, self.assembly.size
         self._latent: LatentModel | None = None
 
-    def _shared(self, sites: Sites) -> list[Term]:
+    def _shared(self, sites: SampleSites) -> list[Term]:
         """Return the terms that any sites can share with the fitted ones: all but the nugget."""
         terms = [] if self.field is None else self.field.terms(sites, self.copies)
         fitted = self.sites.effects
@@ -79,15 +76,11 @@ class SparseCovariance:
             _independent(name, Z[:, : fitted[name].shape[1]]) for name, Z in sites.effects.items()
         ]
 
-    def _stacked(self, terms: list[Term], rows: int) -> sparse.csr_array:
-        rest = sparse.csr_array((rows, self.size - sum(term.size for term in terms)))
-        Z = sparse.csr_array(sparse.hstack([*(term.Z for term in terms), rest], "csr"), copy=True)
-        Z.eliminate_zeros()
-        return Z
-
-    def loadings(self, sites: Sites) -> sparse.csr_array:
+    def loadings(self, sites: SampleSites) -> sparse.csr_array:
         """Return the map to any sites from the effects that they can share with the fitted ones."""
-        return self._stacked(self._shared(sites), len(sites))
+        maps = [term.Z for term in self._shared(sites)]
+        unshared = sparse.csr_array((len(sites), self.size - sum(Z.shape[1] for Z in maps)))
+        return side_by_side([*maps, unshared])
 
     @cached_property
     def _pivots(self) -> Array:
@@ -98,41 +91,41 @@ class SparseCovariance:
     @cached_property
     def cholesky(self) -> Cholesky:
         """An analysis that covers Omega: that of the Laplace approximation, if there is one."""
-        return Cholesky(self.pattern) if self._latent is None else self._latent.cholesky
+        return Cholesky(self.assembly.pattern) if self._latent is None else self._latent.cholesky
 
     @cached_property
     def entries(self) -> Array:
-        """The entries of each of the `parts`, on the analysed pattern."""
-        rows = [self.cholesky.values(B) for B in self.parts]
-        return np.array(rows).reshape(len(rows), self.cholesky.pattern.nnz)
+        """The entries of each fixed matrix, on the analysed pattern."""
+        return self.assembly.entries(self.cholesky)
 
     @cached_property
     def elimination(self) -> tuple[Array, sparse.csr_array, Cholesky, Array]:
         """The pivots; a basis E of the f with ``Z f = 0``; the analysis and parts of ``E' Omega E``."""
         free = incidence(np.setdiff1d(np.arange(self.size), self._pivots), self.size).T
         E = sparse.csr_array(free - incidence(self._pivots, self.size).T @ self.Z @ free)
-        cholesky = Cholesky(abs(E).T @ self.pattern @ abs(E))
-        return self._pivots, E, cholesky, np.array([cholesky.values(E.T @ B @ E) for B in self.parts])
+        cholesky = Cholesky(abs(E).T @ self.assembly.pattern @ abs(E))
+        return (
+            self._pivots,
+            E,
+            cholesky,
+            np.array([cholesky.values(E.T @ B @ E) for B in self.assembly.matrices]),
+        )
 
-    def weights(self, values: Values) -> Array:
-        """Return the weight of each of the `parts`."""
-        return np.concatenate([np.empty(0), *(term.weights(values) for term in self.terms)])
+    def prior_entries(self, values: Values) -> Array:
+        """Return the entries of Omega on the analysed pattern."""
+        return self.assembly.weights(values) @ self.entries
 
-    def chain(self, values: Values, slopes: Array, names: Iterable[str]) -> dict[str, float]:
-        """Turn derivatives by the `weights` into derivatives by the named parameters."""
-        result, at = dict.fromkeys(values, 0.0), 0
-        for term in self.terms:
-            own, at = slopes[at : at + len(term.parts)], at + len(term.parts)
-            for name in {term.name, "range"}.intersection(names):
-                result[name] += own @ term.weight_slopes(values, name)
-        return result
+    def chain(self, values: Values, by_weight: Array, names: Iterable[str]) -> dict[str, float]:
+        """Turn derivatives by the weights of the fixed matrices into derivatives by the named parameters."""
+        found = {name: float(by_weight @ self.assembly.weight_derivatives(values, name)) for name in names}
+        return dict.fromkeys(values, 0.0) | found
 
     def matrix(self, values: Values) -> Array:
         """Return the covariance as a dense matrix."""
         n = len(self.sites)
         remedy = "The other methods of the fit do not need it."
         check_memory(2.0 * n * (n + self.size), f"The covariance of {n:,} rows", remedy)
-        return self.Z @ self.cholesky.factor(self.weights(values) @ self.entries).solve(self.Z.T.toarray())
+        return self.Z @ self.cholesky.factor(self.prior_entries(values)).solve(self.Z.T.toarray())
 
     def gls(self, values: Values, y: Array) -> "SparseGLS":
         """Regress Gaussian data with this covariance on the covariates."""
@@ -143,7 +136,7 @@ class SparseCovariance:
     ) -> "SparseLaplace":
         """Find the mode of a linear predictor with this covariance."""
         if self._latent is None:
-            self._latent = LatentModel(self.Z, self.pattern, self.X, offset)
+            self._latent = LatentModel(self.Z, self.assembly.pattern, self.X, offset)
             for stale in ("cholesky", "entries"):
                 vars(self).pop(stale, None)
         return SparseLaplace(self, values, self._latent, likelihood, start, ridge)
@@ -156,7 +149,7 @@ class SparseCovariance:
         if self.field is None and not self.sites.effects:
             return B / np.sqrt(values["ie"])
         raised = SparseCovariance(self.field, self.sites, B, True, self.copies)
-        omega = self.cholesky.matrix(self.weights(values) @ self.entries)
+        omega = self.cholesky.matrix(self.prior_entries(values))
         step, total = 0.5, np.zeros_like(B)
         tail = 1 / np.expm1(step)  # beyond each end, the terms fall geometrically
         t = first = np.exp(-5) / np.sqrt(abs(omega).sum(axis=1).max())
@@ -171,7 +164,7 @@ class SparseCovariance:
 
     def sample(self, values: Values, rng: np.random.Generator, size: int) -> Array:
         """Draw effects and map them to the sites, one row a draw."""
-        factor = self.cholesky.factor(self.weights(values) @ self.entries)
+        factor = self.cholesky.factor(self.prior_entries(values))
         return (self.Z @ factor.sample(rng.standard_normal((size, self.size)).T)).T
 
 
@@ -180,7 +173,7 @@ class _Constrained:
 
     def __init__(self, covariance: SparseCovariance, values: Values) -> None:
         self.pivots, self.E, cholesky, entries = covariance.elimination
-        weights = covariance.weights(values)
+        weights = covariance.assembly.weights(values)
         self.omega = covariance.cholesky.matrix(weights @ covariance.entries)
         self.K = cholesky.matrix(weights @ entries)
         self.factor = cholesky.factor(self.K.data)
@@ -213,12 +206,12 @@ class _SparseSolution:
 
     @cached_property
     def _prior(self) -> Factor:
-        return self.covariance.cholesky.factor(self.covariance.weights(self.values) @ self.covariance.entries)
+        return self.covariance.cholesky.factor(self.covariance.prior_entries(self.values))
 
     def _prior_slopes(self) -> Array:
         return self.covariance.entries @ self._prior.inverse_values()
 
-    def krige(self, X: Array, sites: Sites, average: bool, se: bool = True) -> Array:
+    def krige(self, X: Array, sites: SampleSites, average: bool, se: bool = True) -> Array:
         """Return the predicted linear predictor of new rows, or of their average, over its variance."""
         k, values = len(sites), self.values
         rows = sparse.csr_array(np.full((1, k), 1 / k)) if average else sparse.eye_array(k, format="csr")
@@ -232,7 +225,7 @@ class _SparseSolution:
             variance += values[name] * (rows @ sites.effects[name][:, fitted.shape[1] :]).power(2).sum(axis=1)
         return np.array([X @ self.coef + Z @ self.effects, variance])
 
-    def simulate(self, X: Array, sites: Sites, rng: np.random.Generator, size: int) -> Array:
+    def simulate(self, X: Array, sites: SampleSites, rng: np.random.Generator, size: int) -> Array:
         """Draw the linear predictor of new rows given the data, without their nugget; one row a draw."""
         Z, root = self.covariance.loadings(sites), np.linalg.cholesky(self.coef_covariance)
         draws = Z @ self._scatter(rng, size) + (X - Z @ self.shift) @ root @ rng.normal(
@@ -269,7 +262,7 @@ class SparseGLS(_SparseSolution):
         return self._system.factor.logdet - self._prior.logdet + self.coef_logdet + self.quadratic
 
     def _forms(self, F: Array) -> Array:
-        return np.array([np.sum(F * (B @ F)) for B in self.covariance.parts])
+        return np.array([np.sum(F * (B @ F)) for B in self.covariance.assembly.matrices])
 
     def gradient(self, names: Iterable[str], restricted: bool) -> dict[str, float]:
         """Differentiate `value`, or if not `restricted`, ``value - coef_logdet``."""
@@ -308,7 +301,7 @@ class SparseLaplace(_SparseSolution):
         ridge: float,
     ) -> None:
         super().__init__(covariance, values)
-        self._entries = covariance.weights(values) @ covariance.entries
+        self._entries = covariance.prior_entries(values)
         self._mode = mode = model.mode(self._entries, likelihood, start=start, coef_precision=ridge)
         self.coef, self.coef_covariance = mode.coef, mode.hessian.coef_covariance
         self.effects, self.shift = mode.latent, mode.hessian.shift

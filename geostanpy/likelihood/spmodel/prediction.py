@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from ..._errors import check_choice, check_integer, check_memory
+from ..._errors import check_between, check_choice, check_integer, check_memory
 from ..._runtime import generator
 from ..._types import Array, Seed
 from ...formula.design import as_table
 from ...formula.expressions import column
+from ...graph.areas import named_areas
+from . import blocks
 from .correlation import INDEPENDENT
-from .sites import Sites, locate_new
+from .sites import SampleSites, check_overlap, locate_new
 from .state import State
 from .stored import Estimates
 
@@ -22,7 +24,7 @@ _CHUNK = 50_000  # rows for which the predictions at every point of a mixture ar
 
 
 @dataclass
-class Request:
+class PredictOptions:
     """The arguments of `SpmodelFit.predict` that say what to give beside the predictions."""
 
     se_fit: bool
@@ -43,7 +45,7 @@ class Request:
         return table.drop(columns=["lower", "upper"]) if self.interval == "none" else table
 
 
-def _rows(fit: Estimates, newdata: Any, allow_new_levels: bool) -> tuple[pd.Index, Array, Array, Sites]:
+def _rows(fit: Estimates, newdata: Any, allow_new_levels: bool) -> tuple[pd.Index, Array, Array, SampleSites]:
     """Return the index, covariates, offset and sites of the rows to predict."""
     design, state = fit._design, fit._state
     if newdata is None:
@@ -58,6 +60,7 @@ def _rows(fit: Estimates, newdata: Any, allow_new_levels: bool) -> tuple[pd.Inde
     X, offset, coordinates = design.new_matrix(newdata), design.new_offset(newdata), None
     if fit._coordinates is not None:
         coordinates = locate_new(newdata, fit._settings.xcoord, fit._settings.ycoord, fit._crs)
+        check_overlap(coordinates, fit._coordinates)
     areas = None if fit.C is None else _areas_of(fit, newdata)
     sites = state.groups.sites(
         newdata, coordinates, allow_new_levels and (fit.C is None or bool(fit._settings.area)), areas
@@ -88,7 +91,8 @@ def _areas_of(fit: Estimates, newdata: pd.DataFrame) -> Array:
     if fit._settings.area is not None and fit._areas is not None:
         return fit._areas.locate(newdata)
     index, missing = fit._design.index, np.flatnonzero(~fit._design.observed)
-    places = index[missing].get_indexer(newdata.index) if index.is_unique else np.array([-1])
+    ids = named_areas(newdata, fit._design.data, "or leave out `newdata`")
+    places = index[missing].get_indexer(ids) if index.is_unique else np.array([-1])
     if (places < 0).any():
         raise ValueError(
             "An areal model predicts only areas of its graph whose outcome is missing, and `newdata` "
@@ -97,7 +101,7 @@ def _areas_of(fit: Estimates, newdata: pd.DataFrame) -> Array:
     return missing[places]
 
 
-def _kriged(fit: Estimates, X: Array, sites: Sites, request: Request) -> pd.DataFrame:
+def _kriged(fit: Estimates, X: Array, sites: SampleSites, request: PredictOptions) -> pd.DataFrame:
     step, tables = _CHUNK if request.uncertainty == "integrated" and not request.block else len(X), []
     for rows in (slice(at, at + step) for at in range(0, len(X), step)):
         krige = partial(State.krige, X=X[rows], sites=sites[rows], average=request.block, se=not request.bare)
@@ -105,7 +109,25 @@ def _kriged(fit: Estimates, X: Array, sites: Sites, request: Request) -> pd.Data
     return pd.concat(tables, ignore_index=True)
 
 
-def _inferred(fit: Estimates, krige: Any, request: Request) -> pd.DataFrame:
+def _mean_response(
+    fit: Estimates, X: Array, offset: Array, sites: SampleSites, request: PredictOptions
+) -> pd.DataFrame:
+    """Tabulate the average over rows of a GLM's mean, which is not the inverse link of any average."""
+    of_trend = request.interval == "confidence"
+    eta, se = fit._state.combine(X) if of_trend else fit._state.krige(X, sites)
+    table = pd.DataFrame({"fit": [blocks.expected_response(fit, eta + offset, se)]})
+    check_choice(request.uncertainty, ["plugin", "integrated"], "uncertainty of a GLM")
+    if request.bare:
+        return table.assign(lower=np.nan, upper=np.nan)
+    tail = (1 - check_between(request.level, "level", 0, 1)) / 2
+    draws = blocks.response_draws(
+        fit, X, offset, None if of_trend else sites, request.uncertainty != "plugin"
+    )
+    lower, upper = np.quantile(draws, [tail, 1 - tail])
+    return table.assign(se_link=fit.family.apply_link(draws).std(), lower=lower, upper=upper)
+
+
+def _inferred(fit: Estimates, krige: Any, request: PredictOptions) -> pd.DataFrame:
     check_choice(request.uncertainty, ["plugin", "satterthwaite", "integrated"], "uncertainty")
     return fit._inferred(
         krige, krige(fit._state), request.level, "plugin" if request.bare else request.uncertainty
@@ -113,20 +135,24 @@ def _inferred(fit: Estimates, krige: Any, request: Request) -> pd.DataFrame:
 
 
 def predict(
-    fit: Estimates, newdata: Any, scale: str, request: Request, size: Any, allow_new_levels: bool
+    fit: Estimates, newdata: Any, scale: str, request: PredictOptions, size: Any, allow_new_levels: bool
 ) -> Any:
     """Tabulate predictions, with standard errors and intervals if asked."""
     newdata = None if newdata is None else as_table(newdata, "newdata")
+    if request.block and newdata is not None and len(newdata):
+        newdata = blocks.as_points(fit, newdata)
     index, X, offset, sites = _rows(fit, newdata, allow_new_levels)
-    if request.block:
-        index, offset = pd.Index(["block"]), offset.mean(keepdims=True)
-    if request.interval == "confidence":
-        L = X.mean(axis=0, keepdims=True) if request.block else X
-        table = fit._linear(L, request.level, request.uncertainty)
+    if request.block and scale == "response" and not fit._settings.gaussian:
+        table = _mean_response(fit, X, offset, sites, request)
     else:
-        table = _kriged(fit, X, sites, request)
-    table[["estimate", "lower", "upper"]] += offset[:, None]
-    table = on_scale(fit, table, scale).set_axis(index)
+        if request.interval == "confidence":
+            L = X.mean(axis=0, keepdims=True) if request.block else X
+            table = fit._linear(L, request.level, request.uncertainty)
+        else:
+            table = _kriged(fit, X, sites, request)
+        table[["estimate", "lower", "upper"]] += offset.mean() if request.block else offset[:, None]
+        table = on_scale(fit, table, scale)
+    table.index = index = pd.Index(["block"]) if request.block else index
     if size is not None:
         size = column(newdata, size) if isinstance(size, str) and newdata is not None else size
         size = np.asarray(size.reindex(index) if isinstance(size, pd.Series) else size)
@@ -149,7 +175,7 @@ def on_scale(fit: Estimates, table: pd.DataFrame, scale: str) -> pd.DataFrame:
     return table.assign(**means).rename(columns={"se": "se_link"})
 
 
-def by_term(fit: Estimates, newdata: Any, request: Request) -> pd.DataFrame:
+def by_term(fit: Estimates, newdata: Any, request: PredictOptions) -> pd.DataFrame:
     """Tabulate each term's part of the trend, less its mean in the data if there is an intercept."""
     design = fit._design
     owners = np.array(design.terms[design.intercept :])
@@ -224,6 +250,6 @@ def spatial(fit: Estimates) -> pd.DataFrame:
         areas, partition = np.arange(len(index)), np.zeros(len(index), int)
     effects = {name: sparse.csr_array((len(index), Z.shape[1])) for name, Z in state.sites.effects.items()}
     X = np.zeros((len(index), state.objective.p))
-    mean, variance = state.solution.krige(X, Sites(fit._coordinates, areas, partition, effects), False)
+    mean, variance = state.solution.krige(X, SampleSites(fit._coordinates, areas, partition, effects), False)
     sd, z = np.sqrt(np.maximum(variance - state.values["ie"], 0)), special.ndtri(0.975)
     return pd.DataFrame({"mean": mean, "sd": sd, "2.5%": mean - z * sd, "97.5%": mean + z * sd}, index)

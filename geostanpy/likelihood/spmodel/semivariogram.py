@@ -16,7 +16,7 @@ from ...latent.search import best_starts, multistart
 from .correlation import correlation
 from .objective import Objective
 from .optimum import Optimum, optimum_at
-from .sites import Groups, Sites, locate
+from .sites import RandomGroups, SampleSites, locate
 from .space import Space
 
 _DIFFERENCE = 1e-6  # the step for the gradient of the misfit
@@ -78,7 +78,7 @@ def esv(
     data = as_table(data)
     design = build_design(formula, data, FAMILIES["gaussian"])
     rows = design.observed
-    sites = Groups(data, None, partition_factor).sites(data, locate(data, xcoord, ycoord)[0])[rows]
+    sites = RandomGroups(data, None, partition_factor).sites(data, locate(data, xcoord, ycoord)[0])[rows]
     residuals = _residuals(design.X[rows], (design.y - design.offset)[rows])
     if not cloud:
         return _binned(sites, residuals, bins, cutoff, robust)
@@ -98,7 +98,7 @@ def _residuals(X: Array, y: Array) -> Array:
     return y - basis @ (y @ basis)
 
 
-def _reach(sites: Sites, cutoff: float | None) -> float:
+def _reach(sites: SampleSites, cutoff: float | None) -> float:
     points = sites.coordinates
     if points is None or len(points) < 2 or not np.ptp(points, axis=0).any():
         raise ValueError("A semivariogram needs outcomes at two or more different places.")
@@ -106,7 +106,7 @@ def _reach(sites: Sites, cutoff: float | None) -> float:
     return half if cutoff is None else check_between(cutoff, "cutoff", 0)
 
 
-def _pairs(sites: Sites, reach: float) -> Iterator[tuple[Array, Array, Array]]:
+def _pairs(sites: SampleSites, reach: float) -> Iterator[tuple[Array, Array, Array]]:
     """Yield the two rows and the distance of each pair within reach, some at a time."""
     points, part, step = sites.coordinates, sites.partition, max(1, 2_000_000 // len(sites))
     assert points is not None
@@ -118,7 +118,7 @@ def _pairs(sites: Sites, reach: float) -> Iterator[tuple[Array, Array, Array]]:
 
 
 def _binned(
-    sites: Sites, residuals: Array, bins: int = 15, cutoff: float | None = None, robust: bool = False
+    sites: SampleSites, residuals: Array, bins: int = 15, cutoff: float | None = None, robust: bool = False
 ) -> pd.DataFrame:
     bins, reach = check_integer(bins, "bins"), _reach(sites, cutoff)
     check_memory(20.0 * bins, f"{bins:,} bins", "Lower `bins`.")

@@ -18,7 +18,7 @@ _FOR_AREAS = ("row_st", "range_positive", "area")
 
 @saveable("spmodel_settings")
 @dataclass
-class Settings:
+class SpmodelSettings:
     """The arguments of `spglm`, `splm`, `spgautor` or `spautor`, but for the formula, data and graph."""
 
     model: str
@@ -65,7 +65,7 @@ class Settings:
         return Initial(self.spcov_type, values, [name for part in parts for name in part.known])
 
 
-def make_settings(model: str, **options: Any) -> Settings:
+def make_settings(model: str, **options: Any) -> SpmodelSettings:
     """Check a model's arguments, and fill in the covariance type."""
     areal = model.endswith("autor")
     for name in ("spcov_initial", "dispersion_initial", "randcov_initial"):
@@ -77,7 +77,7 @@ def make_settings(model: str, **options: Any) -> Settings:
         raise ValueError(f"For Gaussian data use {'spautor' if areal else 'splm'}, not {model}.")
     else:
         options["family"] = as_family(options["family"], GLM_FAMILIES, model).name
-    settings = Settings(model, **options)
+    settings = SpmodelSettings(model, **options)
     initial, kind = settings.spcov_initial, settings.spcov_type
     if kind is None:
         kind = initial.kind if initial else "car" if areal else "exponential"
@@ -101,7 +101,7 @@ def make_settings(model: str, **options: Any) -> Settings:
     return settings
 
 
-def _check_semivariogram(settings: Settings) -> None:
+def _check_semivariogram(settings: SpmodelSettings) -> None:
     options, initial = settings.sv_options, settings.initial
     if settings.estmethod != "sv-wls":
         if options is not None:

@@ -13,11 +13,11 @@ from ...families import FAMILIES
 from ...graph.core import align_rows
 from .correlation import AREAL, KERNELS
 from .dense import DenseCovariance, check_size
-from .field import Field, areal_graph
+from .field import ArealField, areal_graph
 from .initial import Initial, randcov_initial
 from .initial import spcov_params as complete
 from .precision import SparseCovariance
-from .sites import Groups, locate
+from .sites import RandomGroups, locate
 
 
 def sprnorm(
@@ -73,7 +73,7 @@ def sprnorm(
     mean, size = _each_row(mean, data, "mean"), 1 if samples is None else check_integer(samples, "samples")
     check_memory(4.0 * size * n, f"{size:,} samples", "Draw fewer at a time.")
     random = " + ".join(f"(0 + {name})" for name in effects.known) or None
-    sites = Groups(data, random, partition_factor).sites(
+    sites = RandomGroups(data, random, partition_factor).sites(
         data, locate(data, xcoord, ycoord)[0] if kind in KERNELS else None
     )
     covariance: DenseCovariance | SparseCovariance
@@ -81,7 +81,7 @@ def sprnorm(
         check_size(n)
         covariance = DenseCovariance(kind, sites, np.empty((n, 0)))
     else:
-        field = Field(kind, areal_graph(C, data, kind, row_st)[1], row_st) if kind in AREAL else None
+        field = ArealField(kind, areal_graph(C, data, kind, row_st)[1], row_st) if kind in AREAL else None
         if field is not None:
             field.check({"extra": 0.0} | values)
         covariance = SparseCovariance(

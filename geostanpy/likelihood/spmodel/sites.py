@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,16 @@ from ...formula.design import Design, build_design, grouping
 from ...formula.expressions import column
 from ...formula.syntax import NAME, Node, parse
 from ...graph.core import has_geometry
+from ...terms.levels import find_levels, match_levels
 from .initial import effect_name
 
 _DEGREES = re.compile(r"longitude|latitude|(?<![a-z])(lon|long|lng|lat)(?![a-z])", re.IGNORECASE)
+_FEW_POINTS = 10  # fewer new points may lie close together by design
+_MOST = 0.8  # the share of new points far beyond the data that suggests a mistake
 
 
 @dataclass
-class Sites:
+class SampleSites:
     """Some rows of data.
 
     Attributes
@@ -43,10 +47,10 @@ class Sites:
     def __len__(self) -> int:
         return len(self.areas)
 
-    def __getitem__(self, rows: Any) -> "Sites":
+    def __getitem__(self, rows: Any) -> "SampleSites":
         coordinates = None if self.coordinates is None else self.coordinates[rows]
         effects = {name: Z[rows] for name, Z in self.effects.items()}
-        return Sites(coordinates, self.areas[rows], self.partition[rows], effects)
+        return SampleSites(coordinates, self.areas[rows], self.partition[rows], effects)
 
 
 def locate(
@@ -127,6 +131,24 @@ def locate_new(newdata: pd.DataFrame, xcoord: str | None, ycoord: str | None, cr
     return locate(newdata, xcoord, ycoord, new=True)[0]
 
 
+def check_overlap(new: Array, fitted: Array) -> None:
+    """Warn of new coordinates that seem to be in another unit or system than the fitted ones."""
+    low, high = fitted.min(axis=0), fitted.max(axis=0)
+    extent = np.linalg.norm(high - low)
+    beyond = np.linalg.norm(new - np.clip(new, low, high), axis=1) > extent
+    # Where the data start near the origin, kilometres for metres put all new points in that corner.
+    reach = np.abs(new).max()
+    cornered = len(new) >= _FEW_POINTS and reach < extent / 200 and np.ptp(new, axis=0).max() > reach / 2
+    if beyond.mean() > _MOST or cornered:
+        where = "lie in one tiny corner of the data" if cornered else "lie far beyond the data"
+        spans = [" and ".join(f"{a.min():.7g} to {a.max():.7g}" for a in xy.T) for xy in (new, fitted)]
+        warn(
+            f"The new points {where}, so their predictions hardly vary over the map. Their coordinates run "
+            f"from {spans[0]}, and the data's from {spans[1]}. Check that both have the same unit, "
+            "projection and order."
+        )
+
+
 def _parts(node: Node, operator: str) -> list[Node]:
     """Split a piece of a formula at an operator, looking inside brackets."""
     if node.kind == "brackets":
@@ -158,7 +180,7 @@ def _random_terms(random: Any, data: pd.DataFrame) -> list[tuple[str, list[str]]
     return terms
 
 
-class Groups:
+class RandomGroups:
     """The random effects and the partition factor, with the levels of the fitted data.
 
     Attributes
@@ -188,35 +210,47 @@ class Groups:
     def _labels(self, variables: list[tuple[str, str]]) -> pd.MultiIndex:
         return pd.MultiIndex.from_arrays([self._fitted[pair] for pair in variables]).unique().sort_values()
 
+    def _read(self, data: pd.DataFrame, text: str, argument: str, allow_new_levels: bool) -> Array:
+        """Return each row's value of a grouping variable, with known ones spelt as in the fitted data."""
+        values, known = (
+            np.array(grouping(text, data, argument), object),
+            self._fitted[text, argument].categories,
+        )
+        found = find_levels(known, pd.Index(values))
+        if (found < 0).any() and not allow_new_levels:
+            raise ValueError(
+                f"{text.lstrip('~ ')!r} of `{argument}` has levels that the fitted data did not: "
+                f"{listing(pd.unique(values[found < 0]))}. To predict for new groups, pass "
+                "allow_new_levels=True."
+            )
+        values[found >= 0] = known.to_numpy(object)[found[found >= 0]]
+        return values
+
     def sites(
         self,
         data: pd.DataFrame,
         coordinates: Array | None,
         allow_new_levels: bool = False,
         areas: Array | None = None,
-    ) -> Sites:
+    ) -> SampleSites:
         """Place the rows of the fitted data, or of new data. Without `areas`, each row is one."""
-        labels = {pair: np.asarray(grouping(pair[0], data, pair[1]), dtype=object) for pair in self._fitted}
-        for (text, argument), values in labels.items():
-            unseen = self._fitted[text, argument].categories.get_indexer(values) < 0
-            if unseen.any() and not allow_new_levels:
-                raise ValueError(
-                    f"{text.lstrip('~ ')!r} of `{argument}` has levels that the fitted data did not: "
-                    f"{listing(pd.unique(values[unseen]))}. To predict for new groups, pass "
-                    "allow_new_levels=True."
-                )
+        labels = {pair: self._read(data, *pair, allow_new_levels) for pair in self._fitted}
 
-        def codes(variables: list[tuple[str, str]], levels: pd.MultiIndex) -> Array:
+        @cache
+        def codes(*variables: tuple[str, str]) -> Array:
+            levels = self._labels(list(variables))
             rows = pd.MultiIndex.from_arrays([labels[pair] for pair in variables])
-            found = levels.get_indexer(rows)
-            if (found < 0).any():
-                found[found < 0] = len(levels) + rows[found < 0].factorize()[0]
-            return found
+            if len(variables) == 1:
+                levels, rows = levels.get_level_values(0), rows.get_level_values(0)
+            name = ":".join(text.lstrip("~ ") for text, _ in variables)
+            return match_levels(levels, rows, f"The grouping by {name}", "independent effects of mean zero")[
+                0
+            ]
 
         rows, effects = np.arange(len(data)), {}
         for name, (slopes, j, variables) in self._effects.items():
-            level = codes(variables, self.levels[name])
+            level = codes(*variables)
             shape = len(data), max(level.max() + 1, len(self.levels[name]))
             effects[name] = sparse.csr_array((slopes.new_matrix(data)[:, j], (rows, level)), shape=shape)
-        partition = codes(self._partition, self._labels(self._partition)) if self._partition else 0 * rows
-        return Sites(coordinates, rows if areas is None else areas, partition, effects)
+        partition = codes(*self._partition) if self._partition else 0 * rows
+        return SampleSites(coordinates, rows if areas is None else areas, partition, effects)

@@ -10,7 +10,7 @@ from ..._types import Array
 from ...formula.design import Design
 from ...glm.deviance import expected_weights, unit_deviance
 from .objective import Objective
-from .sites import Groups, Sites
+from .sites import RandomGroups, SampleSites
 
 
 def combinations(L: Array, coef: Array, covariance: Array) -> tuple[Array, Array]:
@@ -25,8 +25,8 @@ class State:
         self,
         design: Design,
         objective: Objective,
-        groups: Groups,
-        sites: Sites,
+        groups: RandomGroups,
+        sites: SampleSites,
         params: dict[str, float],
         eta: Array,
     ) -> None:
@@ -63,14 +63,16 @@ class State:
         """Return linear combinations of the coefficients, and their standard errors."""
         return combinations(L @ self.objective.basis, self.solution.coef, self.solution.coef_covariance)
 
-    def krige(self, X: Array, sites: Sites, average: bool = False, se: bool = True) -> tuple[Array, Array]:
+    def krige(
+        self, X: Array, sites: SampleSites, average: bool = False, se: bool = True
+    ) -> tuple[Array, Array]:
         """Return the linear predictor of new rows, without their offset, and its standard error if asked."""
         mean, variance = self.solution.krige(X @ self.objective.basis, sites, average, se)
         # The floor steadies the covariance of the data; a new row has only the nugget that was given.
         variance -= self.nugget_excess / (len(sites) if average else 1)
         return mean, np.sqrt(np.maximum(variance, 0))
 
-    def simulate(self, X: Array, sites: Sites, rng: np.random.Generator, size: int) -> Array:
+    def simulate(self, X: Array, sites: SampleSites, rng: np.random.Generator, size: int) -> Array:
         """Draw the linear predictor of new rows given the data, without their offset; one row a draw."""
         draws = self.solution.simulate(X @ self.objective.basis, sites, rng, size)
         return draws + rng.normal(0, np.sqrt(self.values["ie"] - self.nugget_excess), draws.shape)

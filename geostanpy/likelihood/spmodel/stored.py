@@ -16,20 +16,20 @@ from ...formula.design import Design
 from ...glm.fit import FullLikelihoodFit
 from ...graph.areas import Areas, find_areas
 from ...graph.scaling import scaling_of
-from .field import Field
+from .field import ArealField
 from .objective import FLOOR, Objective
-from .settings import Settings
-from .sites import Groups, Sites
+from .settings import SpmodelSettings
+from .sites import RandomGroups, SampleSites
 from .state import State, combinations
-from .uncertainty import Curvature, Estimator, Mixture
+from .uncertainty import Curvature, Estimator, ParameterMixture
 
 
 @dataclass(repr=False, eq=False)
-class Inputs:
+class SpmodelInputs:
     """A model and its checked data."""
 
     _design: Design
-    _settings: Settings
+    _settings: SpmodelSettings
     _table: pd.DataFrame
     _coordinates: Array | None
     _crs: str | None
@@ -38,18 +38,18 @@ class Inputs:
 
     @property
     def _inputs(self) -> dict[str, Any]:
-        return {item.name: getattr(self, item.name) for item in fields(Inputs)}
+        return {item.name: getattr(self, item.name) for item in fields(SpmodelInputs)}
 
-    def _layout(self) -> tuple[Groups, Sites, Field | None]:
+    def _layout(self) -> tuple[RandomGroups, SampleSites, ArealField | None]:
         """Return the groups, the sites of all the rows, and the CAR or SAR field."""
         settings, codes = self._settings, None if self._areas is None else self._areas.codes
-        groups = Groups(self._table, settings.random, settings.partition_factor)
-        areal = None if self.C is None else Field(settings.spcov_type, self.C, settings.row_st)
+        groups = RandomGroups(self._table, settings.random, settings.partition_factor)
+        areal = None if self.C is None else ArealField(settings.spcov_type, self.C, settings.row_st)
         return groups, groups.sites(self._table, self._coordinates, areas=codes), areal
 
 
 @dataclass(repr=False, eq=False)
-class Estimates(Inputs, FullLikelihoodFit):
+class Estimates(SpmodelInputs, FullLikelihoodFit):
     """A model with its estimates; see `SpmodelFit`."""
 
     params: pd.Series
@@ -94,8 +94,8 @@ class Estimates(Inputs, FullLikelihoodFit):
         return Curvature(self._state, [name for name in free if name not in idle])
 
     @cached_property
-    def _mixture(self) -> Mixture:
-        return Mixture(self._state, self.params.drop(self.estimated).to_dict(), self.estimated)
+    def _mixture(self) -> ParameterMixture:
+        return ParameterMixture(self._state, self.params.drop(self.estimated).to_dict(), self.estimated)
 
     @property
     def _unbounded(self) -> bool:

@@ -91,7 +91,7 @@ class Curvature:
         return max(2 * len(L) / spread, 1.0) if spread > 0 else np.inf
 
 
-class Mixture:
+class ParameterMixture:
     """The posterior of the parameters under the restricted likelihood, as a few weighted points.
 
     Each parameter is a rising or falling function of a coordinate with a standard logistic prior; see
