@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._errors import listing, warn
 from ..bayes.results import StanFit
-from ..bayes.results.criteria import dic_of, loo_tables, unreliable_loo
+from ..bayes.results.criteria import dic_of, has_information_criteria, loo_tables, unreliable_loo
 from ..likelihood.spmodel import SpmodelFit
 from ..likelihood.spmodel.comparison import incomparable, unbounded
 from .matching import by_model, labelled, ranked, row_orders, scored
@@ -33,7 +33,8 @@ def compare(*fits: Any, **named: Any) -> pd.DataFrame:
         One row a fit, the best first. For Stan fits: ``elpd_loo``, ``se`` and ``p_loo`` as in `loo`;
         ``elpd_diff`` from the best and its standard error ``se_diff``; ``high_k``; ``WAIC``; ``DIC``, which
         has geostan's penalty unless every fit is a sparse SGLMM; and whether the draws are ``approximate``.
-        For likelihood fits: ``loglik``, ``AIC``, ``BIC`` and ``AIC_diff``.
+        WAIC and DIC are NaN for a Gaussian SAR model, and where a continuous outcome has both noise and an
+        effect in each row. For likelihood fits: ``loglik``, ``AIC``, ``BIC`` and ``AIC_diff``.
     """
     models = labelled("compare", fits, named)
     if len(models) < 2:
@@ -54,7 +55,9 @@ def _by_loo(models: dict[Any, Any], orders: dict[Any, Any]) -> pd.DataFrame:
     rows, elpd, high = {}, {}, {}
     for name, fit in models.items():
         table, totals, high[name] = loo_tables(fit)
-        rows[name] = {**totals, "WAIC": fit.waic()["WAIC"], "DIC": dic_of(fit, plug_in)["DIC"]}
+        rows[name] = {**totals, "WAIC": np.nan, "DIC": np.nan}
+        if has_information_criteria(fit):
+            rows[name] |= {"WAIC": fit.waic()["WAIC"], "DIC": dic_of(fit, plug_in)["DIC"]}
         rows[name]["approximate"] = fit.method != "nuts"
         elpd[name] = table["elpd_loo"].to_numpy()[orders[name]][used]
     if details := [f"for {name!r}: {text}" for name, text in high.items() if text]:

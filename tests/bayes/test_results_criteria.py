@@ -5,12 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from made_up_fits import made_up, table
+from monte_carlo import SIGMAS
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import geostanpy as gs
 from geostanpy import compare
-from geostanpy.bayes.results import criteria
+from geostanpy.bayes.results import criteria, density
+from geostanpy.bayes.results.predictor import Predictor
 
 
 def conjugate(data, formula="y ~ 1", sigma=1.0):
@@ -69,6 +71,39 @@ def test_loo_names_influential_areas():
     data.loc["a4", "x"] = 60
     with pytest.warns(gs.GeostanpyWarning, match=r"Pareto k is above 0.7 in 1 of 21 areas \('a4'\)"):
         assert conjugate(data, "y ~ x").loo()["high_k"] == 1
+
+
+@pytest.mark.filterwarnings("error:loo is unreliable")
+def test_high_k_in_rows_that_cannot_matter_is_no_alarm():
+    data = table(21).assign(k=np.nan)
+    fit = made_up("glm", "poisson", formula="k ~ 1", data=data, shape=(4, 1000), censor_point=9)
+    fit._draws["coef"][:] = np.random.default_rng(0).normal(-1, 0.4, (4, 1000, 1))
+    found = fit.loo(pointwise=True)
+    assert (found["pareto_k"][:20] > 0.7).all() and (found["elpd_loo"][:20] > -1e-4).all()
+
+
+def test_leverage_is_the_diagonal_of_the_hat_matrix_and_outliers_warn():
+    data = table(21)
+    data.loc["a4", "x"] = 6
+    fit = conjugate(data, "y ~ x")
+    X, left_out = fit._regression.X, density.LeftOut(Predictor(fit))
+    hat = (X @ np.linalg.pinv(X)).diagonal()
+    assert_allclose([left_out.leverage(row) for row in range(21)], hat, rtol=SIGMAS * np.sqrt(2 / 4000))
+    data.loc["a4", "y"] += 15
+    with pytest.warns(gs.GeostanpyWarning, match=r"loo is unreliable.*\('a4'"):
+        conjugate(data, "y ~ x").loo()
+
+
+@pytest.mark.filterwarnings("ignore:loo is unreliable", "ignore:A fit that did not pass")
+def test_compare_leaves_out_criteria_that_mean_nothing():
+    field = made_up("icar", "gaussian", "icar")
+    sar, car = made_up("sar", "auto_gaussian", "SEM"), made_up("car", "auto_gaussian", "WCAR")
+    found = compare(plain=made_up(), field=field, sar=sar, car=car)
+    assert set(found.index[found[["WAIC", "DIC"]].isna().all(axis=1)]) == {"field", "sar"}
+    assert found.loc[["plain", "car"]].notna().all(axis=None) and found["elpd_loo"].notna().all()
+    for criterion in (field.waic, field.dic):
+        with pytest.warns(gs.GeostanpyWarning, match="'phi' has about an effect for each row"):
+            criterion()
 
 
 @pytest.mark.filterwarnings("ignore:loo is unreliable")

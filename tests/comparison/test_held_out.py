@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import support
 from made_up_fits import made_up
+from monte_carlo import SIGMAS
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
@@ -75,6 +76,22 @@ def test_forecasts_and_unseen_areas_equal_their_closed_forms(terms, known, monke
     assert found[year < 2005].isna().all(axis=None)
     found = gs.kfold(fit, folds=np.where(west, 1, np.nan), pointwise=True, seed=1)["elpd_kfold"]
     assert_allclose(found[west], exact_scores(K, y, ~west, west), atol=0.02)
+
+
+def test_groups_in_a_gaussian_car_model_equal_their_closed_form():
+    rng, links = np.random.default_rng(0), support.lattice(4)
+    g, dense = np.arange(16) // 2, links.toarray()
+    K = 4 + (g[:, None] == g) + 0.01**2 * np.linalg.inv(np.diag(dense.sum(axis=1)) - 0.9 * dense)
+    data = pd.DataFrame({"g": g, "y": np.linalg.cholesky(K) @ rng.normal(size=16)})
+    prior = {name: gs.fixed(x) for name, x in {"car_scale": 0.01, "car_rho": 0.9, "iid_g_scale": 1}.items()}
+    prior["intercept"] = gs.normal(0, 2)
+    fit = gs.stan_car("y ~ (1 | g)", data, C=links, prior=prior, engine="embedded", **RUN | {"iter": 1000})
+    hidden = g % 4 == 0
+    found = gs.kfold(fit, folds=np.where(hidden, 1, np.nan), pointwise=True, seed=1)["elpd_kfold"][hidden]
+    exact = exact_scores(K, data["y"].to_numpy(), ~hidden, hidden)
+    # What is left to the draws is the intercept, with a seventh of the variance. Half of 500 count.
+    noise = np.sqrt((1 + 2 * (-0.99 - exact).clip(0)) / 7 / 250)
+    np.testing.assert_array_less(np.abs(found - exact), SIGMAS * noise)
 
 
 def test_whole_groups_of_large_counts_equal_quadrature():

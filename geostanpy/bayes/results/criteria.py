@@ -9,12 +9,18 @@ from scipy import special
 from ..._errors import listing, warn
 from ..._types import Array
 from ...esda.inputs import rounded
+from ...latent.structures import Sar
 from ..posterior import Posterior
-from .density import informative, log_densities, log_density, loo_densities
+from .density import LeftOut, informative, log_densities, log_density
+from .integration import rows_by_level
 from .mixing import relative_efficiency
 from .predictor import Predictor, shape_of
 
 _FEWEST_DRAWS = 25  # the Pareto fit takes the largest fifth, and needs five
+# Where Pareto k is high, a row's score is off by about this share of p_loo / (1 - leverage). That is the
+# mean error in normal models, whose exact scores are known.
+_ERROR_SHARE = 0.1
+_MOST_LEVERAGE = 0.99  # draws cannot tell a higher one from this
 
 
 def log_lik(fit: Posterior, array: bool = False, *, conditional: bool = False) -> Array:
@@ -64,6 +70,7 @@ def waic(fit: Posterior, pointwise: bool = False, digits: int | None = None) -> 
         return np.column_stack([-2 * (lpd - penalty), penalty, lpd])
 
     parts = _judged(fit, "WAIC")
+    _warn_if_confounded(fit, "WAIC")
     table = log_densities(parts).reduce(terms, ["WAIC", "Eff_pars", "Lpd"])
     return rounded(table if pointwise else table[informative(parts)].sum(skipna=False), digits)
 
@@ -84,7 +91,39 @@ def dic(fit: Posterior, digits: int | None = None) -> pd.Series:
     Series
         ``DIC`` and ``penalty``.
     """
+    _warn_if_confounded(fit, "DIC")
     return rounded(dic_of(fit, plug_in="tau_s" in fit.priors), digits)
+
+
+def has_information_criteria(fit: Posterior) -> bool:
+    """Tell whether WAIC and DIC can rank a fit against others.
+
+    The log likelihood of a Gaussian SAR model lacks ``log|I - rho W|``, and so favours strong dependence.
+    """
+    error = fit._specification.error
+    return _confounded_term(fit) is None and (error is None or not isinstance(error.structure, Sar))
+
+
+def _confounded_term(fit: Posterior) -> str | None:
+    """Name a term that can stand in for a continuous outcome's noise, having about an effect for each row.
+
+    The likelihood given those effects grows without bound as the estimated noise shrinks.
+    """
+    if fit._regression.family.is_count or "sigma" not in fit._draws or np.ptp(fit._draws["sigma"]) == 0:
+        return None
+    used = fit._regression.informative
+    crowded = (
+        t.name for t in fit._specification.terms if (rows_by_level(t, used) > 0).sum() > used.sum() / 2
+    )
+    return next(crowded, None)
+
+
+def _warn_if_confounded(fit: Posterior, criterion: str) -> None:
+    if term := _confounded_term(fit):
+        warn(
+            f"{criterion} means little here: the term {term!r} has about an effect for each row, and can "
+            "stand in for the noise. Compare models by loo() or kfold()."
+        )
 
 
 def dic_of(fit: Posterior, plug_in: bool) -> pd.Series:
@@ -110,8 +149,8 @@ def loo(fit: Posterior, pointwise: bool = False) -> Any:
 
     Each outcome is predicted from all the others, by exact conditional densities in Gaussian CAR and SAR
     models. Latent effects that one row alone informs are integrated out first. A fit by expectation
-    propagation needs no sampling, and has no Pareto k. A warning names the areas whose Pareto k is too high
-    for the estimate to be trusted.
+    propagation needs no sampling, and has no Pareto k. A warning names the areas whose Pareto k is high,
+    if their errors could change the total.
 
     Parameters
     ----------
@@ -140,14 +179,17 @@ def tolerated_error(count: int) -> float:
     """Return the error that cannot matter in a total of so many log densities.
 
     It is small beside the total's standard error, about ``0.7 sqrt(count)``, or beside the difference of 4
-    that Sivula, Magnusson, Matamoros and Vehtari (2020) call small.
+    below which models are usually taken to predict alike.
     """
     return max(1.0, 0.07 * np.sqrt(count))
 
 
 def unreliable_loo(details: str) -> str:
     """Return the warning that `loo` cannot be trusted."""
-    return f"loo is unreliable {details}. Outliers cause this, and it flatters the model. Use kfold()."
+    return (
+        f"loo is unreliable {details}. These are outliers, or all that informs some parameter, and the total "
+        "may flatter the model. Use kfold()."
+    )
 
 
 def loo_tables(fit: Posterior) -> tuple[pd.DataFrame, pd.Series, str]:
@@ -160,21 +202,28 @@ def loo_tables(fit: Posterior) -> tuple[pd.DataFrame, pd.Series, str]:
         table = pd.DataFrame(np.nan, parts.regression.design.index, columns).assign(
             elpd_loo=fit._rows["elpd_loo"]
         )
-        high, sign = fit._rows["loo_ess"] < 0.1, "the hyperparameters depend too much on one outcome"
+        high, sign = used & (fit._rows["loo_ess"] < 0.1), "the hyperparameters depend too much on one outcome"
+        shares = np.ones(high.sum())
     else:
-        table = loo_densities(parts).reduce(lambda block: _smoothed(block, shape_of(fit)), columns)
-        high, sign = ~(table["pareto_k"] <= limit).to_numpy(), f"Pareto k is above {limit:.2g}"
+        left_out = LeftOut(parts)
+        table = left_out.densities.reduce(lambda block: _smoothed(block, shape_of(fit)), columns)
+        high, sign = used & ~(table["pareto_k"] <= limit).to_numpy(), f"Pareto k is above {limit:.2g}"
+        leverages = np.array([left_out.leverage(row) for row in np.flatnonzero(high)])
+        shares = _ERROR_SHARE / (1 - leverages.clip(0, _MOST_LEVERAGE))
     lpd = log_densities(parts, conditional=True).reduce(_log_mean, ["lpd"])["lpd"].to_numpy()
     table["p_loo"] = lpd - table["elpd_loo"].to_numpy()
     table.loc[~used] = np.nan
-    elpd, high = table["elpd_loo"].to_numpy()[used], table.index[high & used]
+    elpd, penalties = table["elpd_loo"].to_numpy()[used], table["p_loo"].to_numpy()
     totals = {
         "elpd_loo": elpd.sum(),
         "se": error_of_sum(elpd),
-        "p_loo": table["p_loo"].to_numpy()[used].sum(),
+        "p_loo": penalties[used].sum(),
     }
-    checks = {"max_pareto_k": table["pareto_k"].max(), "high_k": len(high)}
-    trouble = f"{sign} in {len(high)} of {len(elpd)} areas ({listing(high)})" * bool(len(high))
+    checks = {"max_pareto_k": table["pareto_k"].max(), "high_k": high.sum()}
+    errors, trouble = np.nan_to_num(shares * np.abs(penalties[high]), nan=np.inf, posinf=np.inf), ""
+    if np.hypot.reduce(errors, initial=0) > tolerated_error(len(elpd)):
+        worst_first = table.index[high][np.argsort(-errors, kind="stable")]
+        trouble = f"{sign} in {len(errors)} of {len(elpd)} areas ({listing(worst_first)})"
     return table, pd.Series(totals | {"looic": -2 * elpd.sum()} | checks), trouble
 
 

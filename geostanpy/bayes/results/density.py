@@ -58,19 +58,32 @@ def _sar_conditionals(parts: Predictor) -> Quantity:
     return parts.quantity(block)
 
 
-def loo_densities(parts: Predictor) -> Quantity:
-    """Return each row's log density given all but the effects that are its own, which are integrated out.
+class LeftOut:
+    """Each row's log density given all but the effects that are its own, which are integrated out.
 
     An effect that one row alone informs follows that row too closely for importance sampling to undo.
     """
-    moves = [] if is_auto(parts.fit) else own_levels(parts, informative(parts), most=1)
-    if not moves:
-        return log_densities(parts, conditional=True)
 
-    def integrate(eta: Array, rows: slice) -> Array:
-        return averaged_density(parts, eta, rows, sum((move.spread(rows) for move in moves), Spread()))
+    def __init__(self, parts: Predictor) -> None:
+        self._parts, self._location = parts, parts.location()
+        self._moves = [] if is_auto(parts.fit) else own_levels(parts, informative(parts), most=1)
+        self.densities = parts.quantity(self._integrated) if self._moves else log_densities(parts, True)
 
-    return parts.quantity(parts.eta().block).map(integrate)
+    def _spread(self, rows: Any) -> Spread:
+        return sum((move.spread(rows) for move in self._moves), Spread())
+
+    def _integrated(self, rows: Any) -> Array:
+        return averaged_density(self._parts, self._location.block(rows), rows, self._spread(rows))
+
+    def leverage(self, row: int) -> float:
+        """Return the share of the posterior precision of a row's predictor that comes from the row itself.
+
+        In a linear regression it is the diagonal of the hat matrix.
+        """
+        rows = np.array([row])
+        eta, spread = self._location.block(rows), self._spread(rows)
+        curvature = _derivatives(self._parts, eta, rows)[1]
+        return float(np.var(eta - spread.excess) * np.mean(curvature / (1 + curvature * spread.variance)))
 
 
 def averaged_density(parts: Predictor, eta: Array, rows: Any, spread: Spread) -> Array:

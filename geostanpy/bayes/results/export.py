@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..._types import Array
 from ..posterior import Posterior
-from .density import informative, loo_densities
+from .density import LeftOut, informative
 from .parameters import Variable, join, labels_of, select, stored_variables
 from .predictor import NotStored, Predictor, shape_of
 
@@ -103,7 +103,7 @@ def to_arviz(fit: Posterior, pars: Any = None, *, log_likelihood: bool = True) -
     groups["observed_data"] = {"y": xarray.DataArray(fit._regression.y[used], [("area", areas)])}
     if log_likelihood and not fit.prior_only:
         with suppress(NotStored):
-            densities = loo_densities(parts).matrix("Pass log_likelihood=False.")
+            densities = LeftOut(parts).densities.matrix("Pass log_likelihood=False.")
             groups["log_likelihood"] = {
                 "y": labelled(densities if used.all() else densities[:, used], {"area": pd.Index(areas)})
             }
