@@ -83,15 +83,16 @@ def trial(kind: str, seed: int) -> dict[str, Any]:
             folds = np.where(data.index == 0, 1, np.nan)
             exact = gs.kfold(fit, folds=folds, pointwise=True, seed=seed, quiet=True)["elpd_kfold"]
     high = table["pareto_k"] > 0.7
+    doubtful = high if kind in SOUND else data.index == 0
     return {
         "kind": kind,
         "high_k": high.sum(),
         "warned": warned,
-        "error": (table["elpd_loo"] - exact)[high].sum(),
+        "error": (table["elpd_loo"] - exact)[doubtful].sum(),
     }
 
 
-def main(first: int = 200, count: int = 5) -> None:
+def main(first: int = 300, count: int = 5) -> None:
     """Print each trial, and the counts."""
     rows = []
     for seed, kind in itertools.product(range(first, first + count), SOUND + TROUBLED):

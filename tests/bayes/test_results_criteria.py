@@ -82,13 +82,21 @@ def test_high_k_in_rows_that_cannot_matter_is_no_alarm():
     assert (found["pareto_k"][:20] > 0.7).all() and (found["elpd_loo"][:20] > -1e-4).all()
 
 
+def test_a_row_that_alone_informs_a_parameter_warns_whatever_its_k(monkeypatch):
+    smoothed, data = criteria._smoothed, table(21)
+    monkeypatch.setattr(criteria, "_smoothed", lambda *arguments: smoothed(*arguments) * [1, 1, 0])
+    data.loc["a4", "x"] = 600
+    with pytest.warns(gs.GeostanpyWarning, match=r"leverage above 0.9, in 1 of 21 areas \('a4'\)"):
+        conjugate(data, "y ~ x").loo()
+
+
 def test_leverage_is_the_diagonal_of_the_hat_matrix_and_outliers_warn():
     data = table(21)
     data.loc["a4", "x"] = 6
     fit = conjugate(data, "y ~ x")
     X, left_out = fit._regression.X, density.LeftOut(Predictor(fit))
     hat = (X @ np.linalg.pinv(X)).diagonal()
-    assert_allclose([left_out.leverage(row) for row in range(21)], hat, rtol=SIGMAS * np.sqrt(2 / 4000))
+    assert_allclose(left_out.leverages(np.arange(21)), hat, rtol=SIGMAS * np.sqrt(2 / 4000))
     data.loc["a4", "y"] += 15
     with pytest.warns(gs.GeostanpyWarning, match=r"loo is unreliable.*\('a4'"):
         conjugate(data, "y ~ x").loo()

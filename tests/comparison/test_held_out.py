@@ -31,11 +31,20 @@ def panel():
     return table.assign(x=np.random.default_rng(0).normal(size=54), y=0.0, west=table["zone"] % 3 < 2)
 
 
-def prior_covariance(fit, known):
-    """Return the covariance of the linear predictor. Each term is confined to what it penalises."""
-    X = fit._regression.X
-    terms = fit._specification.terms
-    return 4 * X @ X.T + sum(t.Z @ np.linalg.pinv(t.precision(known).toarray(), 1e-10) @ t.Z.T for t in terms)
+def prior_covariance(fit, known, last=2006):
+    """Return the covariance of the outcomes, if trends are fitted up to the `last` year and then run on."""
+    X, seen = fit._regression.X, panel()["year"].to_numpy() <= last
+    total = 4 * X @ X.T + SIGMA**2 * np.eye(54)
+    for term in fit._specification.terms:
+        Q = term.as_sampled(seen).precision(known).toarray()
+        K, width = np.linalg.pinv(Q, 1e-10), term.size // 6
+        while len(K) < term.size:  # the last period's conditional distribution, once more
+            innovation = np.linalg.pinv(Q[-width:, -width:], 1e-10)
+            step = -innovation @ Q[-width:, -2 * width : -width]
+            carried = step @ K[-width:]
+            K = np.block([[K, carried.T], [carried, carried[:, -width:] @ step.T + innovation]])
+        total += term.Z @ K @ term.Z.T
+    return total
 
 
 def exact_scores(K, y, seen, scored):
@@ -51,7 +60,6 @@ def simulated(terms, known):
     options = {"area": "zone", "C": A, "family": "gaussian", "prior": prior, "method": "laplace", **RUN}
     data = panel()
     K = prior_covariance(gs.stan_icar(f"y ~ x + {terms}", data.assign(y=data["x"] ** 2), **options), known)
-    K += SIGMA**2 * np.eye(54)
     data["y"] = np.linalg.cholesky(K) @ np.random.default_rng(1).normal(size=54)
     return data, gs.stan_icar(f"y ~ x + {terms}", data, **options), K
 
@@ -61,17 +69,19 @@ def simulated(terms, known):
     ("terms", "known"),
     [
         ("rw1(year) + st(year, type=4)", {"rw1_year_scale": 0.5, "st_scale": 0.3}),
+        ("rw1(year) + st(year, type=2)", {"rw1_year_scale": 0.2, "st_scale": 0.3}),
         ("ar1(year) + st(year, type=1)", {"ar1_year_scale": 0.5, "ar1_year_rho": 0.8, "st_scale": 0.1}),
     ],
 )
 def test_forecasts_and_unseen_areas_equal_their_closed_forms(terms, known, monkeypatch):
     monkeypatch.setattr(validation, "_NOISY", 0)
-    data, fit, K = simulated(terms, known | {"spatial_scale": 0.7})
+    known = known | {"spatial_scale": 0.7}
+    data, fit, K = simulated(terms, known)
     y, year, west = (data[name].to_numpy() for name in ("y", "year", "west"))
     # The outcomes pin the predictor down, so all that is left of the noise is relative to SIGMA.
     found = gs.kfold(fit, future=True, k=2, ahead=2, pointwise=True, seed=1)
     for target in (2005, 2006):
-        exact = exact_scores(K, y, year <= target - 2, year == target)
+        exact = exact_scores(prior_covariance(fit, known, target - 2), y, year <= target - 2, year == target)
         assert_allclose(found["elpd_kfold"][found["fold"] == target], exact, atol=0.02)
     assert found[year < 2005].isna().all(axis=None)
     found = gs.kfold(fit, folds=np.where(west, 1, np.nan), pointwise=True, seed=1)["elpd_kfold"]
@@ -113,6 +123,7 @@ def test_a_score_that_is_still_noise_warns():
         gs.kfold(fit, k=2, seed=1)
 
 
+@pytest.mark.filterwarnings("ignore:.*in the censored range")
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial", "binomial", "student_t", "censored"])
 @pytest.mark.parametrize("sd", [0, 0.02, 0.5, 2])
 def test_the_average_over_a_normal_predictor_equals_quadrature(family, sd):

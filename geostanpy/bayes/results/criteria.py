@@ -1,6 +1,6 @@
 """Pointwise log likelihoods, information criteria, cross-validation and model comparison."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,9 @@ _FEWEST_DRAWS = 25  # the Pareto fit takes the largest fifth, and needs five
 # Where Pareto k is high, a row's score is off by about this share of p_loo / (1 - leverage). That is the
 # mean error in normal models, whose exact scores are known.
 _ERROR_SHARE = 0.1
-_MOST_LEVERAGE = 0.99  # draws cannot tell a higher one from this
+_HIGH_LEVERAGE, _MOST_LEVERAGE = 0.9, 0.99  # draws cannot tell a higher one from the second
+_LONE_PENALTY = 0.4  # a row of high leverage has a p_loo of about 0.75, whatever its outcome
+_NEGLIGIBLE = 0.01  # a row with a smaller error is not named
 
 
 def log_lik(fit: Posterior, array: bool = False, *, conditional: bool = False) -> Array:
@@ -194,37 +196,66 @@ def unreliable_loo(details: str) -> str:
 
 def loo_tables(fit: Posterior) -> tuple[pd.DataFrame, pd.Series, str]:
     """Return the pointwise and the total results of `loo`, and any reason to distrust them."""
-    parts, columns = _judged(fit, "loo"), ["elpd_loo", "p_loo", "pareto_k"]
+    parts = _judged(fit, "loo")
     if parts.draws < _FEWEST_DRAWS:
         raise ValueError(f"loo needs at least {_FEWEST_DRAWS} draws, not {parts.draws}. Raise `iter`.")
-    used, limit = informative(parts), min(1 - 1 / np.log10(parts.draws), 0.7)
-    if "elpd_loo" in fit._rows:  # expectation propagation has left each row out already
-        table = pd.DataFrame(np.nan, parts.regression.design.index, columns).assign(
-            elpd_loo=fit._rows["elpd_loo"]
-        )
-        high, sign = used & (fit._rows["loo_ess"] < 0.1), "the hyperparameters depend too much on one outcome"
-        shares = np.ones(high.sum())
-    else:
-        left_out = LeftOut(parts)
-        table = left_out.densities.reduce(lambda block: _smoothed(block, shape_of(fit)), columns)
-        high, sign = used & ~(table["pareto_k"] <= limit).to_numpy(), f"Pareto k is above {limit:.2g}"
-        leverages = np.array([left_out.leverage(row) for row in np.flatnonzero(high)])
-        shares = _ERROR_SHARE / (1 - leverages.clip(0, _MOST_LEVERAGE))
+    used = informative(parts)
     lpd = log_densities(parts, conditional=True).reduce(_log_mean, ["lpd"])["lpd"].to_numpy()
-    table["p_loo"] = lpd - table["elpd_loo"].to_numpy()
+    found = (_by_cavities if "elpd_loo" in fit._rows else _by_reweighting)(parts, lpd)
+    columns = {"elpd_loo": found.elpd, "p_loo": lpd - found.elpd, "pareto_k": found.pareto_k}
+    table = pd.DataFrame(columns, parts.regression.design.index)
     table.loc[~used] = np.nan
-    elpd, penalties = table["elpd_loo"].to_numpy()[used], table["p_loo"].to_numpy()
+
+    elpd = found.elpd[used]
     totals = {
         "elpd_loo": elpd.sum(),
         "se": error_of_sum(elpd),
-        "p_loo": penalties[used].sum(),
+        "p_loo": (lpd[used] - elpd).sum(),
+        "looic": -2 * elpd.sum(),
+        "max_pareto_k": table["pareto_k"].max(),
+        "high_k": (found.high & used).sum(),
     }
-    checks = {"max_pareto_k": table["pareto_k"].max(), "high_k": high.sum()}
-    errors, trouble = np.nan_to_num(shares * np.abs(penalties[high]), nan=np.inf, posinf=np.inf), ""
-    if np.hypot.reduce(errors, initial=0) > tolerated_error(len(elpd)):
-        worst_first = table.index[high][np.argsort(-errors, kind="stable")]
-        trouble = f"{sign} in {len(errors)} of {len(elpd)} areas ({listing(worst_first)})"
-    return table, pd.Series(totals | {"looic": -2 * elpd.sum()} | checks), trouble
+    errors, trouble = np.where(used, np.nan_to_num(np.abs(found.errors), nan=np.inf), 0), ""
+    if np.hypot.reduce(errors) > tolerated_error(len(elpd)):
+        worst = np.argsort(-errors, kind="stable")[: (errors > _NEGLIGIBLE).sum()]
+        trouble = f"{found.sign} in {len(worst)} of {len(elpd)} areas ({listing(table.index[worst])})"
+    return table, pd.Series(totals), trouble
+
+
+class _Scores(NamedTuple):
+    """Each row's leave-one-out score, whether it is doubtful, its likely error, and the doubt in words."""
+
+    elpd: Array
+    pareto_k: Array
+    high: Array
+    errors: Array
+    sign: str
+
+
+def _by_cavities(parts: Predictor, lpd: Array) -> _Scores:
+    """Take the scores from expectation propagation, which has left each row out already."""
+    elpd, high = parts.fit._rows["elpd_loo"], parts.fit._rows["loo_ess"] < 0.1
+    sign = "the hyperparameters depend too much on one outcome"
+    return _Scores(elpd, np.full(parts.n, np.nan), high, np.where(high, lpd - elpd, 0), sign)
+
+
+def _by_reweighting(parts: Predictor, lpd: Array) -> _Scores:
+    """Take the scores from Pareto-smoothed importance sampling.
+
+    Pareto k is noisy, and now and then misses a row that alone informs a parameter. Its leverage shows that.
+    """
+    left_out, limit = LeftOut(parts), min(1 - 1 / np.log10(parts.draws), 0.7)
+    smoothed = left_out.densities.reduce(
+        lambda block: _smoothed(block, shape_of(parts.fit)), ["elpd", "p", "k"]
+    )
+    elpd, penalty, k = smoothed.to_numpy().T
+    high, leverage = informative(parts) & ~(k <= limit), np.zeros(parts.n)
+    suspects = np.flatnonzero(high | (penalty > _LONE_PENALTY))
+    leverage[suspects] = left_out.leverages(suspects).clip(0, _MOST_LEVERAGE)
+    lone = ~high & (leverage > _HIGH_LEVERAGE)
+    errors = np.where(high | lone, _ERROR_SHARE * (lpd - elpd) / (1 - leverage), 0)
+    sign = f"Pareto k is above {limit:.2g}" + (f", or leverage above {_HIGH_LEVERAGE}," if lone.any() else "")
+    return _Scores(elpd, k, high, errors, sign)
 
 
 def _smoothed(block: Array, shape: tuple[int, int]) -> Array:

@@ -10,7 +10,7 @@ from ..._types import Array
 from ...families import FAMILIES
 from ...latent.outcome import range_terms
 from ...latent.structures import Sar
-from .blocks import Quantity
+from .blocks import Quantity, slices
 from .integration import Spread, own_levels
 from .predictor import Predictor, is_auto
 
@@ -75,15 +75,18 @@ class LeftOut:
     def _integrated(self, rows: Any) -> Array:
         return averaged_density(self._parts, self._location.block(rows), rows, self._spread(rows))
 
-    def leverage(self, row: int) -> float:
-        """Return the share of the posterior precision of a row's predictor that comes from the row itself.
+    def leverages(self, rows: Array) -> Array:
+        """Return the share of the posterior precision of each row's predictor that comes from the row itself.
 
-        In a linear regression it is the diagonal of the hat matrix.
+        In a linear regression they are the diagonal of the hat matrix.
         """
-        rows = np.array([row])
-        eta, spread = self._location.block(rows), self._spread(rows)
-        curvature = _derivatives(self._parts, eta, rows)[1]
-        return float(np.var(eta - spread.excess) * np.mean(curvature / (1 + curvature * spread.variance)))
+        shares = np.empty(len(rows))
+        for at in slices(len(rows), self._parts.draws):
+            eta, spread = self._location.block(rows[at]), self._spread(rows[at])
+            curvature = _derivatives(self._parts, eta, rows[at])[1]
+            information = np.mean(curvature / (1 + curvature * spread.variance), axis=1)
+            shares[at] = information * np.var(eta - spread.excess, axis=1)
+        return shares
 
 
 def averaged_density(parts: Predictor, eta: Array, rows: Any, spread: Spread) -> Array:

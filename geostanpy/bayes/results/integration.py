@@ -10,17 +10,17 @@ given all else in a draw, a row with design z has the predictor
 This holds for any such d. The choice of d decides only how much Monte Carlo noise is left.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from ..._types import Array
 from ...latent.assembly import Assembly
 from ...latent.mode import LatentModel
 from ...latent.products import Walk
-from ...latent.structures import Intrinsic
+from ...latent.structures import Intrinsic, Powers, Structure, Values
 from ...latent.system import Coefficients
 from ...latent.terms import Term, spans
 from .linear import Linear
@@ -45,6 +45,49 @@ class Spread:
 
     def __add__(self, other: "Spread") -> "Spread":
         return Spread(self.excess + other.excess, self.variance + other.variance)
+
+
+@dataclass(eq=False)
+class _Continued(Structure):
+    """A structure in time that was `sampled` up to the last time with data, and then run on to the `whole`.
+
+    Its scaling and its constraints in time are those of the sampled part.
+    """
+
+    sampled: Structure
+    whole: Structure
+
+    @property
+    def parts(self) -> list[tuple[sparse.csr_array, Powers]]:
+        ratio = self.sampled.parts[0][0][0, 0] / self.whole.parts[0][0][0, 0]
+        return [(ratio * matrix, powers) for matrix, powers in self.whole.parts]
+
+    @property
+    def limits(self) -> dict[str, tuple[float, float]]:
+        return self.whole.limits
+
+    @property
+    def constraints(self) -> Array:
+        in_time, in_space = self.whole.factors
+        later = np.kron(np.eye(in_time.size - self.sampled.factors[0].size), in_space.constraints)
+        return linalg.block_diag(self.sampled.constraints, later)
+
+    @property
+    def reduction(self) -> sparse.csr_array | None:
+        if (earlier := self.sampled.reduction) is None:
+            return None
+        return sparse.block_diag([earlier, sparse.eye_array(self.whole.size - self.sampled.size)], "csr")
+
+    def weights(self, values: Values) -> Array:
+        return self.whole.weights(values)
+
+
+def _as_drawn(parts: Predictor, term: Term) -> Term:
+    """Return a term with the prior that its draws have, which differs if some are forecasts."""
+    sampled, whole = term.as_sampled(parts.regression.used).structure, term.structure
+    if sampled.size == whole.size or whole.rank == whole.size:
+        return term
+    return replace(term, structure=_Continued(sampled, whole))
 
 
 class OwnLevels:
@@ -74,7 +117,7 @@ def own_levels(parts: Predictor, fitted: Array, most: int) -> list[OwnLevels]:
     for term in parts.model.terms:
         free = rows_by_level(term, fitted) <= most
         if (term.Z @ free).any() and _can_move_alone(parts, term):
-            moves.append(OwnLevels(parts, term, free))
+            moves.append(OwnLevels(parts, _as_drawn(parts, term), free))
     return moves
 
 
@@ -112,8 +155,8 @@ class AllEffects:
     parts : Predictor
     fitted : ndarray
         Which rows were fitted.
-    apart : list of Term
-        Independent terms whose unseen levels the caller moves by itself.
+    apart : list of str
+        The independent terms whose unseen levels the caller moves by itself.
     rng : Generator
 
     Raises
@@ -122,9 +165,10 @@ class AllEffects:
         If the precision cannot be factorised.
     """
 
-    def __init__(self, parts: Predictor, fitted: Array, apart: list[Term], rng: np.random.Generator) -> None:
+    def __init__(self, parts: Predictor, fitted: Array, apart: list[str], rng: np.random.Generator) -> None:
         model = parts.model
-        self._terms, self._effects = list(model.terms), [parts.get(term.name) for term in model.terms]
+        self._terms = [_as_drawn(parts, term) for term in model.terms]
+        self._effects = [parts.get(term.name) for term in model.terms]
         if model.error is not None:
             self._terms.append(model.error)
             self._effects.append(parts.quantity((parts.outcome() - parts.eta()).block).matrix())
@@ -134,7 +178,7 @@ class AllEffects:
 
         self._moved = np.ones(assembly.size)
         for term, place in zip(self._terms, assembly.places, strict=True):
-            if term in apart:
+            if term.name in apart:
                 self._moved[place] = rows_by_level(term, fitted) > 0
 
         variance = (

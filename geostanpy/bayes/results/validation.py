@@ -39,12 +39,11 @@ def held_out(fit: Posterior, rows: Array, seed: Seed) -> Array:
         {} if draws >= 1000 else {"iter": 2 * draws}
     )
     options |= {"engine": fit.engine} if fit.engine == "embedded" else {}
-    drawn = draw(replace(model, regression=training), Options.read(options), fit.method)
+    reduced = replace(model, regression=training)
+    drawn = draw(reduced, Options.read(options), fit.method)
     for doubt in drawn.doubts:
         warn(f"The draws may be unreliable: {doubt}.", ConvergenceWarning)
-    refit = replace(
-        fit, _draws=named_draws(model, drawn), _dropped=[], _specification=replace(model, regression=training)
-    )
+    refit = replace(fit, _draws=named_draws(reduced, drawn), _dropped=[], _specification=reduced)
     refit._cores, chosen = fit._cores, np.flatnonzero(rows)
     scores = _batch_scores(Predictor(refit), Predictor(replace(refit, _specification=model)), chosen, seed)
     errors, error = _jackknife_error(scores)
@@ -86,7 +85,7 @@ def _batch_scores(refit: Predictor, parts: Predictor, chosen: Array, seed: Seed)
     if len(noisy) and not refit.model.lagged_outcome:  # a lag model's directions would change with rho
         apart = [move for move in moves if move.term.structure.independent]
         try:
-            together = AllEffects(refit, fitted, [move.term for move in apart], generator(seed))
+            together = AllEffects(refit, fitted, [move.term.name for move in apart], generator(seed))
         except ValueError:
             return scores  # the caller warns of their noise
         scores[noisy] = score(chosen[noisy], [*apart, together])
