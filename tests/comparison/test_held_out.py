@@ -11,7 +11,7 @@ import support
 from made_up_fits import made_up
 from monte_carlo import SIGMAS
 from numpy.testing import assert_allclose
-from scipy import integrate, special, stats
+from scipy import integrate, sparse, special, stats
 
 import geostanpy as gs
 from geostanpy.bayes.results import density, validation
@@ -86,6 +86,16 @@ def test_forecasts_and_unseen_areas_equal_their_closed_forms(terms, known, monke
     assert found[year < 2005].isna().all(axis=None)
     found = gs.kfold(fit, folds=np.where(west, 1, np.nan), pointwise=True, seed=1)["elpd_kfold"]
     assert_allclose(found[west], exact_scores(K, y, ~west, west), atol=0.02)
+
+
+def test_an_area_moves_alone_on_a_map_with_an_island():
+    links = sparse.block_diag([support.lattice(2), sparse.csr_array((1, 1))], "csr")
+    data = pd.DataFrame({"y": [0.3, 0.0, 0.1, -0.2, 3.0]})
+    prior = {"spatial_scale": gs.fixed(1), "sigma": gs.fixed(SIGMA), "intercept": gs.normal(0, 100)}
+    fit = gs.stan_icar("y ~ 1", data, C=links, family="gaussian", prior=prior, method="laplace", **RUN)
+    K = 1e4 + np.linalg.pinv(np.diag([2, 2, 2, 2, 1]) - links.toarray()) + SIGMA**2 * np.eye(5)
+    exact = [exact_scores(K, data["y"].to_numpy(), ~one, one)[0] for one in np.eye(5, dtype=bool)]
+    assert_allclose(fit.loo(pointwise=True)["elpd_loo"][:4], exact[:4], atol=2e-3)
 
 
 def test_groups_in_a_gaussian_car_model_equal_their_closed_form():

@@ -97,8 +97,12 @@ class OwnLevels:
         self.term = term
         directions = sparse.csr_array(term.Z @ sparse.diags_array(free.astype(float)))
         weights, effects = part_weights(parts, term), parts.get(term.name)
-        products = [directions @ matrix for matrix, _ in term.parts]
         self._slope = directions.power(2).sum(axis=1)
+        if isinstance(field := term.structure, Intrinsic) and len(field.constraints):
+            # The intercept rises with the largest component's mean, so islands must fall to stay in place.
+            rise = directions @ field.constraints[0] / field.constraints[0].sum()
+            directions -= sparse.csr_array(rise[:, None]) @ sparse.csr_array(field.island[None].astype(float))
+        products = [directions @ matrix for matrix, _ in term.parts]
         self._precision = Linear(
             np.column_stack([(own * directions).sum(axis=1) for own in products]), weights
         )
@@ -131,6 +135,8 @@ def _can_move_alone(parts: Predictor, term: Term) -> bool:
     structure = term.structure
     if not isinstance(structure, Intrinsic | Walk):
         return structure.rank == structure.size
+    if len(structure.constraints) > 1 and term is not parts.model.term("phi"):
+        return False  # only the components of the spatial field have intercepts
     common, basis = term.Z.sum(axis=1), np.linalg.qr(parts.regression.X)[0]
     rest = common - basis @ (common @ basis)
     return parts.model.complete and bool(np.linalg.norm(rest) <= 1e-6 * np.linalg.norm(common))

@@ -91,8 +91,8 @@ class Linear:
                 sources.append((values, used, factor))
         stacked = sparse.hstack(matrices, format="csr")
         table = np.empty((stacked.shape[1], draws))
-        for source, place in zip(sources, spans([M.shape[1] for M in matrices]), strict=True):
-            _transposed(*source, table[place])
+        for (values, used, factor), place in zip(sources, spans([M.shape[1] for M in matrices]), strict=True):
+            _transposed(values, used, factor, table[place])
         return (stacked.indptr.astype(np.int64), stacked.indices.astype(np.int64), stacked.data), table, large
 
 
