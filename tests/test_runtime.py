@@ -88,6 +88,8 @@ def test_memory_is_known_without_sysconf(monkeypatch):
         lambda data: gs.eigen_grid(10**6, 10**6),
         lambda data: gs.se_log([1.0], [0.1], nsim=10**12),
         lambda data: gs.autologistic("z ~ x", data, C=gs.adjacency_matrix(3), bootit=10**12),
+        lambda data: gs.autologistic("z ~ x", data, C=gs.adjacency_matrix(3), minit=10**12, maxit=10**12),
+        lambda data: gs.esv("x ~ 1", data, bins=10**12, xcoord="x", ycoord="z"),
         lambda data: gs.copcar("z ~ x", data, C=gs.adjacency_matrix(3), family="poisson", bootit=10**12),
         lambda data: gs.stan_glm("k ~ x", data, family="poisson", censor_point=10**12, quiet=True),
     ],

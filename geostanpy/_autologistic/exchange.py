@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 from tqdm import tqdm
 
-from .._errors import ConvergenceWarning, check_between, check_integer, listing, warn
+from .._errors import ConvergenceWarning, check_between, check_integer, check_memory, listing, warn
 from .._runtime import progress_bar
 from .._types import Array
 from ..formula import Design
@@ -38,6 +38,7 @@ class ExchangeSettings:
         self.trainit = check_integer(self.trainit, "trainit", 0)
         self.minit = check_integer(self.minit, "minit", 100)
         self.maxit = check_integer(self.maxit, "maxit", self.minit)
+        check_memory(20.0 * self.minit, f"{self.minit:,} draws", "Lower `minit`.")
         self.tol = None if self.tol is None else check_between(self.tol, "tol", 0)
         self.sigma = None if self.sigma is None else check_between(self.sigma, "sigma", 0)
         self.eta_max = check_between(self.eta_max, "eta_max", 0, 500)
