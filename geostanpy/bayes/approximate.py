@@ -5,18 +5,19 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._types import Array
+from ..latent.pooling import pooled
 from ..latent.posterior import Draws, draw_posterior, is_large
 from ..latent.search import Peak
 from ..latent.system import System
 
-__all__ = ["Approximate", "Declined", "approximate", "default_draws", "is_large"]
+__all__ = ["Approximate", "Declined", "approximate", "default_draws", "is_large", "pooled"]
 
 #: The estimated error, in posterior sds, at which each method warns, so as to catch every true one of 0.3.
 #: The Laplace check overstates the errors of fitted values and coefficients, though not of hyperparameters.
 TOLERATED = {"laplace": 0.33, "ep": 0.21}
-_TOLERATED_SHIFT = 0.25
+_TOLERATED_VALUE = 0.25  # of a hyperparameter, from the approximation at each point
+_TOLERATED_INTEGRATION = 0.3  # of anything, from the integration
 _UNSETTLED = 0.02  # of the draws
-_FEWEST_POINTS = 25
 _MANY_EFFECTS, _FEWER_DRAWS = 50_000, 1000
 
 
@@ -42,9 +43,17 @@ def default_draws(system: System, count: int) -> int:
 
 
 def approximate(
-    system: System, peak: Peak | None, method: str, count: int, rng: np.random.Generator, quiet: bool
+    system: System,
+    rows: Array,
+    peak: Peak | None,
+    method: str,
+    count: int,
+    rng: np.random.Generator,
+    quiet: bool,
 ) -> Approximate:
     """Return `count` approximate draws. A model that `is_large` takes no `peak`.
+
+    `rows` has the row of the system for each row of the data, as from `pooled`.
 
     Raises
     ------
@@ -57,25 +66,35 @@ def approximate(
     except np.linalg.LinAlgError:
         raise Declined("no normal distribution comes near its posterior") from None
     coef = system.natural(draws.coef, draws.values)
-    return Approximate(draws.values, coef, draws.effects, _doubts(draws, system, method), draws.rows)
+    # Leaving out a pooled row is not leaving out a row of the data, so `loo` must then weigh the draws.
+    held_out = draws.rows if len(rows) == len(system.offset) else {}
+    doubts = _doubts(draws, rows, len(system.offset), TOLERATED["ep" if peak is None else method])
+    return Approximate(draws.values, coef, draws.effects, doubts, held_out)
 
 
-def _doubts(draws: Draws, system: System, method: str) -> list[str]:
-    doubts, n, limit = [], len(system.offset), TOLERATED["ep" if is_large(system) else method]
+def _doubts(draws: Draws, rows: Array, n: int, limit: float) -> list[str]:
+    """Put the errors of a system of n rows into words, if they exceed their limits."""
+    doubts = []
     if draws.unsettled > _UNSETTLED:
         doubts.append(f"its iteration did not settle for {draws.unsettled:.0%} of the draws")
-    if draws.effective < _FEWEST_POINTS:
-        doubts.append("the hyperparameters' posterior is too far from normal to integrate over")
+    integration = draws.interpolation_errors | {"the effects": draws.point_error}
+    if off := _exceeding(integration, _TOLERATED_INTEGRATION):
+        doubts.append(
+            "the hyperparameters' posterior is too far from normal to integrate over, "
+            f"which may move, by so many posterior sds, {', '.join(off)}"
+        )
     if draws.errors is None:
         return [*doubts, "the posterior is too far from normal for its accuracy to be checked"]
-    errors = np.nan_to_num(draws.errors, nan=np.inf, posinf=np.inf)
-    found = {
-        f"{np.sum(errors[:n] > limit):,} of {n:,} fitted values": errors[:n].max(),
-        "the coefficients": errors[n:].max(initial=0),
+    fitted, coef = draws.errors[rows], draws.errors[n:]
+    errors = {
+        f"{np.sum(~(fitted <= limit)):,} of {len(rows):,} fitted values": fitted.max(),
+        "the coefficients": coef.max(initial=0),
     }
-    found = {what: size for what, size in found.items() if size > limit}
-    found |= {name: size for name, size in draws.shifts.items() if size > min(limit, _TOLERATED_SHIFT)}
-    off = [f"{what} ({min(size, 99):.2g})" for what, size in found.items()]
-    if off:
+    if off := _exceeding(errors, limit) + _exceeding(draws.value_errors, _TOLERATED_VALUE):
         doubts.append(f"it may be off, by up to so many posterior sds, in {', '.join(off)}")
     return doubts
+
+
+def _exceeding(errors: dict[str, float], limit: float) -> list[str]:
+    """Name the errors that are above a limit or unknown, with their sizes."""
+    return [f"{what} ({np.fmin(size, 99):.2g})" for what, size in errors.items() if not size <= limit]

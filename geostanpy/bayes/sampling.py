@@ -12,7 +12,7 @@ from ..latent.peaks import survey_peaks
 from ..latent.search import Peak
 from ..latent.system import Approximation
 from . import engines
-from .approximate import Declined, approximate, default_draws, is_large
+from .approximate import Declined, approximate, default_draws, is_large, pooled
 from .initial import initial_values
 from .model import Model
 from .options import Options
@@ -151,13 +151,15 @@ def _check_room(model: Model, count: int) -> None:
 
 
 def _approximate(model: Model, options: Options, method: str) -> Drawn:
-    settings, system = options.settings(), model.system()
+    settings = options.settings()
+    system, rows = pooled(model.system())
     count = settings.chains * settings.kept
     if options.iter is None:
         count = settings.chains * max(default_draws(system, count) // settings.chains, 1)
     _check_room(model, count)
     peak, doubts = (None, []) if is_large(system) else locate(model, system, thorough=False)
-    found = approximate(system, peak, method, count, np.random.default_rng(settings.seed), options.quiet)
+    rng = np.random.default_rng(settings.seed)
+    found = approximate(system, rows, peak, method, count, rng, options.quiet)
     p = len(model.regression.names)
     draws = {"coef": found.coef[:, :p]} | found.effects
     if found.coef.shape[1] > p:
@@ -170,7 +172,6 @@ def _approximate(model: Model, options: Options, method: str) -> Drawn:
             for name, x in arrays.items()
         }
 
-    rows = dict(found.rows or {})
     return Drawn(
         method,
         method,
@@ -178,7 +179,7 @@ def _approximate(model: Model, options: Options, method: str) -> Drawn:
         by_chain(draws),
         doubts + found.doubts,
         peak is None,
-        rows=rows,
+        rows=found.rows,
     )
 
 

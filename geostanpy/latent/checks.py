@@ -1,24 +1,30 @@
 """How far an approximate posterior may be off, judged by the next better approximation.
 
-For the Laplace method that is expectation propagation. For that, it is the terms of second order in its
-expansion (Opper, Paquet and Winther 2013), which are sums over pairs of sites and are estimated from draws.
+See "The self-check" in docs/methods.md. For the Laplace method that is expectation propagation. For that, it
+is the terms of second order in its expansion (Opper, Paquet and Winther, 2013), which are sums over pairs of
+sites and are estimated from draws.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial import hermite_e
 from scipy import special
 
 from .._types import Array
 from .ep import Normal
-from .integration import Design
+from .quadrature import Quadrature
 from .tilting import displace
 
-_NODES, _WEIGHTS = hermite_e.hermegauss(9)
-_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
-_PSEUDO_DRAWS = 4181
+#: The share of the variance from pairs of sites that the transport is taken to leave out. It restores the
+#: leading term alone, and the share was set by comparisons with NUTS.
+UNRESTORED = 0.5
+_PROBE_SCORE = 1.5  # how far from the middle the hyperparameters are probed
+_LEAST_PROBE_WEIGHT = 1e-5  # as a share of the largest
+_SCORES = -1.96, 0.0, 1.96  # of the quantiles that are checked
+_NEWTON_STEPS, _LONGEST_STEP = 3, 2.0  # towards a quantile; in sds
+_MOST_SKEW = 1.5  # as far as the Cornish-Fisher expansion is followed
+_LEAST_VARIANCE = 0.01  # as a share of that before a change
 
 
 @dataclass
@@ -27,121 +33,117 @@ class Discrepancy:
 
     Attributes
     ----------
-    mean, variance, third : ndarray
-        The changes of each variable's first three cumulants, given typical hyperparameters.
-    heights : ndarray
-        The change of the log density at each point of the design.
+    log_ratios : ndarray
+        The change of the log density at each point of the quadrature.
+    variance, mean, skew : ndarray or float
+        The changes of each variable in standard units, given typical hyperparameters.
     """
 
-    mean: Array
-    variance: Array
-    third: Array
-    heights: Array
+    log_ratios: Array
+    variance: Array | float
+    mean: Array | float = 0.0
+    skew: Array | float = 0.0
 
 
-def probes(design: Design) -> list[int]:
-    """Return the points nearest to the mean, and to one sd from it each way along each axis."""
-    mean, covariance = design.moments
-    steps = np.linalg.cholesky(covariance + 1e-9 * np.eye(len(mean))).T
-    unusable = np.where(design.heights > design.heights.max() - 10 - len(mean), 0, np.inf)
-    found: list[int] = []
-    for target in mean + np.vstack([0 * mean, steps, -steps]):
-        distances = ((design.points - target) ** 2).sum(axis=1) + unusable
-        if np.isfinite(distances.min()):
-            found.append(int(distances.argmin()))
-            unusable[found[-1]] = np.inf
+def probes(quadrature: Quadrature) -> list[int]:
+    """Return the point nearest to the middle, and then one on each side for each hyperparameter."""
+    scores, weights = quadrature.scores, quadrature.weights
+    steps = _PROBE_SCORE * np.eye(scores.shape[1])
+    usable, found = weights > _LEAST_PROBE_WEIGHT * weights.max(), []
+    for target in [np.zeros(len(steps)), *steps, *-steps][: usable.sum()]:
+        found.append(int(np.where(usable, ((scores - target) ** 2).sum(axis=1), np.inf).argmin()))
+        usable[found[-1]] = False
     return found
 
 
-def plane(design: Design, chosen: list[int], heights: list[float]) -> Array:
-    """Extend heights at the `chosen` points to the whole design, linearly."""
-    columns = np.column_stack([np.ones(len(design.points)), design.points])
-    return columns @ np.linalg.lstsq(columns[chosen], heights)[0]
+def extended(quadrature: Quadrature, chosen: Array | list[int], log_ratios: Array | list[float]) -> Array:
+    """Extend changes of the log density from the `chosen` points to all, by a parabola in each score."""
+    scores, d = quadrature.scores, quadrature.scores.shape[1]
+    columns = np.column_stack([np.ones(len(scores)), scores, (scores**2 - 1) / 2])
+    # The ridge keeps a curvature that few points can hardly tell from following their noise.
+    known, ridge = columns[chosen], np.diag(np.repeat([0, 1e-3, 0.3], [1, d, d]))
+    return columns @ np.linalg.solve(known.T @ known + ridge, known.T @ log_ratios)
 
 
-def third_cumulants(normal: Normal, count: int) -> Array:
-    """Return the third cumulant of each variable: from its own site, and from all those it moves with."""
-    return (normal.tilted.cumulants[2] + normal.borrowed_skew(count)) * normal.sd**3
+def total_skew(normal: Normal, count: int) -> Array:
+    """Return the skewness of each variable: from its own site, and from all those that it moves with."""
+    return normal.tilted.skew + normal.borrowed_skew(count, np.random.default_rng(0))
 
 
-def missing_height(normal: Normal, count: int) -> float:
-    """Return what pairs of sites add to the log marginal likelihood."""
-    series = normal.series * np.sqrt(np.arange(1, len(normal.series) + 1) / 2)[:, None]
+def missing_log_likelihood(normal: Normal, count: int) -> float:
+    """Return what pairs of sites add to the log marginal likelihood, estimated from `count` draws."""
+    degrees = np.arange(len(normal.tilted.series))[:, None]
+    series = normal.tilted.series * np.sqrt((degrees + 1) / 2)
 
-    def measure(z: Array, _: np.random.Generator) -> Array:
+    def measure(z: Array) -> Array:
         moves = displace(series, z)
         return (moves * normal.from_others(moves)).sum(axis=0)
 
-    return float(normal.average(measure, count))
+    # The same draws at every point keep the noise out of the differences between points.
+    return float(normal.average(measure, count, np.random.default_rng(0)))
 
 
 def missing_variance(normal: Normal, count: int) -> Array:
-    """Return what pairs of sites add to the variance of each variable, beyond what `Normal.moves` gives."""
-    series = normal.series * np.sqrt(np.arange(1, len(normal.series) + 1) ** 2 - 1)[:, None]
+    """Return what pairs of sites add to each standard variance, beyond what the moves to quantiles give."""
+    rng, degrees = np.random.default_rng(0), np.arange(len(normal.tilted.series))[:, None]
+    series = normal.tilted.series * np.sqrt(degrees * (degrees + 2))
     series[4:] = 0  # these are small, and slow to average out
 
-    def measure(z: Array, rng: np.random.Generator) -> Array:
-        # Random signs leave only each site's product with itself, which the tilted marginal already holds.
+    def measure(z: Array) -> Array:
         moves = displace(series, z)
-        others, alone = (normal.from_others(own) for own in (moves, moves * rng.choice([-1, 1], z.shape)))
+        others = normal.from_others(moves)
+        # Random signs leave only each site's product with itself, which the tilted marginal already holds.
+        alone = normal.from_others(moves * rng.choice([-1, 1], z.shape))
         return 2 * moves * others + others**2 - alone**2
 
-    return normal.average(measure, count) * normal.sd**2
+    return normal.average(measure, count, rng)
 
 
 @dataclass
-class Mixture:
-    """The variables' means and variances, and the skewness that draws lack, at each point they came from."""
+class NormalMixture:
+    """The variables as a mixture over the points that draws came from.
 
-    points: Array
+    Attributes
+    ----------
+    shares : ndarray
+    means, sds, skews : ndarray
+        Points by variables.
+    """
+
     shares: Array
     means: Array
-    variances: Array
-    skews: Array
+    sds: Array
+    skews: Array | float = 0.0
 
-    def tail_errors(self, outward: Callable[[Array], Array]) -> Array:
-        """Return what `errors` misses: the effect on a row's limits of skewness at untypical points."""
-        strength, errors = self.shares @ np.minimum(self.skews**2, 2), np.zeros(self.means.shape[1])
-        rows = np.argsort(-strength)[: min(50, np.sum(strength > 0.05))]
-        if len(rows):
-            steps = np.arange(_PSEUDO_DRAWS) + 0.5  # a Fibonacci lattice over points and normal scores
-            at = np.ix_(np.searchsorted(np.cumsum(self.shares)[:-1], steps / _PSEUDO_DRAWS), rows)
-            z = special.ndtri(steps * (5**0.5 - 1) / 2 % 1)[:, None]
-            bent = z + np.clip(self.skews[at], -1.5, 1.5) * (np.minimum(z**2, 6) - 1) / 6
-            old, new = (
-                np.quantile(
-                    outward(self.means[at] + own * np.sqrt(self.variances[at])), [0.025, 0.975], axis=0
-                )
-                for own in (z, bent)
-            )
-            errors[rows] = np.abs(new - old).max(axis=0) / ((new[1] - new[0]) / 3.92)
-        return errors
+    def changed(self, change: Discrepancy, points: Array, lacking_skews: Array) -> "NormalMixture":
+        """Return the mixture under a better approximation, given its `points` in the quadrature."""
+        return NormalMixture(
+            special.softmax(np.log(self.shares) + change.log_ratios[points]),
+            self.means + change.mean * self.sds,
+            self.sds * np.sqrt(np.maximum(1 + change.variance, _LEAST_VARIANCE)),
+            np.clip(lacking_skews + change.skew, -_MOST_SKEW, _MOST_SKEW),
+        )
 
-    def _moments(self, shares: Array) -> tuple[Array, Array]:
-        mean = shares @ self.means
-        return mean, shares @ (self.variances + (self.means - mean) ** 2)
+    def quantiles(self) -> Array:
+        """Return the lower 95% limit, the median and the upper limit of each variable.
 
-    def errors(self, change: Discrepancy, outward: Callable[[Array], Array]) -> Array:
-        """Return the largest change of each variable's mean and 95% limits, in sds, after `outward`."""
-        mean, variance = self._moments(self.shares)
-        better, wider = self._moments(special.softmax(np.log(self.shares) + change.heights[self.points]))
-        wider = np.maximum(wider + change.variance, 0.01 * wider)
-        z = np.r_[-1.96, 1.96, _NODES][:, None]
-        with np.errstate(all="ignore"):
-            skew = np.clip(change.third / wider**1.5, -1.5, 1.5) * (np.minimum(z**2, 6) - 1) / 6
-            old, new = (
-                outward(mean + z * np.sqrt(variance)),
-                outward(better + change.mean + (z + skew) * np.sqrt(wider)),
-            )
-            gaps = np.abs([*(new - old)[:2], _WEIGHTS @ (new - old)[2:]]).max(axis=0)
-            sd = np.sqrt(_WEIGHTS @ (new[2:] - _WEIGHTS @ new[2:]) ** 2)
-            sd = np.minimum(sd, (new[1] - new[0]) / 3)  # the data may cut off the tail that a normal has
-            return np.where(gaps > 1e-12 * np.abs(old[0]), gaps / sd, 0.0)
+        Newton's method works on the normal score of the probability, which is linear for a single normal.
+        """
+        mean = self.shares @ self.means
+        sd = np.sqrt(self.shares @ (self.sds**2 + (self.means - mean) ** 2))
+        found = mean + np.outer(_SCORES, sd)
+        for quantile, wanted in zip(found, _SCORES, strict=True):
+            for _ in range(_NEWTON_STEPS):
+                z = (quantile - self.means) / self.sds
+                z -= self.skews * (wanted**2 - 1) / 6
+                score = special.ndtri(np.clip(self.shares @ special.ndtr(z), 1e-12, 1 - 1e-12))
+                slope = self.shares @ (np.exp((score**2 - z**2) / 2) / self.sds)
+                quantile += np.clip((wanted - score) / slope, -_LONGEST_STEP * sd, _LONGEST_STEP * sd)
+        return found
 
 
-def median_shift(draws: Array, log_weights: Array) -> float:
-    """Return how far weights move the median of some draws, in their sds."""
-    order = np.argsort(draws)
-    weights = special.softmax(log_weights[order])
-    median = np.interp(0.5, np.cumsum(weights) - weights / 2, draws[order])
-    return float(abs(median - np.median(draws)) / max(draws.std(), 1e-300))
+def errors(found: NormalMixture, better: NormalMixture, outward: Callable[[Array], Array]) -> Array:
+    """Return the largest change of each variable's median and 95% limits after `outward`, in sds."""
+    old, new = outward(found.quantiles()), outward(better.quantiles())
+    gaps, sd = np.abs(new - old).max(axis=0), (new[-1] - new[0]) / (_SCORES[-1] - _SCORES[0])
+    return np.where(gaps <= 1e-12 * np.abs(old[0]), 0.0, gaps / sd)

@@ -1,9 +1,12 @@
-"""The approximate methods: what each does at one value of the hyperparameters, and how it checks itself."""
+"""The approximate methods: what each does at one value of the hyperparameters, and how it checks itself.
 
-import itertools
+See "The Laplace approximation", "Expectation propagation" and "The self-check" in docs/methods.md. The result
+at a point depends on the arguments alone, so points can be taken in any order.
+"""
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, cast
 
@@ -11,22 +14,27 @@ import numpy as np
 
 from .._types import Array
 from . import checks
-from .ep import Normal, Sites, mode_sites, propagate, variables, variances
-from .integration import GRIDS, Design, flood, importance
+from .ep import NEARLY_SETTLED, Sites, mode_sites, propagate, variables, variances
+from .integration import Effort
 from .mode import Mode
-from .rotated import IterativeHessian
-from .search import Peak, find_peak
+from .quadrature import Quadrature
 from .structures import Values
 from .system import System
 
-_KEPT = 2 * 10**7  # numbers in the factors that are kept, rather than found again
-_NEAR = 4.0  # an error of the sites that their last correction mends
-_UNMENDED = 0.5  # the terms beyond `Normal.widening`, as a share of it
+# The larger a model, the dearer a point, and the less of each row's uncertainty is the hyperparameters'. So
+# each number of points is some work divided by the model's size, within limits.
+_USUAL_WORK, _MOST_REFINING = 1e5, 1.5e6
+_EFFECTIVE_POINTS = 10, 30  # for each hyperparameter
+_MOST_POINTS = 80, 250  # likewise
+_POINTS_OF_DRAWS = 32, 96
+_STRETCH_DRAWS = 16  # at each point, for the transport
+_SKEW_DRAWS, _LIKELIHOOD_DRAWS, _VARIANCE_DRAWS = 64, 64, 256  # for the self-check
+_NEGLIGIBLE = 0.02  # a change of the log marginal likelihood that can hardly vary with the hyperparameters
 
 
 @dataclass
-class Local:
-    """The posterior at one point of a design.
+class PointPosterior:
+    """The posterior at one value of the hyperparameters.
 
     Attributes
     ----------
@@ -34,270 +42,153 @@ class Local:
         Of the variables.
     sample : callable
         Draws columns of the latent vector and the coefficients, given a generator and their number.
-    sound : bool
+    settled : bool
         Whether the iteration that found it settled.
-    skew : ndarray
-        The skewness that the draws lack, of each row's own likelihood; empty if they lack none.
+    lacking_skew : ndarray or float
+        The skewness of each row's own likelihood, if the draws lack it.
+    log_ratio : float
+        What the log marginal likelihood turned out to exceed that of the quadrature by.
+    held_out : ndarray or None
+        The log density of each outcome given the others, if the quadrature does not hold it.
     """
 
     mean: Array
     variance: Array
-    sample: Callable[[np.random.Generator, int], tuple[Array, Array]]
-    sound: bool
-    skew: Array = field(default_factory=lambda: np.empty(0))
+    sample: Any
+    settled: bool
+    lacking_skew: Array | float = 0.0
+    log_ratio: float = 0.0
+    held_out: Array | None = None
+
+
+#: For each point that draws came from: its position in the quadrature, its share of them, and its posterior.
+Visits = list[tuple[int, float, PointPosterior]]
 
 
 class Method(ABC):
-    """A way to approximate the posterior of a `system`; it calls `tick` after each point that it tries."""
+    """A way to approximate the posterior of a `system`; it calls `tick` after each point that it tries.
 
-    #: The most points that draws come from.
-    most_points: int | None = None
+    Attributes
+    ----------
+    effort : Effort
+    points_of_draws : int
+        How many points the draws come from, unless more are needed.
+    """
 
     def __init__(self, system: System, tick: Callable[[], Any]) -> None:
         self.system, self.tick = system, tick
+        d, usual = len(system.hyper.free), _USUAL_WORK / system.size
+        least = np.clip(usual, *np.multiply(d, _EFFECTIVE_POINTS))
+        most = np.clip(_MOST_REFINING / system.size, *np.multiply(max(d, 4), _MOST_POINTS))
+        self.effort = Effort(float(least), int(most))
+        self.points_of_draws = int(np.clip(usual, *_POINTS_OF_DRAWS))
 
     @abstractmethod
-    def _height(self, values: Values, state: Any) -> tuple[float, Any]:
+    def _log_likelihood(self, values: Values, state: Any) -> tuple[float, Any]:
         """Return the log marginal likelihood, and a state, starting from that of a neighbour or None."""
 
     @abstractmethod
-    def local(self, values: Values, state: Any) -> Local:
+    def posterior(self, values: Values, state: Any, rng: np.random.Generator) -> PointPosterior:
         """Approximate the posterior at a point that has been evaluated."""
 
     @abstractmethod
-    def discrepancy(self, design: Design) -> checks.Discrepancy:
+    def discrepancy(self, quadrature: Quadrature, visits: Visits) -> checks.Discrepancy:
         """Estimate what a better approximation would change."""
 
     def evaluate(self, t: Array, state: Any) -> tuple[float, Any]:
         """Return the log posterior of the hyperparameters, and a state; minus infinity if that fails."""
-        hyper = self.system.hyper
-        height = hyper.log_prior(t)
-        try:
-            if np.isfinite(height):
-                own, state = self._height(hyper.values(t), state)
-                height += own
-        except np.linalg.LinAlgError:
-            height = -np.inf
         self.tick()
-        return (height if np.isfinite(height) else -np.inf), state
+        log_prior = self.system.hyper.log_prior(t)
+        if log_prior == -np.inf:
+            return -np.inf, state
+        try:
+            log_likelihood, new_state = self._log_likelihood(self.system.hyper.values(t), state)
+        except np.linalg.LinAlgError:
+            return -np.inf, state
+        return (log_prior + log_likelihood, new_state) if np.isfinite(log_likelihood) else (-np.inf, state)
 
-    def design(self, peak: Peak, rng: np.random.Generator) -> Design:
-        """Integrate over the hyperparameters."""
-        d = len(peak.center)
-        if d in GRIDS:
-            return flood(self.evaluate, peak, rng)
-        # The more rows, the dearer a point, and the less of each row's uncertainty is the hyperparameters'.
-        wanted = float(np.clip(1e5 / len(self.system.offset), 15 * min(d, 6), 200))
-        return importance(self.evaluate, peak, rng, None, wanted, int(wanted * max(d, 6) / 2))
-
-    def held_out(self, design: Design) -> Iterator[tuple[float, Array]]:
-        """Yield nothing, unless the method knows the density of each outcome given the others."""
+    def held_out(self, quadrature: Quadrature, visits: Visits) -> Iterator[tuple[float, Array]]:
+        """Yield weights of points, and the log density there of each outcome given the others, if known."""
         return iter(())
-
-    def point(self, design: Design, k: int) -> tuple[Values, Any]:
-        """Return the hyperparameters and the state at a point of the design."""
-        return self.system.hyper.values(design.place(design.points[k])), design.states[k]
 
 
 class Laplace(Method):
-    """A normal around the mode, with its mean corrected for skewness. A state is a `Mode` and height."""
+    """A normal around the mode, with its mean corrected for skewness.
 
-    def __init__(self, system: System, tick: Callable[[], Any]) -> None:
-        super().__init__(system, tick)
-        self._room = _KEPT
+    A state is the `Mode`, without its factorisation, and the log marginal likelihood.
+    """
 
-    def _height(self, values: Values, state: Any) -> tuple[float, tuple[Mode, float]]:
-        mode, height = self.system.mode(values, None if state is None else state[0].eta)
-        self._room -= mode.hessian.size
-        return height, (mode if self._room > 0 else replace(mode, hessian=cast(Any, None)), height)
+    def _log_likelihood(self, values: Values, state: Any) -> tuple[float, tuple[Mode, float]]:
+        mode, log_likelihood = self.system.mode(values, None if state is None else state[0].eta)
+        return log_likelihood, (replace(mode, hessian=cast(Any, None)), log_likelihood)
 
-    def local(self, values: Values, state: tuple[Mode, float]) -> Local:
+    def posterior(self, values: Values, state: tuple[Mode, float], rng: Any) -> PointPosterior:
         """Approximate the posterior at a point that has been evaluated."""
         system, n, mode = self.system, len(self.system.offset), state[0]
-        if mode.hessian is None:
-            weights = -mode.likelihood.derivatives(mode.eta)[1]
-            weights = weights if mode.converged else np.abs(weights)
-            precision = system.precision(values), weights, system.dense_prior(values)[0]
-            mode = replace(mode, hessian=system.latent.hessian(*precision))
-        hessian, means = mode.hessian, system.mean(mode)
+        _, second, third = mode.likelihood.derivatives(mode.eta)
+        Q, basis_precision, _ = system.prior(values)
+        weights = -second if mode.converged else np.abs(second)
+        hessian = system.latent.hessian(Q, weights, basis_precision + system.coefficient_precision())
+        means = system.mean(replace(mode, hessian=hessian))
 
         def sample(rng: np.random.Generator, size: int) -> tuple[Array, Array]:
-            draws = hessian.sample(rng, size)
-            for draw, mean in zip(draws, means, strict=True):
-                draw += mean[:, None]
-            return draws
+            latent, coef = hessian.sample(rng, size)
+            latent += means[0][:, None]
+            return latent, coef + means[1][:, None]
 
-        mean = variables(system, *means)
+        mean, variance = variables(system, *means), variances(system, hessian)
         mean[:n] += system.offset
-        variance = variances(system, hessian)
-        skew = mode.likelihood.derivatives(mode.eta)[2] * variance[:n] ** 1.5
-        return Local(mean, variance, sample, mode.converged, skew)
+        skew = np.pad(third * variance[:n] ** 1.5, (0, len(mean) - n))
+        return PointPosterior(mean, variance, sample, mode.converged, skew)
 
-    def discrepancy(self, design: Design) -> checks.Discrepancy:
+    def discrepancy(self, quadrature: Quadrature, visits: Visits) -> checks.Discrepancy:
         """Compare with expectation propagation."""
-        chosen = checks.probes(design)[: 1 + design.points.shape[1] * (2 - (design.effective == np.inf))]
-        values, state = self.point(design, chosen[0])
-        own, better = (
-            self.local(values, state),
-            propagate(self.system, values, mode_sites(self.system, state[0])),
-        )
+        chosen = checks.probes(quadrature)
+        values, state = quadrature.point(chosen[0])
+        laplace = self.posterior(values, state, None)
+        better = propagate(self.system, values, mode_sites(self.system, state[0]))
         if better.error > 1:
             raise np.linalg.LinAlgError("Expectation propagation did not settle.")
-        gaps, start = [better.height - state[1]], better.refitted(better.tilted)
-        for k in chosen[1:]:
-            values, state = self.point(design, k)
-            gaps.append(propagate(self.system, values, start).height - state[1])
-        variance = better.sd**2 * better.tilted.cumulants[1] - own.variance
-        third, heights = checks.third_cumulants(better, 64), checks.plane(design, chosen, gaps)
-        return checks.Discrepancy(better.corrected[2] - own.mean, variance, third, heights)
+        log_ratios, sites = [better.log_likelihood - state[1]], better.refitted(better.tilted)
+        for values, state in map(quadrature.point, chosen[1:]):
+            log_ratios.append(propagate(self.system, values, sites).log_likelihood - state[1])
+        return checks.Discrepancy(
+            checks.extended(quadrature, chosen, log_ratios),
+            variance=better.sd**2 * better.tilted.variance / laplace.variance - 1,
+            mean=(better.corrected[2] - laplace.mean) / np.sqrt(laplace.variance),
+            skew=checks.total_skew(better, _SKEW_DRAWS) - laplace.lacking_skew,
+        )
 
 
 class Propagation(Method):
-    """Expectation propagation. The state is its `Sites`."""
+    """Expectation propagation. A state is its `Sites`."""
 
-    def __init__(self, system: System, tick: Callable[[], Any]) -> None:
-        super().__init__(system, tick)
-        self._seeds, self._skewed = itertools.count(), True
-
-    def _height(self, values: Values, state: Sites | None) -> tuple[float, Sites]:
+    def _log_likelihood(self, values: Values, state: Sites | None) -> tuple[float, Sites]:
         found = propagate(self.system, values, state)
         sites = found.refitted(found.tilted) if found.error < 1 else found.sites
-        return found.height, replace(sites, held_out=found.leave_one_out())
+        return found.log_likelihood, replace(sites, held_out=found.leave_one_out())
 
-    def _normal(self, values: Values, state: Sites) -> Normal:
-        return propagate(self.system, values, state)
-
-    def local(self, values: Values, state: Sites) -> Local:
+    def posterior(self, values: Values, state: Sites, rng: np.random.Generator) -> PointPosterior:
         """Approximate the posterior at a point that has been evaluated."""
-        found = self._normal(values, state)
-        widening = (
-            found.widening(16 if self.most_points is None else 4, next(self._seeds)) if self._skewed else None
-        )
-        sample = partial(found.sample, widening=widening, paired=self.most_points is not None)
-        sound = found.error < _NEAR and found.tilted.resolved
-        return Local(found.corrected[2], found.sd**2 * found.tilted.cumulants[1], sample, sound)
+        found = propagate(self.system, values, state)
+        sample = partial(found.sample, transport=found.transport(_STRETCH_DRAWS, rng))
+        settled = found.error < NEARLY_SETTLED and found.tilted.resolved
+        return PointPosterior(found.corrected[2], found.sd**2 * found.tilted.variance, sample, settled)
 
-    def held_out(self, design: Design) -> Iterator[tuple[float, Array]]:
+    def held_out(self, quadrature: Quadrature, visits: Visits) -> Iterator[tuple[float, Array]]:
         """Yield the weight of each point, and the log density there of each outcome given the others."""
-        return (
-            (w, state.held_out) for w, state in zip(design.weights, design.states, strict=True) if w > 1e-12
-        )
+        pairs = zip(quadrature.weights, quadrature.states, strict=True)
+        return ((weight, sites.held_out) for weight, sites in pairs if weight > 1e-12)
 
-    def discrepancy(self, design: Design) -> checks.Discrepancy:
+    def discrepancy(self, quadrature: Quadrature, visits: Visits) -> checks.Discrepancy:
         """Estimate the terms of second order."""
-        chosen = checks.probes(design)
-        center = self._normal(*self.point(design, chosen[0]))
-        gaps = [checks.missing_height(center, 64)]
-        if abs(gaps[0]) < 0.02:  # then it can hardly vary
-            chosen, gaps = chosen[:1], [0.0]
-        gaps += [checks.missing_height(self._normal(*self.point(design, k)), 64) for k in chosen[1:]]
-        variance = _UNMENDED * checks.missing_variance(center, 256)
-        return checks.Discrepancy(0 * variance, variance, 0 * variance, checks.plane(design, chosen, gaps))
-
-
-class Anchored(Propagation):
-    """Expectation propagation for a model so large that the hyperparameters hardly move the sites.
-
-    Their density is found with the sites of the peak, which needs no variances, and has the right gradient
-    there. What that lacks is measured along each axis and added; what is then left is measured wherever draws
-    are made. The state is the height.
-    """
-
-    most_points = 12
-
-    def __init__(self, system: System, tick: Callable[[], Any]) -> None:
-        super().__init__(system, tick)
-        self._of_family = set(system.hyper.free) - {name for term in system.terms for name in term.limits}
-        self._lacking: Callable[[Array], float] = lambda _: 0.0
-        #: Where draws were made: the coordinates, the height's error, and the held-out densities.
-        self._visited: list[tuple[Array, float, Array]] = []
-
-    def _start(self, values: Values) -> Sites:
-        return self._at.refitted(self._at.tilt(values)) if self._of_family else self._sites
-
-    def _anchor(self, t: Array, first: bool = False) -> float:
-        values = self.system.hyper.values(t)
-        self._at = found = propagate(self.system, values, None if first else self._start(values), _NEAR)
-        self._sites = found.refitted(found.tilted)
-        return found.height + self.system.hyper.log_prior(t)
-
-    def _height(self, values: Values, state: Any) -> tuple[float, Any]:
-        height = Normal(self.system, values, self._start(values)).frozen_height
-        height += self._lacking(self.system.hyper.coordinates(values))
-        return height, height
-
-    def _normal(self, values: Values, state: Any) -> Normal:
-        found = propagate(self.system, values, self._start(values), _NEAR)
-        gap = found.height - found.hessian.remainder / 2 - state
-        self._visited.append((self.system.hyper.coordinates(values), gap, found.leave_one_out()))
-        return found
-
-    def _density(self, t: Array) -> float:
-        return self.evaluate(t, None)[0]
-
-    def _climb(self) -> tuple[Array, Array]:
-        """Take Newton steps along all axes at once, moving the sites along; return the end and its sds."""
-        t = self.system.hyper.start
-        top, sd = self._anchor(t, first=True), np.full(len(t), 0.3)
-        for _ in range(25 if len(t) else 0):
-            here = self._density(t)
-            sides = [[self._density(t + sign * step) - here for step in np.diag(sd)] for sign in (1, -1)]
-            up, down = np.maximum(sides, -1e9)
-            bend = np.maximum(-up - down, sd**2)
-            move, sd = np.clip(sd * (up - down) / 2 / bend, -1, 1), np.minimum(sd / np.sqrt(bend), 0.5)
-            move = next(
-                (move * share for share in (1, 0.5, 0.2) if self._density(t + share * move) > here), 0 * t
-            )
-            t, last = t + move, top
-            top = self._anchor(t)
-            if top - last < 1 or np.abs(move / sd).max() < 1:
-                break
-        return t, sd
-
-    def search(self) -> Peak:
-        """Find the peak, and anchor the sites there."""
-        t, sd = self._climb()
-        if isinstance(self._at.hessian, IterativeHessian):
-            batches = int(np.clip(1e6 / len(self._at.sd), 4, 50))
-            self._at.hessian.calibrate(np.random.default_rng(0), batches, 8)
-        scale = np.minimum(5 * sd, 1)
-        found = find_peak(lambda z: self._density(t + scale * z), np.zeros(len(t)))
-        peak = Peak(t + scale * found.center, scale[:, None] * found.root)
-        self._anchor(peak.center)
-        skew = checks.third_cumulants(self._at, 16) / self._at.sd**3
-        self._skewed = bool(np.abs(skew).max() > 0.15)  # which moves a 95% limit by 0.07 sd
-        self._measure_lack(peak)
-        return peak
-
-    def _measure_lack(self, peak: Peak) -> None:
-        """Fit a parabola, along each axis, to what the heights lack."""
-        gaps, d = [], len(peak.center)
-        for t in peak(1.8 * np.vstack([np.zeros(d), np.eye(d), -np.eye(d)])):
-            state = self.evaluate(t, None)[1]
-            if state is not None:
-                self._normal(self.system.hyper.values(t), state)
-            gaps.append(np.nan if state is None else self._visited.pop()[1])
-        up, down = np.nan_to_num(np.reshape(gaps[1:], (2, d)) - gaps[0])
-
-        def lacking(t: Array) -> float:
-            raw = peak.standardise(t) / 1.8
-            return float((raw @ (up - down) + np.abs(raw) * np.minimum(np.abs(raw), 1.5) @ (up + down)) / 2)
-
-        self._lacking = lacking
-
-    def design(self, peak: Peak, rng: np.random.Generator) -> Design:
-        """Integrate over the hyperparameters."""
-        if (d := len(peak.center)) < 3:
-            return flood(self.evaluate, peak, rng)
-        return importance(self.evaluate, peak, rng, None, 10 * d, 32 * d)
-
-    def held_out(self, design: Design) -> Iterator[tuple[float, Array]]:
-        """Yield the points that draws came from, as if they had equal weights."""
-        return ((1 / len(self._visited), densities) for _, _, densities in self._visited)
-
-    def discrepancy(self, design: Design) -> checks.Discrepancy:
-        """Add the error of keeping the sites to that of second order."""
-        places, gaps = (np.array([visit[k] for visit in self._visited]) for k in (0, 1))
-        slopes = np.linalg.lstsq(places - places.mean(axis=0), gaps - gaps.mean(), rcond=1e-3)[0]
-        variance = _UNMENDED * checks.missing_variance(self._at, 32) if self._skewed else 0 * self._at.sd
-        return checks.Discrepancy(0 * variance, variance, 0 * variance, design.place(design.points) @ slopes)
+        chosen = checks.probes(quadrature)
+        middle = propagate(self.system, *quadrature.point(chosen[0]))
+        variance = checks.UNRESTORED * checks.missing_variance(middle, _VARIANCE_DRAWS)
+        log_ratios = [checks.missing_log_likelihood(middle, _LIKELIHOOD_DRAWS)]
+        if abs(log_ratios[0]) < _NEGLIGIBLE:
+            return checks.Discrepancy(np.zeros(len(quadrature.points)), variance)
+        for k in chosen[1:]:
+            other = propagate(self.system, *quadrature.point(k))
+            log_ratios.append(checks.missing_log_likelihood(other, _LIKELIHOOD_DRAWS))
+        return checks.Discrepancy(checks.extended(quadrature, chosen, log_ratios), variance)

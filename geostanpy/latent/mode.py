@@ -1,5 +1,6 @@
 """The Laplace approximation for a latent Gaussian vector with a sparse precision.
 
+See "The Laplace approximation" in docs/methods.md.
 The model is ``eta = offset + Z u + X b``, with ``u ~ N(0, Q^-1)``, a few coefficients ``b`` with flat or
 independent normal priors of mean zero, and outcomes that are independent given ``eta``::
 
@@ -20,7 +21,12 @@ from ..families import Family
 from ..graph.cholesky import Cholesky
 
 TOLERANCE = 1e-9
-_MOST_STEPS = 200
+_MOST_STEPS, _MOST_HALVINGS = 200, 40
+# Moves of the linear predictor:
+_STALE = 0.2  # since the last factorisation, after which a new one is made
+_NEAR = 0.1  # a step below which the Hessian is tried with its negative curvatures
+_SAFE = 1e-3  # a step that is taken even if rounding hides its gain
+_ROUNDING = 1e-6  # a step that may fail to shrink by rounding alone
 
 
 class Likelihood(Protocol):
@@ -91,7 +97,7 @@ def find_mode(
         The mode, its linear predictor, the factorised Hessian there, and whether it was reached.
     """
 
-    def height_at(x: Array, eta: Array) -> float:
+    def log_density_at(x: Array, eta: Array) -> float:
         with np.errstate(all="ignore"):
             value = likelihood.log_density(eta).sum() - 0.5 * problem.penalty(x)
         return value if np.isfinite(value) else -np.inf
@@ -100,30 +106,30 @@ def find_mode(
     score, second = likelihood.derivatives(start)[:2]
     hessian = problem.hessian(np.abs(second))
     score = score + np.abs(second) * (start - offset)
-    height, previous, exact, was_exact = height_at(x, eta), np.inf, False, False
+    log_density, previous, exact, was_exact = log_density_at(x, eta), np.inf, False, False
     for count in range(_MOST_STEPS):
         step = problem.step(hessian, x, score)
         move = problem.predictor(step)
         size = np.abs(move).max() / unit
         # Rounding may stop the steps from shrinking before they reach the tolerance.
-        if exact and (size < tolerance or (was_exact and previous / 2 < size < 1e-6)):
+        if exact and (size < tolerance or (was_exact and previous / 2 < size < _ROUNDING)):
             return x + step, eta + move, hessian, True
-        for length in 0.5 ** np.arange(40):
-            trial = height_at(x + length * step, eta + length * move)
-            if np.isfinite(trial) and (trial >= height or size < 1e-3):
+        for length in 0.5 ** np.arange(_MOST_HALVINGS):
+            trial = log_density_at(x + length * step, eta + length * move)
+            if np.isfinite(trial) and (trial >= log_density or size < _SAFE):
                 break
         else:
             if anchor is eta:
                 break
-            length, trial, previous = 0.0, height, 0.0  # the guess misled: start again from here
-        x, eta, height = x + length * step, eta + length * move, trial
+            length, trial, previous = 0.0, log_density, 0.0  # the guess misled: start again from here
+        x, eta, log_density = x + length * step, eta + length * move, trial
         score, second = likelihood.derivatives(eta)[:2]
         drift = np.abs(eta - anchor).max() / unit
         size = size if count else drift
         exact, was_exact = False, exact
-        if drift > 0.2 or size * drift < tolerance / 4 or size > previous / 2:
+        if drift > _STALE or size * drift < tolerance / 4 or size > previous / 2:
             anchor = eta
-            hessian, exact = _hessian(problem, -second, near=size < 0.1)
+            hessian, exact = _hessian(problem, -second, near=size < _NEAR)
         previous = size
     return x, eta, hessian, False
 
@@ -269,8 +275,8 @@ class NormalPrior:
     def step(self, hessian: "Hessian", x: Array, score: Array) -> Array:
         """Return the Newton step from `x`, given the score of each outcome."""
         u, b = self.split(x)
-        slope = self.model.Zt @ score - self.Q @ u, score @ self.model.X - self.coef_precision @ b
-        return np.concatenate(hessian.solve(*slope))
+        gradient = self.model.Zt @ score - self.Q @ u, score @ self.model.X - self.coef_precision @ b
+        return np.concatenate(hessian.solve(*gradient))
 
     def mode(
         self, likelihood: Likelihood, start: Array, tolerance: float = TOLERANCE, unit: float = 1.0
@@ -314,11 +320,8 @@ class Hessian:
         """What `logdet` lacks, if it is only an estimate."""
         return 0.0
 
-    @property
-    def size(self) -> int:
-        """About how many numbers it holds."""
-        dense = self._barred, self._normals, self.shift, self._unexplained
-        return 10 * self.Q.nnz + sum(matrix.size for matrix in dense)
+    def make_start(self) -> None:
+        """Let an iterative solver start from this one's solutions from now on."""
 
     def _factor_latent(self) -> float:
         model, A = self.model, self.model.constraints
@@ -367,8 +370,8 @@ class Hessian:
     def times(self, latent: Array, coef: Array) -> tuple[Array, Array]:
         """Multiply the posterior precision by a matrix, given and returned in its two parts."""
         model = self.model
-        pull = self.weights[:, None] * (model.Z @ latent + model.X @ coef)
-        return self.Q @ latent + model.Zt @ pull, self.coef_precision @ coef + model.X.T @ pull
+        weighted = self.weights[:, None] * (model.Z @ latent + model.X @ coef)
+        return self.Q @ latent + model.Zt @ weighted, self.coef_precision @ coef + model.X.T @ weighted
 
     @cached_property
     def _selected(self) -> Array:
@@ -414,8 +417,8 @@ class Mode:
     def skew(self) -> tuple[Array, Array]:
         """The posterior mean less the mode, to first order, for the latent vector and the coefficients."""
         model = self.hessian.model
-        pull = 0.5 * self.hessian.predictor_variance * self.likelihood.derivatives(self.eta)[2]
-        return self.hessian.solve(model.Zt @ pull, pull @ model.X)
+        gradient = 0.5 * self.hessian.predictor_variance * self.likelihood.derivatives(self.eta)[2]
+        return self.hessian.solve(model.Zt @ gradient, gradient @ model.X)
 
     def derivative(self, entries: Array) -> float:
         """Return the derivative of `value` as Q moves along `entries`, as given by ``cholesky.values``."""

@@ -1,7 +1,10 @@
-"""Independent draws from an approximate posterior, with a verdict on their accuracy."""
+"""Independent draws from an approximate posterior, with estimates of their errors.
+
+See "Integration over hyperparameters" and "The self-check" in docs/methods.md.
+"""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,20 +13,25 @@ from .._errors import check_memory
 from .._runtime import progress_bar
 from .._types import Array
 from . import checks
+from .anchored import Anchored
 from .ep import BLOCK
-from .integration import Design
-from .methods import Anchored, Laplace, Method, Propagation
+from .importance import resample
+from .integration import integrate
+from .methods import Laplace, Method, PointPosterior, Propagation, Visits
+from .quadrature import Quadrature
 from .rotated import RotatedSystem, interaction_of
 from .search import Peak
 from .system import System
 from .terms import spans
 
-_MOST_WORK = 1.25e7  # rows or effects, by the points of a grid
+#: The size of a model times the points of a grid, above which it takes the large route.
+_MOST_WORK = 1.25e7
+_WORKING_COPIES = 300  # of the effects, which the solvers may hold beside the draws
 
 
 @dataclass
 class Draws:
-    """Draws along the first axis, and what is known of their errors.
+    """Draws along the first axis, and their estimated errors in posterior sds.
 
     Attributes
     ----------
@@ -31,35 +39,37 @@ class Draws:
         Of each hyperparameter and each term.
     coef : ndarray
         In the coordinates of `Coefficients`, followed by those of any basis.
+    interpolation_errors : dict of float
+        Of each hyperparameter's median or 95% limits, from the integration.
+    point_error : float
+        Of the effects, from the number of points that their draws come from.
     rows : dict of ndarray
-        From expectation propagation: each row's ``elpd_loo``, and ``loo_ess``, the share of the design that
-        is left once it is reweighted without the row.
+        From expectation propagation: each row's ``elpd_loo``, and ``loo_ess``, the share of the quadrature
+        that is left once it is reweighted without the row.
     unsettled : float
         The share of draws from points at which the iteration did not settle.
-    effective : float
-        As in `Design`.
     errors : ndarray or None
-        The estimated error, in sds, of each row's fitted value and then of each coefficient; None if the
-        check itself failed.
-    shifts : dict of float
-        The same for the median of each hyperparameter.
+        Of each row's fitted value and then of each coefficient, from the approximation at each point; None if
+        the check itself failed.
+    value_errors : dict of float
+        The same for each hyperparameter.
     """
 
     values: dict[str, Array]
     coef: Array
     effects: dict[str, Array]
-    effective: float
+    interpolation_errors: dict[str, float]
+    point_error: float
     rows: dict[str, Array] = field(default_factory=dict)
     unsettled: float = 0.0
     errors: Array | None = None
-    shifts: dict[str, float] = field(default_factory=dict)
+    value_errors: dict[str, float] = field(default_factory=dict)
 
 
 def is_large(system: System) -> bool:
     """Tell whether a model is too large for a search that starts afresh at each point."""
-    size = max(sum(term.size for term in system.terms), len(system.offset))
-    many = size * 5 ** min(len(system.hyper.free), 4) > _MOST_WORK
-    return many or interaction_of(system.terms) is not None
+    grid_points = 5 ** min(len(system.hyper.free), 4)
+    return system.size * grid_points > _MOST_WORK or interaction_of(system.terms) is not None
 
 
 def draw_posterior(
@@ -75,79 +85,82 @@ def draw_posterior(
     _check_room(system, count)
     with np.errstate(all="ignore"):
         with progress_bar("Hyperparameters", quiet, unit=" points") as bar:
-            if peak is None:
-                if (interaction := interaction_of(system.terms)) is not None:
-                    system = RotatedSystem(system, interaction)
-                own: Method = (anchored := Anchored(system, bar.update))
-                peak = anchored.search()
-            else:
-                own = (Laplace if method == "laplace" else Propagation)(system, bar.update)
-            design = own.design(peak, rng)
-        owners = design.owners(count, rng, own.most_points)
-        effects = {term.name: np.empty((count, term.size)) for term in system.terms}
-        values, coef = design.draws(system.hyper, owners, rng), np.empty((count, system.X.shape[1]))
-        draws = Draws(values, coef, effects, design.effective)
+            chosen, peak = _method_and_peak(system, peak, method, bar.update)
+            quadrature = integrate(chosen.evaluate, system.hyper, peak, chosen.effort, rng)
+        weights = quadrature.thinned(chosen.points_of_draws, rng)
+        owners = rng.permutation(resample(weights, count, rng))
+        draws = Draws(
+            quadrature.draws(owners, rng),
+            np.empty((count, system.X.shape[1])),
+            {term.name: np.empty((count, term.size)) for term in system.terms},
+            quadrature.interpolation_errors,
+            quadrature.error(weights),
+        )
+        points, visits = np.unique(owners), []
         with progress_bar("Draws", quiet, total=count) as bar:
-            mixture = _fill(draws, own, design, owners, rng, bar)
-            draws.rows = _cross_validate(own.held_out(design))
-            _check(draws, own, design, owners, mixture)
+            for point, own_rng in zip(points, rng.spawn(len(points)), strict=True):
+                places = np.flatnonzero(owners == point)
+                found = chosen.posterior(*quadrature.point(point), own_rng)
+                _fill(draws, places, chosen.system, found, own_rng)
+                visits.append((point, len(places) / count, replace(found, sample=None)))
+                bar.update(len(places))
+            draws.rows = _cross_validate(chosen.held_out(quadrature, visits))
+            _check(draws, chosen, quadrature, visits)
     return draws
+
+
+def _method_and_peak(system: System, peak: Peak | None, method: str, tick: Any) -> tuple[Method, Peak]:
+    if peak is not None:
+        return (Laplace if method == "laplace" else Propagation)(system, tick), peak
+    interaction = interaction_of(system.terms)
+    anchored = Anchored(system if interaction is None else RotatedSystem(system, interaction), tick)
+    return anchored, anchored.peak
 
 
 def _check_room(system: System, count: int) -> None:
     if system.terms:
-        largest, total = (
-            max(system.terms, key=lambda term: term.size),
-            sum(term.size for term in system.terms),
-        )
+        largest = max(system.terms, key=lambda term: term.size)
+        total = sum(term.size for term in system.terms)
         check_memory(
-            (count + 300.0) * total,
+            float(count + _WORKING_COPIES) * total,
             f"{count:,} draws of {total:,} effects, {largest.size:,} of them in the term {largest.name!r},",
             "Keep fewer draws with `iter` or `chains`, or use fewer areas or times.",
         )
 
 
 def _fill(
-    draws: Draws, method: Method, design: Design, owners: Array, rng: np.random.Generator, bar: Any
-) -> checks.Mixture:
-    """Draw the effects and coefficients at each point."""
-    system, (points, counts) = method.system, np.unique(owners, return_counts=True)
-    size, places = len(system.offset) + len(system.coefficients.back), spans([t.size for t in system.terms])
-    mixture = checks.Mixture(points, counts / len(owners), *np.zeros((3, len(points), size)))
-    expand, width = system.expansion.shape[0] != system.expansion.shape[1], max(size, *system.expansion.shape)
-    for j, point in enumerate(points):
-        local, rows = method.local(*method.point(design, point)), np.flatnonzero(owners == point)
-        mixture.means[j], mixture.variances[j] = local.mean, local.variance
-        mixture.skews[j, : len(local.skew)] = local.skew
-        draws.unsettled += mixture.shares[j] * (not local.sound)
-        for block in np.array_split(rows, min(-(-len(rows) * width // BLOCK), len(rows))):
-            latent, coef = local.sample(rng, len(block))
-            latent, draws.coef[block] = system.expansion @ latent if expand else latent, coef.T
-            for stored, place in zip(draws.effects.values(), places, strict=True):
-                stored[block] = latent[place].T
-            bar.update(len(block))
-    return mixture
+    draws: Draws, places: Array, system: System, found: PointPosterior, rng: np.random.Generator
+) -> None:
+    """Draw the effects and coefficients from one point into their `places`, in blocks that fit a cache."""
+    block_size = max(BLOCK // system.size, 2)
+    for block in np.array_split(places, -(-len(places) // block_size)):
+        latent, coef = found.sample(rng, len(block))
+        effects, draws.coef[block] = system.effects(latent), coef.T
+        for stored, span in zip(draws.effects.values(), spans([t.size for t in system.terms]), strict=True):
+            stored[block] = effects[span].T
 
 
 def _cross_validate(points: Iterable[tuple[float, Array]]) -> dict[str, Array]:
     """Average held-out densities over the hyperparameters' posterior without each row: a harmonic mean."""
     inverse = square = np.array(-np.inf)
-    for weight, densities in points:
-        inverse = np.logaddexp(inverse, np.log(weight) - densities)
-        square = np.logaddexp(square, np.log(weight) - 2 * densities)
+    for weight, log_densities in points:
+        inverse = np.logaddexp(inverse, np.log(weight) - log_densities)
+        square = np.logaddexp(square, np.log(weight) - 2 * log_densities)
     return {"elpd_loo": -inverse, "loo_ess": np.exp(2 * inverse - square)} if inverse.ndim else {}
 
 
-def _check(draws: Draws, method: Method, design: Design, owners: Array, mixture: checks.Mixture) -> None:
-    system, n = method.system, len(method.system.offset)
+def _check(draws: Draws, method: Method, quadrature: Quadrature, visits: Visits) -> None:
+    """Enter the errors of the approximation at each point."""
+    inverse_link, n = method.system.family.inverse_link, len(method.system.offset)
+    draws.unsettled = sum(share for _, share, found in visits if not found.settled)
     try:
-        change = method.discrepancy(design)
+        change = method.discrepancy(quadrature, visits)
     except np.linalg.LinAlgError:
         return
-    draws.errors = mixture.errors(
-        change, lambda v: np.hstack([system.family.inverse_link(v[:, :n]), v[:, n:]])
-    )
-    draws.errors = np.maximum(draws.errors, mixture.tail_errors(system.family.inverse_link))
-    draws.shifts = {
-        name: checks.median_shift(draws.values[name], change.heights[owners]) for name in system.hyper.free
-    }
+    points, shares, found = zip(*visits, strict=True)
+    means, variances = np.array([own.mean for own in found]), np.array([own.variance for own in found])
+    lacking_skews = np.array([np.atleast_1d(own.lacking_skew) for own in found])
+    mixture = checks.NormalMixture(np.array(shares), means, np.sqrt(variances))
+    better = mixture.changed(change, np.array(points), lacking_skews)
+    draws.errors = checks.errors(mixture, better, lambda v: np.hstack([inverse_link(v[:, :n]), v[:, n:]]))
+    draws.value_errors = quadrature.reweighting_errors(change.log_ratios)

@@ -1,9 +1,10 @@
 """A space-time model too large to factorise whole, solved in time's eigenbasis.
 
+See "The large route" in docs/methods.md.
 Rotated by the eigenvectors of the temporal structure, an interaction becomes one spatial field for each
 eigenvector, and the data couples these only as far as its weights are no product of an area's and a time's.
 The block diagonal of the posterior precision is therefore cheap and close to the whole. It preconditions
-conjugate gradients, whose coefficients also mend its log-determinant and its draws.
+conjugate gradients, whose coefficients also correct its log-determinant and its draws.
 """
 
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from scipy import linalg, sparse
 
 from .._types import Array
 from ..graph.cholesky import factorize
+from .conjugate_gradients import conjugate_gradients
 from .mode import Hessian, LatentModel
 from .products import Ar1, Product, Walk
 from .structures import Independent, Structure, Values, product
@@ -22,7 +24,17 @@ from .system import System
 from .terms import Term, incidence, spans
 
 _COSTLY = 3e7  # times cubed by areas to the power 1.5, to which the cost of a whole factor is proportional
-_MOST_STEPS = 300
+_TOLERANCE = 1e-3  # of a solve: its squared error in sds, summed over all directions
+_DRAW_ERROR = 2.5e-7, 0.002, 0.05  # the same of a draw: for each effect, at least, and at most
+_PROBE_WORK, _PROBES = 4e5, (2, 12)  # effects times probes of the spectrum; the fewest and most probes
+_CALIBRATION_WORK, _CALIBRATION_BATCHES, _BATCH = 1e6, (4, 50), 8  # likewise, for rows and batches of draws
+_COLD_SOLVES = 3  # for the covariates, each of which rescales what the last one left
+_MOST_LEVERAGE = 0.98  # of a row's own site on its variance
+
+
+def _is_plain(term: Term) -> bool:
+    """Tell whether each row takes the effect of one level, as it is."""
+    return term.codes is not None and term.slope is None
 
 
 def interaction_of(terms: list[Term]) -> Term | None:
@@ -30,7 +42,7 @@ def interaction_of(terms: list[Term]) -> Term | None:
     for term in sorted(terms, key=lambda term: -term.size):
         whole = term.structure
         if isinstance(whole, Product) and isinstance(whole.outer, Walk | Ar1 | Independent):
-            spatial = not isinstance(whole.inner, Independent) and term.slope is None
+            spatial = not isinstance(whole.inner, Independent) and _is_plain(term)
             if spatial and whole.outer.size > 2 and whole.outer.size**3 * whole.inner.size**1.5 > _COSTLY:
                 return term
     return None
@@ -74,7 +86,7 @@ class Rotation:
             term
             for term in terms
             if term.size == outer.size
-            and term.slope is None
+            and _is_plain(term)
             and isinstance(term.structure, Walk | Ar1 | Independent)
             if np.array_equal(term.codes, self.times)
         ]
@@ -102,7 +114,7 @@ class Rotation:
             constraints=sparse.block_diag([*(s.constraints for s in structures), np.empty((0, 1))], "csr"),
         )
         self.across = np.linalg.qr(self.head.constraints.T)[0]
-        #: The last solution for the covariates, from which the next starts.
+        #: A solution for the covariates, from which others start; see `IterativeHessian.make_start`.
         self.shift = np.zeros((self.Z.shape[1], X.shape[1]))
         #: What each row's variance is multiplied by, since the blocks alone give it.
         self.calibration: Any = 1.0
@@ -111,14 +123,14 @@ class Rotation:
         own = [basis.T @ matrix @ basis for basis, matrix in zip(self.bases, matrices, strict=True)]
         return sparse.block_diag([*own, sparse.eye_array(1)], "csr")
 
-    def unfold(self, pull: Array) -> Array:
-        """Return what `join` must be given for `split` to return this pull on the head's latent vector."""
+    def unfold(self, gradient: Array) -> Array:
+        """Return what `join` must be given for `split` to return this gradient in the head."""
         if all(basis.shape[0] == basis.shape[1] for basis in self.bases):
-            return pull
+            return gradient
         gram = self._reduced([sparse.eye_array(basis.shape[0]) for basis in self.bases])
-        return factorize(gram).solve(pull)
+        return factorize(gram).solve(gradient)
 
-    def blocks(self, Q: "Precision", weights: Array) -> list[Hessian]:
+    def blocks(self, Q: "KroneckerPrecision", weights: Array) -> list[Hessian]:
         """Factorise the head and each block."""
         U, first = self.U, self.first
         cells = np.bincount(self.interaction.codes, weights, self.interaction.size).reshape(len(U), -1)
@@ -160,12 +172,12 @@ class Rotation:
             x[self.places[term]] = series @ dense[place] + U[:, self.first :] @ shares[:, j]
         return x
 
-    def hessian(self, Q: "Precision", weights: Array, coef_precision: Array) -> "IterativeHessian":
+    def hessian(self, Q: "KroneckerPrecision", weights: Array, coef_precision: Array) -> "IterativeHessian":
         """Prepare the posterior precision, given the curvature of each outcome."""
         return IterativeHessian(self, Q, weights, coef_precision)
 
 
-class Precision:
+class KroneckerPrecision:
     """The prior precision of all effects, which multiplies without forming the Kronecker product."""
 
     def __init__(self, model: Rotation, values: Values) -> None:
@@ -177,6 +189,12 @@ class Precision:
             for term in model.terms
             if term is not whole
         }
+
+    def diagonal(self) -> Array:
+        """Return the diagonal."""
+        own = {term: matrix.diagonal() for term, matrix in self.terms.items()}
+        own[self.model.interaction] = np.kron(self.outer.diagonal(), self.inner.diagonal())
+        return np.concatenate([own[term] for term in self.model.terms])
 
     def __matmul__(self, x: Array) -> Array:
         result, places = np.empty(x.shape), self.model.places
@@ -201,22 +219,20 @@ class IterativeHessian(Hessian):
         return sum(block.logdet for block in self._blocks)
 
     @property
-    def _slack(self) -> float:
-        """The squared error of a draw, in sds, summed over all directions."""
-        return float(np.clip(2.5e-7 * self.Q.shape[0], 0.002, 0.05))
+    def _draw_error(self) -> float:
+        """The squared error of a draw that is allowed, in sds, summed over all directions."""
+        return float(np.clip(_DRAW_ERROR[0] * self.Q.shape[0], *_DRAW_ERROR[1:]))
 
     @cached_property
     def _lanczos(self) -> tuple[float, Array, Array]:
         """The mean squared norm of some probes, and the two diagonals of their Lanczos matrix."""
-        count, rng = int(np.clip(4e5 // self.Q.shape[0], 2, 12)), np.random.default_rng(0)
+        count, rng = int(np.clip(_PROBE_WORK // self.Q.shape[0], *_PROBES)), np.random.default_rng(0)
         draws = [block.sample(rng, count) for block in self._blocks]
-        pulls = [block.times(*draw) for block, draw in zip(self._blocks, draws, strict=True)]
-        pulls[0] = self.model.unfold(pulls[0][0]), pulls[0][1]
-        sizes, lengths = self._descend(
-            self.model.join(draws), self.model.join(pulls), self._slack * count / 2
-        )[1:]
-        ratios = sizes[1:] / sizes[:-1]
-        return sizes[0] / count, 1 / lengths + np.r_[0, ratios / lengths[:-1]], np.sqrt(ratios) / lengths[:-1]
+        probes = [block.times(*draw) for block, draw in zip(self._blocks, draws, strict=True)]
+        probes[0] = self.model.unfold(probes[0][0]), probes[0][1]
+        right, tolerance = self.model.join(probes), self._draw_error * count / 2
+        run = conjugate_gradients(self._times, self._precondition, right, tolerance, self.model.join(draws))
+        return run.norms[0] / count, *run.lanczos()
 
     def _expansion(self, function: Callable[[Array], Array]) -> Array:
         """Return a function's coefficients in the polynomials that are orthonormal on the spectrum."""
@@ -231,51 +247,37 @@ class IterativeHessian(Hessian):
 
     def _precondition(self, right: Array) -> Array:
         parts = self.model.split(right)
-        # The head may be all but singular across its constraints, so what pulls that way is taken out first.
+        # The head may be all but singular across its constraints, so the part along them is taken out first.
         parts[0] = parts[0][0] - self.model.across @ (self.model.across.T @ parts[0][0]), parts[0][1]
         return self.model.join([block.solve(*part) for block, part in zip(self._blocks, parts, strict=True)])
 
     def _times(self, x: Array) -> Array:
-        pull = self.model.Z @ x
-        pull *= self.weights[:, None]
-        result = self.model.Zt @ pull
+        weighted = self.model.Z @ x
+        weighted *= self.weights[:, None]
+        result = self.model.Zt @ weighted
         result += self.Q @ x
         return result
 
-    def _descend(self, z: Array, residual: Array, tolerance: float) -> tuple[Array, Array, Array]:
-        """Run conjugate gradients on all columns as one, given ``z = inv(P) residual``.
-
-        Returns the solution, and for each step the product of those two and its length.
-        """
-        x, direction, sizes = np.zeros(z.shape), z, [np.vdot(z, residual)]
-        lengths: list[float] = []
-        while sizes[-1] > 1e-6 * tolerance and (sizes[-1] > tolerance or not lengths):
-            if len(lengths) == _MOST_STEPS:
-                raise np.linalg.LinAlgError("Conjugate gradients did not converge.")
-            image = self._times(direction)
-            lengths.append(sizes[-1] / np.vdot(direction, image))
-            x += lengths[-1] * direction
-            residual -= lengths[-1] * image
-            z = self._precondition(residual)
-            sizes.append(np.vdot(z, residual))
-            direction = z + sizes[-1] / sizes[-2] * direction
-        return x, np.array(sizes[:-1]), np.array(lengths)
-
     def _solve_latent(self, right: Array) -> Array:
-        residual = right.reshape(len(right), right.size // len(right)).copy()
         if not right.size:
-            return residual
-        return self._descend(self._precondition(residual), residual, 1e-3)[0].reshape(right.shape)
+            return right
+        columns = right.reshape(len(right), -1)
+        run = conjugate_gradients(self._times, self._precondition, columns, _TOLERANCE)
+        return run.solution.reshape(right.shape)
 
     def _shift_latent(self) -> Array:
-        # Each column needs the same relative accuracy in what the terms leave of it.
-        model = self.model
-        for _ in range(bool(model.X.size) * (1 if model.shift.any() else 3)):
-            rest = model.X - model.Z @ model.shift
+        model, shift = self.model, self.model.shift
+        for _ in range(1 if shift.any() else _COLD_SOLVES):
+            # Each column needs the same relative accuracy in what the terms leave of it.
+            rest = model.X - model.Z @ shift
             scale = np.sqrt(self.weights @ rest**2 + self.coef_precision.diagonal()) / 3 + 1e-150
-            residual = model.Zt @ (self.weights[:, None] * rest) - self.Q @ model.shift
-            model.shift = model.shift + scale * self._solve_latent(residual / scale)
-        return model.shift
+            residual = model.Zt @ (self.weights[:, None] * rest) - self.Q @ shift
+            shift = shift + scale * self._solve_latent(residual / scale)
+        return shift
+
+    def make_start(self) -> None:
+        """Let every later solve for the covariates start from this one's."""
+        self.model.shift = self.shift
 
     def solve_roughly(self, latent: Array, coef: Array) -> tuple[Array, Array]:
         """Do as `solve`, by the blocks alone."""
@@ -285,10 +287,10 @@ class IterativeHessian(Hessian):
     def _from_blocks(self, rng: np.random.Generator, size: int) -> Array:
         return self.model.join([block.sample(rng, size) for block in self._blocks])
 
-    def _mended(self, draws: Array) -> Array:
+    def _corrected(self, draws: Array) -> Array:
         """Turn draws whose precision is P into ones whose precision is H, by a polynomial in inv(P) H."""
         (norm, diagonal, beside), shares = self._lanczos, self._expansion(lambda x: x**-0.5)
-        shares = shares[norm * np.cumsum(shares[::-1] ** 2)[::-1] > self._slack]
+        shares = shares[norm * np.cumsum(shares[::-1] ** 2)[::-1] > self._draw_error]
         result, before = shares[0] * draws, 0.0
         for k, share in enumerate(shares[1:]):
             new = self._precondition(self._times(draws)) - diagonal[k] * draws - before
@@ -297,21 +299,21 @@ class IterativeHessian(Hessian):
         return result
 
     def _sample_latent(self, rng: np.random.Generator, size: int) -> Array:
-        return self._mended(self._from_blocks(rng, size))
+        return self._corrected(self._from_blocks(rng, size))
 
     def _variance_latent(self) -> Array:
         model, blocks = self.model, self._blocks
         cells = model.U[:, model.first :] ** 2 @ np.array([block.predictor_variance for block in blocks[1:]])
         variance = (blocks[0].predictor_variance + cells.ravel()[model.interaction.codes]) * model.calibration
-        return np.minimum(variance, 0.98 / np.maximum(self.weights, 1e-300))
+        return np.minimum(variance, _MOST_LEVERAGE / np.maximum(self.weights, 1e-300))
 
-    def calibrate(self, rng: np.random.Generator, batches: int, size: int) -> None:
+    def calibrate(self, rng: np.random.Generator) -> None:
         """Measure, by pairs of draws, how far the blocks misjudge the variance of each row."""
         rough, right = np.zeros((2, len(self.weights)))
-        for _ in range(batches):
-            draws = self._from_blocks(rng, size)
+        for _ in range(int(np.clip(_CALIBRATION_WORK / len(rough), *_CALIBRATION_BATCHES))):
+            draws = self._from_blocks(rng, _BATCH)
             rough += ((self.model.Z @ draws) ** 2).sum(axis=1)
-            right += ((self.model.Z @ self._mended(draws)) ** 2).sum(axis=1)
+            right += ((self.model.Z @ self._corrected(draws)) ** 2).sum(axis=1)
         self.model.calibration = right / rough
 
 
@@ -323,7 +325,10 @@ class RotatedSystem(System):
     def __init__(self, system: System, interaction: Term) -> None:
         vars(self).update(vars(system))
         self._interaction = interaction
-        self.expansion = sparse.eye_array(sum(term.size for term in self.terms), format="csr")
+
+    def effects(self, latent: Array) -> Array:
+        """Return the latent vector, which holds the effects themselves."""
+        return latent
 
     @cached_property
     def latent(self) -> Any:
@@ -332,4 +337,4 @@ class RotatedSystem(System):
 
     def precision(self, values: Values) -> Any:
         """Return the prior precision of the effects."""
-        return Precision(self.latent, values)
+        return KroneckerPrecision(self.latent, values)

@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 from operator import attrgetter
 
 import numpy as np
-from scipy import special
 
 from .._types import Array
 from .newton import Differences, Iterate, maximise
@@ -112,17 +111,6 @@ class Peak:
     def sd(self) -> Array:
         """The standard deviation of each hyperparameter."""
         return np.linalg.norm(self.root, axis=1)
-
-    def matched(self, log_density: Callable[[Array], float]) -> "Peak":
-        """Return the normal with a skewed density's mean and covariance, by importance sampling."""
-        half = 2 * np.random.default_rng(0).normal(size=(15 * len(self.center), len(self.center)))
-        raw = np.vstack([half, -half])
-        log_weights = np.array([log_density(t) for t in self(raw)]) + (raw**2).sum(axis=1) / 8
-        weights = special.softmax(log_weights)
-        mean = weights @ raw
-        # A share of the old covariance guards against a few points taking all the weight.
-        covariance = 0.9 * ((raw - mean).T * weights) @ (raw - mean) + 0.1 * np.eye(len(mean))
-        return Peak(self(mean), self.root @ np.linalg.cholesky(covariance))
 
 
 def find_peak(log_density: Callable[[Array], float], start: Array) -> Peak:

@@ -1,4 +1,7 @@
-"""A list of terms as one latent Gaussian model, and its posterior given the hyperparameters."""
+"""A list of terms as one latent Gaussian model, and its posterior given the hyperparameters.
+
+See "The Laplace approximation" in docs/methods.md.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -14,8 +17,12 @@ from ..families import Family
 from .assembly import Assembly
 from .hyper import Hyperparameters
 from .mode import LatentModel, Likelihood, Mode, NormalPrior
+from .rounding import rounding_error, separate_unpenalised
 from .structures import Values
 from .terms import Term
+
+_STAND_IN_STEPS = 8  # of the EM algorithm that fits normal stand-ins to Student-t priors
+_LONGEST_SKEW_STEP = 2.0  # on the scale of the linear predictor
 
 
 @dataclass
@@ -110,7 +117,7 @@ class Approximation(ABC):
         if np.isinf(own.df).all():
             return
         own.reweigh(1e8 * own.scale**2)
-        for _ in range(8):
+        for _ in range(_STAND_IN_STEPS):
             if (found := self.explore(t)[1]) is None:
                 return
             variance = self.variances(found)
@@ -136,8 +143,8 @@ class System(Approximation):
 
     Attributes
     ----------
-    expansion : csr_array
-        Maps the latent vector, which is shorter where a term has a reduction, to all terms' effects.
+    size : int
+        The number of rows or of effects, whichever is larger: a measure of the work at each point.
     """
 
     #: Of the mode's linear predictor.
@@ -159,7 +166,8 @@ class System(Approximation):
         self.basis: Array = basis[0] if basis else np.empty((len(offset), 0))
         self._basis_precision: Callable[[Values], Array] = basis[1] if basis else lambda _: np.empty(0)
         self.assembly = Assembly(terms, len(offset))
-        self.expansion = self.assembly.expansion
+        separate_unpenalised(self.assembly)
+        self.size = max(len(offset), sum(term.size for term in terms))
         self._eta: Array | None = None
 
     @cached_property
@@ -193,35 +201,38 @@ class System(Approximation):
         """The parts that do not depend on the hyperparameters."""
         return self._assembled[0]
 
-    def _entries(self, values: Values) -> Array:
-        return self.assembly.weights(values) @ self._assembled[1]
-
-    def prior(self, values: Values) -> tuple[Array, Array, float]:
-        """Return the entries of the latent precision, that of the coefficients, and their log normaliser."""
-        return self._entries(values), *self.dense_prior(values)
-
-    def dense_prior(self, values: Values, own: Array | None = None) -> tuple[Array, float]:
-        """Return the last two results of `prior`; `own` replaces the precision of each coefficient."""
-        back, further = self.coefficients.back, self._basis_precision(values)
-        precision = np.diag(np.r_[np.zeros(len(back)), further])
-        precision[: len(back), : len(back)] = (
-            back.T * (self.coefficients.precision if own is None else own)
-        ) @ back
-        log_determinant = self.assembly.log_determinant(values) + np.log(further).sum()
-        return precision, float(log_determinant / 2)
-
     def precision(self, values: Values) -> sparse.csr_array:
         """Return the prior precision of the latent vector."""
-        return self.latent.cholesky.matrix(self._entries(values))
+        return self.latent.cholesky.matrix(self.assembly.weights(values) @ self._assembled[1])
+
+    def prior(self, values: Values) -> tuple[Any, Array, float]:
+        """Return `precision`, that of any basis among all the coefficients, and their log normaliser."""
+        of_basis = self._basis_precision(values)
+        log_determinant = self.assembly.log_determinant(values) + np.log(of_basis).sum()
+        diagonal = np.concatenate([np.zeros(len(self.coefficients.back)), of_basis])
+        return self.precision(values), np.diag(diagonal), float(log_determinant / 2)
+
+    def coefficient_precision(self, own: Array | None = None) -> Array:
+        """Return what the coefficients' normal priors, or `own` precisions for them, add to the basis's."""
+        back, precision = self.coefficients.back, np.zeros((self.X.shape[1],) * 2)
+        precision[: len(back), : len(back)] = (
+            back.T * (self.coefficients.precision if own is None else own) @ back
+        )
+        return precision
+
+    def effects(self, latent: Array) -> Array:
+        """Return the effects of all terms, for a latent vector or for columns of them."""
+        expansion = self.assembly.expansion
+        is_identity = expansion.shape[0] == expansion.shape[1] == expansion.nnz
+        return latent if is_identity else expansion @ latent
 
     def mode(self, values: Values, start: Array | None = None) -> tuple[Mode, float]:
-        """Return the mode given hyperparameters, and the Laplace approximation to their likelihood."""
-        precision, log_normaliser = self.dense_prior(values)
-        prior = NormalPrior(self.latent, self.precision(values), precision)
-        mode = prior.mode(
-            self.likelihood(values), self.guess if start is None else start, self.tolerance, self.unit
-        )
-        return mode, log_normaliser - mode.value / 2
+        """Return the mode given hyperparameters, and the Laplace approximation to their log likelihood."""
+        Q, basis_precision, log_normaliser = self.prior(values)
+        prior = NormalPrior(self.latent, Q, basis_precision + self.coefficient_precision())
+        start = self.guess if start is None else start
+        mode = prior.mode(self.likelihood(values), start, self.tolerance, self.unit)
+        return mode, log_normaliser - (mode.value + rounding_error(Q, mode.latent)) / 2
 
     def mean(self, mode: Mode) -> tuple[Array, Array]:
         """Return the posterior mean of the latent vector and of the coefficients, corrected for skewness."""
@@ -229,7 +240,8 @@ class System(Approximation):
             return mode.latent, mode.coef
         latent, skew = self.latent, mode.skew
         # The correction is of first order, and overshoots where the data leaves the predictor wide open.
-        trust = 2 / max(np.abs(latent.Z @ skew[0] + latent.X @ skew[1]).max(), 2)
+        step = np.abs(latent.Z @ skew[0] + latent.X @ skew[1]).max()
+        trust = _LONGEST_SKEW_STEP / max(step, _LONGEST_SKEW_STEP)
         return mode.latent + trust * skew[0], mode.coef + trust * skew[1]
 
     def conditional(self, values: Values, *, mean: bool = False) -> Conditional:
@@ -239,8 +251,8 @@ class System(Approximation):
         latent, coef = self.mean(mode) if mean else (mode.latent, mode.coef)
 
         def solve(effects: Array, coef: Array) -> tuple[Array, Array]:
-            latent, coef = mode.hessian.solve(self.expansion.T @ effects, coef)
-            return self.expansion @ latent, coef
+            latent, coef = mode.hessian.solve(self.assembly.expansion.T @ effects, coef)
+            return self.effects(latent), coef
 
         weights = np.abs(mode.likelihood.derivatives(mode.eta)[1])
-        return Conditional(log_density, self.expansion @ latent, coef, weights, solve)
+        return Conditional(log_density, self.effects(latent), coef, weights, solve)

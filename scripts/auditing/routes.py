@@ -9,7 +9,7 @@ import importlib
 ROUTES = {
     "large EP": {"latent.posterior._MOST_WORK": 0},
     "rotated solver": {"latent.rotated._COSTLY": 0},
-    "factors found again": {"latent.methods._KEPT": 0},
+    "rows not pooled": {"latent.pooling._MOST_LEFT": 0},
     "staged transforms": {
         "bayes.transforms.blocks.DENSE": 8,
         "bayes.transforms.blocks._HEAD": 5,

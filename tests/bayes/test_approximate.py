@@ -9,7 +9,7 @@ import spacetime_cases
 import support
 
 import geostanpy as gs
-from geostanpy.latent import methods
+from geostanpy.latent import integration, methods, pooling, posterior
 
 A = gs.adjacency_matrix(5, 6)
 COUNTS = "y ~ offset(log(E)) + x"
@@ -27,6 +27,7 @@ def test_ep_agrees_with_the_written_space_time_models(name):
     call, data = spacetime_cases.call(name)
     fit = call(method="ep", seed=1)
     errors = spacetime_cases.errors(name, fit, data)
+    assert fit.method == "ep"
     assert fit.converged
     assert errors["mean"].abs().max() < 0.1 + 3 / 4000**0.5
     assert (errors["sd"] - 1).abs().max() < 0.1 + 3 / 8000**0.5
@@ -41,7 +42,9 @@ def test_on_binary_data_laplace_warns_and_ep_gives_the_interval_of_nuts():
     options = {"C": graph, "family": "binomial", "prior": "geostan", "seed": 1, "quiet": True}
     with pytest.warns(gs.ConvergenceWarning, match="may be off.*coefficients"):
         assert not gs.stan_car("y ~ x", data, method="laplace", iter=200, **options).converged
-    slope = gs.stan_car("y ~ x", data, method="auto", **options).summary().loc["x"]
+    fit = gs.stan_car("y ~ x", data, method="auto", **options)
+    assert fit.method == "ep"
+    slope = fit.summary().loc["x"]
     assert slope["2.5%"] == pytest.approx(0.59, abs=0.1)
     assert slope["97.5%"] == pytest.approx(2.36, abs=0.35)
 
@@ -77,16 +80,81 @@ def test_separated_data_fails_the_check_and_auto_then_samples():
         assert gs.stan_glm("y ~ x", data, method="auto", **options).method == "nuts"
 
 
-def test_laplace_gives_the_same_draws_when_its_factors_are_not_kept(monkeypatch):
-    def draws():
-        fit = gs.stan_car(
-            COUNTS, counts(), C=A, family="poisson", method="laplace", iter=100, seed=1, quiet=True
-        )
-        return fit.fitted(summary=False)
+def competing(seed):
+    """Return the arguments of a negative binomial BYM2 whose field and dispersion can replace each other."""
+    graph, rng = gs.adjacency_matrix(6, 6), support.fixed_rng(seed)
+    covariance = np.linalg.inv(0.9 * (np.diag(graph.sum(1)) - graph.toarray()) + 0.1 * np.eye(36))
+    data = pd.DataFrame({"x": rng.normal(size=36), "E": rng.uniform(5, 60, 36)})
+    field = np.linalg.cholesky(covariance / covariance.diagonal().mean()) @ rng.normal(size=36)
+    data["y"] = rng.poisson(data.E * np.exp(0.3 * data.x + 0.4 * field) * rng.gamma(5, 0.2, 36))
+    return {"data": data, "C": graph, "type": "bym2", "family": "negative_binomial", "seed": 1, "quiet": True}
 
-    kept = draws()
-    monkeypatch.setattr(methods, "_KEPT", 0)
-    assert draws() == pytest.approx(kept, rel=1e-3)
+
+def test_both_arms_of_two_competing_variances_are_integrated():
+    fit = gs.stan_icar(COUNTS, method="ep", **competing(0))
+    assert fit.converged
+    # From a dense grid over the three hyperparameters. The posterior sd is 0.22.
+    found = fit.summary().loc["spatial_scale", ["2.5%", "50%", "97.5%"]].to_numpy(float)
+    assert found == pytest.approx([0.03, 0.56, 0.85], abs=0.04)
+
+
+def test_an_integration_that_may_not_be_refined_warns(monkeypatch):
+    monkeypatch.setattr(methods, "Effort", lambda *_: integration.Effort(least=5, most=40))
+    with pytest.warns(gs.ConvergenceWarning, match="too far from normal to integrate"):
+        assert not gs.stan_icar(COUNTS, method="ep", iter=100, **competing(0)).converged
+
+
+def test_draws_from_too_few_points_warn(monkeypatch):
+    monkeypatch.setattr(methods, "_POINTS_OF_DRAWS", (1, 1))
+    monkeypatch.setattr("geostanpy.latent.quadrature._MOST_DOUBLINGS", 0)
+    with pytest.warns(gs.ConvergenceWarning, match="the effects"):
+        gs.stan_car(COUNTS, counts(), C=A, family="poisson", method="ep", iter=100, seed=1, quiet=True)
+
+
+@pytest.mark.parametrize(("level", "years"), [(3e3, 25), (1e7, 60)])
+def test_a_steady_trend_leaves_the_scale_of_a_second_order_walk_its_exact_posterior(level, years):
+    year = np.arange(years)
+    y = np.random.default_rng(1).poisson(level * np.exp(0.024 * year))
+    options = {"prior": {"rw2_year_scale": gs.exponential(1)}, "method": "ep", "seed": 1, "quiet": True}
+    fit = gs.stan_glm("y ~ rw2(year)", pd.DataFrame({"year": year, "y": y}), family="poisson", **options)
+    # Such counts are normal on the log scale. Their second differences are free of the level and the trend.
+    D = np.diff(np.eye(years), 2, axis=0)
+    typical = np.exp(np.log((np.linalg.pinv(D) ** 2).sum(axis=1)).mean())
+    noise, axes = np.linalg.eigh(D / y @ D.T)
+    scales = np.geomspace(1e-9, 1, 4000)
+    variances = noise + scales[:, None] ** 2 / typical
+    log_density = -(np.log(variances) + (axes.T @ D @ np.log(y)) ** 2 / variances).sum(axis=1) / 2 - scales
+    mass = np.cumsum(scales * np.exp(log_density - log_density.max()))
+    found = fit.as_matrix("rw2_year_scale")
+    assert fit.converged
+    exact = np.interp([0.025, 0.5, 0.975], mass / mass[-1], scales)
+    assert np.quantile(found, [0.025, 0.5, 0.975]) == pytest.approx(exact, abs=0.1 * found.std())
+    assert np.abs(fit.as_matrix("rw2_year").sum(axis=1)).max() < 1e-8
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_pooled_rows_give_the_posterior_and_the_loo_of_separate_ones(family, monkeypatch):
+    rng, group = np.random.default_rng(2), np.arange(160) % 8
+    data = pd.DataFrame({"g": group, "x": group % 3 * 1e6, "n": rng.integers(20, 200, 160)})
+    data["y"] = rng.binomial(data.n, 0.05 * np.exp(rng.normal(0, 0.4, 8))[group]).astype(float)
+    data["hidden"] = data.y < 2
+    data.loc[data.hidden | (data.index % 17 == 0), "y"] = np.nan
+    outcome = "y ~ offset(log(n)) +" if family == "poisson" else "cbind(y, n - y) ~"
+    options = {"family": family, "censor_point": 1, "censored": "hidden", "seed": 1, "quiet": True}
+    sizes, draw = [], posterior._method_and_peak
+    monkeypatch.setattr(
+        posterior, "_method_and_peak", lambda s, *rest: sizes.append(s.size) or draw(s, *rest)
+    )
+    together = gs.stan_glm(f"{outcome} x + (1 | g)", data, method="ep", **options)
+    monkeypatch.setattr(pooling, "_MOST_LEFT", 0)
+    apart = gs.stan_glm(f"{outcome} x + (1 | g)", data, method="ep", **options)
+    assert sizes[0] <= 16 + data.hidden.sum() < sizes[1] == 160
+    for get in (lambda fit: fit.summary(), lambda fit: fit.fitted()):
+        found, wanted = get(together), get(apart)
+        assert ((found["mean"] - wanted["mean"]) / wanted["sd"]).abs().max() < 4 * (2 / 4000) ** 0.5
+        assert found["sd"].to_numpy() == pytest.approx(wanted["sd"], rel=0.12)
+    held_out = [fit.loo(pointwise=True)["elpd_loo"].to_numpy() for fit in (together, apart)]
+    assert held_out[0] == pytest.approx(held_out[1], abs=0.12, nan_ok=True)
 
 
 def test_a_model_with_no_normal_approximation_is_declined(monkeypatch):

@@ -1,5 +1,7 @@
 """Expectation propagation and its designs, against quadrature, dense algebra and exact sampling."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +15,7 @@ from geostanpy.latent import integration, tilting
 from geostanpy.latent.densities import Density
 from geostanpy.latent.ep import propagate, variables
 from geostanpy.latent.hyper import Hyperparameters
+from geostanpy.latent.importance import resample
 from geostanpy.latent.mode import Outcome
 from geostanpy.latent.outcome import Censored
 from geostanpy.latent.posterior import draw_posterior
@@ -66,9 +69,9 @@ def test_a_normal_cut_by_a_probit_has_the_known_moments_and_quantiles(cut, steep
     mean = z @ density / density.sum()
     sd = np.sqrt((z - mean) ** 2 @ density / density.sum())
     assert tilted.log_mass[0] == pytest.approx(special.log_ndtr(-cut / np.hypot(1, 1 / steepness)), abs=5e-3)
-    assert np.ravel(tilted.cumulants[:2]) == pytest.approx([mean, sd**2], abs=0.01 * sd)
+    assert np.ravel([tilted.mean, tilted.variance]) == pytest.approx([mean, sd**2], abs=0.01 * sd)
     scores = special.ndtri(np.array([LEVELS]))
-    moved = mean + scores + tilting.displace(tilted.displacement(), scores)
+    moved = mean + scores + tilting.displace(tilted.series, scores)
     assert moved[0] == pytest.approx(quantiles(z, density), abs=0.06 * sd)
 
 
@@ -128,16 +131,18 @@ def test_a_design_recovers_skewed_and_dependent_hyperparameters(d):
         return shapes @ own - np.exp(own).sum(), None
 
     peak = Peak(mix @ np.log(shapes), mix / np.sqrt(shapes))
-    design = (
-        integration.flood(evaluate, peak, rng)
-        if d < 4
-        else integration.importance(evaluate, peak, rng, None, 200, 900)
-    )
-    found = np.log(list(design.draws(hyper, design.owners(4000, rng), rng).values()))
+    quadrature = integration.integrate(evaluate, hyper, peak, integration.Effort(30 * d, 1000), rng)
+    found = np.log(list(quadrature.draws(resample(quadrature.weights, 4000, rng), rng).values()))
     exact = mix @ np.log(rng.gamma(shapes[:, None], size=(d, 200_000)))
     gaps = (np.quantile(found, LEVELS, axis=1) - np.quantile(exact, LEVELS, axis=1)) / exact.std(axis=1)
     assert np.abs(gaps[1]).max() < 0.08
     assert np.abs(gaps).max() < 0.25
+    # A dozen points or so must serve an effect whose sd is one of the hyperparameters, as all of them do.
+    weights = quadrature.thinned(12, rng)
+    assert np.count_nonzero(weights) <= 48
+    for scale, own in zip(np.exp(exact[:, :20_000] / 2), np.exp(quadrature.points.T / 2), strict=True):
+        limit = np.quantile(np.abs(scale * rng.normal(size=len(scale))), 0.95)
+        assert weights @ special.ndtr(-limit / own) == pytest.approx(0.025, abs=0.01)
 
 
 def panel(kind, order=1, times=6):
@@ -169,12 +174,15 @@ def test_the_rotated_solver_agrees_with_dense_algebra(kind, order):
     rotated, rng = RotatedSystem(system, system.terms[-1]), np.random.default_rng(0)
     points = [system.hyper.values(system.hyper.start - 1 + step) for step in (0, 0.1)]
     whole, blocks = ([propagate(own, values) for values in points] for own in (system, rotated))
-    gaps = [a.height - b.height + b.hessian.remainder / 2 for a, b in zip(whole, blocks, strict=True)]
+    gaps = [
+        a.log_likelihood - b.log_likelihood + b.hessian.remainder / 2
+        for a, b in zip(whole, blocks, strict=True)
+    ]
     assert gaps[0] == pytest.approx(gaps[1], abs=0.1)
     free = linalg.null_space(system.latent.constraints)
     design = np.hstack([system.latent.Z @ free, system.X])
-    prior = linalg.block_diag(free.T @ (system.precision(points[0]) @ free), system.dense_prior(points[0])[0])
-    covariance = np.linalg.inv(prior + design.T * whole[0].sites.weight[:-2] @ design)
+    prior = linalg.block_diag(free.T @ (system.precision(points[0]) @ free), system.coefficient_precision())
+    covariance = np.linalg.inv(prior + design.T * whole[0].sites.precision[:-2] @ design)
     sd = np.sqrt(((design @ covariance) * design).sum(axis=1))
     assert whole[0].sd[:-2] == pytest.approx(sd, rel=1e-4)
     assert np.abs((blocks[0].corrected[2] - whole[0].corrected[2]) / whole[0].sd).max() < 0.15
@@ -199,6 +207,45 @@ def test_the_strategy_for_large_models_agrees_with_the_full_one(monkeypatch):
     ]:
         assert np.abs((own.mean(axis=0) - other.mean(axis=0)) / other.std(axis=0)).max() < 0.2
         assert own.std(axis=0) == pytest.approx(other.std(axis=0), rel=0.12)
+
+
+@pytest.mark.parametrize(("kind", "order"), [(3, 1), (4, 2), ("ar1", 1)])
+def test_rounding_makes_no_peak_at_extreme_hyperparameters(kind, order):
+    system, rng = panel(kind, order), np.random.default_rng(0)
+    peak = find_peak(lambda t: system.explore(t)[0], system.hyper.start)
+    top = system.explore(peak.center)[0]
+    is_scale = np.array([name.endswith("scale") for name in system.hyper.free])
+    for _ in range(25):
+        extreme = np.where(is_scale, rng.uniform(-30, -10, len(is_scale)), 6.1)
+        assert system.explore(np.where(rng.random(len(extreme)) < 0.6, extreme, peak.center))[0] <= top + 1e-3
+
+
+@pytest.mark.parametrize("rotated", [False, True])
+def test_a_term_with_two_levels_a_row_has_its_dense_posterior_on_the_large_route(rotated, monkeypatch):
+    monkeypatch.setattr("geostanpy.latent.rotated._COSTLY", 0 if rotated else np.inf)
+    base, rng = panel(3, times=4), np.random.default_rng(0)
+    n, share = len(base.offset), rng.random(len(base.offset))
+    left = rng.integers(3, size=n)
+    smooth = replace(
+        term("s", left, Walk(4, 2)), Z=incidence(left, 4, share) + incidence(left + 1, 4, 1 - share)
+    )
+    y = rng.normal(size=n) + left
+    system = system_of([smooth, base.terms[-1]], np.ones((n, 1)), Outcome(FAMILIES["gaussian"], y, None, 1.0))
+    system.hyper.densities.update(dict.fromkeys(system.hyper.free, Density("flat", (), 0.5, 0.5)))
+    bases = [linalg.null_space(own.structure.constraints) for own in system.terms]
+    design = np.hstack(
+        [*(own.Z @ free for own, free in zip(system.terms, bases, strict=True)), np.ones((n, 1))]
+    )
+    priors = [
+        4 * free.T @ own.structure.precision({}) @ free for own, free in zip(system.terms, bases, strict=True)
+    ]
+    covariance = np.linalg.inv(linalg.block_diag(*priors, 0.25) + design.T @ design)
+    sd = np.sqrt(np.diag(bases[0] @ covariance[:3, :3] @ bases[0].T))
+    found = draw(system, count=4000, search=False).effects["s"]
+    assert (found.mean(axis=0) - bases[0] @ (covariance @ design.T @ y)[:3]) / sd == pytest.approx(
+        0, abs=0.05
+    )
+    assert found.std(axis=0) == pytest.approx(sd, rel=4 / 4000**0.5)
 
 
 def test_a_model_too_large_for_memory_is_refused_by_name():

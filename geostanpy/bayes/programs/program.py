@@ -7,6 +7,7 @@ from scipy import linalg
 
 from ..._types import Array
 from ...latent.densities import Density, Parameter, density
+from ...latent.importance import matched
 from ...latent.search import Peak
 from ...latent.structures import Autoregression, Independent
 from ...latent.system import Approximation, System
@@ -44,7 +45,7 @@ class Program:
         # A `brief` run would be over before a thorough survey was.
         thorough = not brief and len(model.areas.codes) <= 2000 and len(peak.center) <= 3
         if thorough and peak.sd.max(initial=0) > BROAD:
-            peak = peak.matched(lambda t: approximation.explore(t)[0])
+            peak = matched(peak, lambda t: approximation.explore(t)[0])
         self.hyper, self.peak, self.window = approximation.hyper, peak, self._window(approximation, peak)
         series = self.series_data()
         if isinstance(approximation, AutoNormal):

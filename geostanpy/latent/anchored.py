@@ -1,0 +1,155 @@
+"""Expectation propagation for a model so large that the hyperparameters hardly move the sites.
+
+See "The large route" in docs/methods.md. The sites are fitted at the peak of the hyperparameters, the
+*anchor*, and then taken for the likelihood. That needs no variances, and has the right gradient at the
+anchor. What it lacks elsewhere is measured along each axis and added. What is then left is measured wherever
+draws are made, for the self-check.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._types import Array
+from . import checks
+from .ep import NEARLY_SETTLED, Normal, Sites, propagate
+from .integration import Effort
+from .methods import Method, PointPosterior, Visits
+from .newton import Differences, Exact, Iterate, maximise
+from .quadrature import Quadrature
+from .rotated import IterativeHessian
+from .search import Peak, find_peak
+from .structures import Values
+from .system import System
+
+_EFFECTIVE_POINTS, _MOST_POINTS = 8, 80  # for each hyperparameter
+_POINTS_OF_DRAWS = 12
+_MOST_ANCHORS = 25
+_FIRST_DIFFERENCE = 0.3
+_SMALL_GAIN = 1.0  # in log density, at which the anchor stops following the search
+_SEARCH_UNIT = 5.0  # conditional sds: a moderate change, for the last part of the search
+_AXIS_DISTANCE = 1.8  # in sds, at which the error of keeping the sites is measured
+_PARABOLA_REACH = 1.5  # in those distances; beyond it that error is continued as a line
+_VISIBLE_SKEW = 0.15  # moves a 95% limit by 0.07 sd
+_STRETCH_DRAWS, _SKEW_DRAWS, _VARIANCE_DRAWS = 4, 16, 32
+
+
+class Anchored(Method):
+    """The large route. Making one searches for its `peak`. A state is the log marginal likelihood."""
+
+    def __init__(self, system: System, tick: Callable[[], Any]) -> None:
+        super().__init__(system, tick)
+        d = len(system.hyper.free)
+        self.effort = Effort(_EFFECTIVE_POINTS * d, _MOST_POINTS * max(d, 2))
+        self.points_of_draws = _POINTS_OF_DRAWS
+        of_terms = {name for term in system.terms for name in term.limits}
+        self._family_varies = not of_terms.issuperset(system.hyper.free)
+        self._correction: Callable[[Array], float] = lambda _: 0.0
+        self.peak = self._search()
+        skew = checks.total_skew(self._anchor, _SKEW_DRAWS)
+        self._is_skewed = bool(np.abs(skew).max() > _VISIBLE_SKEW)
+        self._correction = self._axis_correction()
+
+    def _start(self, values: Values) -> Sites:
+        """Return the anchor's sites, refitted once to the likelihood if that has parameters of its own."""
+        return self._anchor.refitted(self._anchor.tilt(values)) if self._family_varies else self._sites
+
+    def _log_likelihood(self, values: Values, state: Any) -> tuple[float, float]:
+        found = Normal(self.system, values, self._start(values)).site_log_likelihood
+        found += self._correction(self.system.hyper.coordinates(values))
+        return found, found
+
+    def _log_density(self, t: Array) -> float:
+        return self.evaluate(t, None)[0]
+
+    def _propagate(self, values: Values, start: Sites | None) -> tuple[Normal, float]:
+        """Return the posterior with sites of its own, and its log marginal likelihood."""
+        found = propagate(self.system, values, start, NEARLY_SETTLED)
+        return found, found.log_likelihood - found.hessian.remainder / 2
+
+    def _move_anchor(self, t: Array, start: Sites | None) -> float:
+        """Fit the sites at `t`, and return the log density there."""
+        self._anchor = propagate(self.system, self.system.hyper.values(t), start, NEARLY_SETTLED)
+        self._sites = self._anchor.refitted(self._anchor.tilted)
+        self._anchor.hessian.make_start()
+        return self._anchor.log_likelihood + self.system.hyper.log_prior(t)
+
+    def _newton_step(self, t: Array, differences: Differences) -> Array:
+        """Return the end of one step. Derivatives there would be wasted, as the anchor moves first."""
+        start = differences(Iterate(t, self._log_density(t)))
+        known = Exact(lambda _: start.information, least=0)
+
+        def objective(point: Array, _: Any) -> Iterate:
+            is_start = np.array_equal(point, t)
+            return start if is_start else Iterate(point, self._log_density(point), np.zeros(len(t)))
+
+        return maximise(objective, t, known, max_steps=1).t
+
+    def _search(self) -> Peak:
+        """Take Newton steps along all axes at once while the anchor follows, and then find the peak."""
+        hyper, t = self.system.hyper, self.system.hyper.start
+        log_density = self._move_anchor(t, None)
+        differences = Differences(self._log_density, np.full(len(t), _FIRST_DIFFERENCE), diagonal=True)
+        for _ in range(_MOST_ANCHORS if len(t) else 0):
+            new = self._newton_step(t, differences)
+            is_short = np.abs((new - t) / differences.steps).max() < 1
+            t, last = new, log_density
+            log_density = self._move_anchor(t, self._start(hyper.values(t)))
+            if is_short or log_density - last < _SMALL_GAIN:
+                break
+        if isinstance(self._anchor.hessian, IterativeHessian):
+            self._anchor.hessian.calibrate(np.random.default_rng(0))
+        unit = np.minimum(_SEARCH_UNIT * differences.steps, 1)
+        found = find_peak(lambda z: self._log_density(t + unit * z), np.zeros(len(t)))
+        peak = Peak(t + unit * found.center, unit[:, None] * found.root)
+        self._move_anchor(peak.center, self._start(hyper.values(peak.center)))
+        return peak
+
+    def _error_at(self, t: Array) -> float:
+        """Return what the log marginal likelihood gains by sites of its own; NaN if it fails."""
+        with_anchor = self.evaluate(t, None)[1]
+        if with_anchor is None:
+            return np.nan
+        values = self.system.hyper.values(t)
+        return self._propagate(values, self._start(values))[1] - with_anchor
+
+    def _axis_correction(self) -> Callable[[Array], float]:
+        """Fit a parabola, along each axis of the peak, to the error of keeping the sites."""
+        peak, steps = self.peak, _AXIS_DISTANCE * np.eye(len(self.peak.center))
+        middle = self._error_at(peak.center)
+        up = np.nan_to_num([self._error_at(t) - middle for t in peak(steps)])
+        down = np.nan_to_num([self._error_at(t) - middle for t in peak(-steps)])
+
+        def correction(t: Array) -> float:
+            x = peak.standardise(t) / _AXIS_DISTANCE
+            square = np.abs(x) * np.minimum(np.abs(x), _PARABOLA_REACH)
+            return float(x @ (up - down) + square @ (up + down)) / 2
+
+        return correction
+
+    def posterior(self, values: Values, state: float, rng: np.random.Generator) -> PointPosterior:
+        """Approximate the posterior at a point that has been evaluated, with sites of its own."""
+        found, log_likelihood = self._propagate(values, self._start(values))
+        transport = found.transport(_STRETCH_DRAWS, rng) if self._is_skewed else None
+        return PointPosterior(
+            found.corrected[2],
+            found.sd**2 * found.tilted.variance,
+            partial(found.sample, transport=transport, paired=True),
+            settled=found.error < NEARLY_SETTLED and found.tilted.resolved,
+            log_ratio=log_likelihood - state,
+            held_out=found.leave_one_out(),
+        )
+
+    def held_out(self, quadrature: Quadrature, visits: Visits) -> Iterator[tuple[float, Array]]:
+        """Yield the points that draws came from."""
+        return ((share, found.held_out) for _, share, found in visits if found.held_out is not None)
+
+    def discrepancy(self, quadrature: Quadrature, visits: Visits) -> checks.Discrepancy:
+        """Add the error of keeping the sites to that of second order."""
+        points, log_ratios = [point for point, _, _ in visits], [found.log_ratio for _, _, found in visits]
+        variance = checks.missing_variance(self._anchor, _VARIANCE_DRAWS) if self._is_skewed else 0.0
+        return checks.Discrepancy(
+            checks.extended(quadrature, points, log_ratios), checks.UNRESTORED * variance
+        )
