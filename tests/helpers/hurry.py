@@ -7,7 +7,7 @@ import support
 
 import geostanpy as gs
 from geostanpy.bayes import engines
-from geostanpy.latent import integration, methods
+from geostanpy.latent import integration, posterior
 
 FEWER = {
     gs.autologistic: {"bootit": 20, "trainit": 200, "minit": 200, "maxit": 400},
@@ -32,7 +32,10 @@ def hurry_samplers(monkeypatch, engine="embedded"):
 def hurry(monkeypatch, engine="embedded"):
     """Hurry the samplers, and integrate hyperparameters over few points."""
     hurry_samplers(monkeypatch, engine)
-    importance = methods.importance
-    monkeypatch.setattr(methods, "importance", lambda *given: importance(*given[:4], wanted=1, most=16))
-    for dimension in (2, 3):
-        monkeypatch.setitem(integration.GRIDS, dimension, (2.0, 3.0))
+    integrate = posterior.integrate
+
+    def brief(evaluate, hyper, peak, _, rng):
+        return integrate(evaluate, hyper, peak, integration.Effort(least=1, most=1), rng)
+
+    monkeypatch.setattr(posterior, "integrate", brief)
+    monkeypatch.setitem(integration.GRIDS, 2, (2.0, 3.0))
