@@ -18,6 +18,7 @@ from ._types import Seed
 
 _TERMINATING = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 _SERIAL = ContextVar("serial", default=False)  # whether `in_threads` must keep to the calling thread
+_CORES: ContextVar[int | None] = ContextVar("cores", default=None)  # as set by `using_cores`
 _LONG = 50  # items that deserve a progress bar
 _Result = TypeVar("_Result")
 
@@ -26,11 +27,23 @@ def core_count(cores: int | None = None) -> int:
     """Return `cores`, checked; by default ``GEOSTANPY_CORES``, or else the cores this process may use."""
     if cores is not None:
         return check_integer(cores, "cores")
+    if limit_of_call := _CORES.get():
+        return limit_of_call
     if limit := os.environ.get("GEOSTANPY_CORES", "").strip():
         return check_integer(int(limit) if limit.isdecimal() else limit, "GEOSTANPY_CORES")
     import joblib
 
     return joblib.cpu_count()
+
+
+@contextmanager
+def using_cores(cores: int | None) -> Iterator[None]:
+    """Make a call's `cores` the default of `core_count`, for work that lies many calls below it."""
+    token = _CORES.set(_CORES.get() if cores is None else core_count(cores))
+    try:
+        yield
+    finally:
+        _CORES.reset(token)
 
 
 def in_threads(

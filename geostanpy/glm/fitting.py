@@ -241,6 +241,7 @@ class _Regression:
     def dispersion(self, coef: Array) -> float:
         if self.family.link == "identity":
             return max(float(np.sqrt(np.mean((self.y - self.eta(coef)) ** 2))), 1e-150)
+        # One variable with no gradient: SciPy's bracketing search needs no start and no derivatives.
         best = optimize.minimize_scalar(
             lambda log_f: -self.loglik(coef, np.exp(log_f)),
             bounds=_LOG_DISPERSION_LIMITS,

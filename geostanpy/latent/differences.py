@@ -9,7 +9,7 @@ import numpy as np
 from .._types import Array
 
 
-def jacobian(f: Callable[[Array], Any], t: Array, steps: Array, value: Array | None = None) -> Array:
+def jacobian(f: Callable[[Array], Any], t: Array, steps: Array, value: Any = None) -> Array:
     """Return the derivatives of `f` at `t`, one column a coordinate. Those of a gradient are the Hessian.
 
     The differences are central. Given the `value` of `f` at `t` they are one-sided, at half the cost.

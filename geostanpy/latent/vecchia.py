@@ -2,6 +2,7 @@
 
 Places are put in an order in which each is as far as possible from those before it. Each then depends on
 earlier places only through the nearest few, so the precision is ``U'U`` for a sparse lower triangular U.
+See "The nearest-neighbour solver" in docs/methods.md.
 """
 
 from collections.abc import Callable
@@ -17,6 +18,8 @@ from .structures import Structure, Values
 
 _GRID = 2.0**26  # steps across the map, to which places are rounded when neighbours are chosen
 _RUN = 0.15  # the log of the factor by which the number of places grows within a run
+_STRIPS = 32  # of the map, along which the places of a run are sorted
+_BATCH = 200_000  # numbers in the covariance matrices that `joint_root` solves at once
 _HEAD = 1500  # places at the start of `joint_root` that depend on all before them
 
 
@@ -43,8 +46,10 @@ def _arranged(places: Array, neighbors: int) -> tuple[Array, Array]:
     """
     points = _search_points(places)
     order = arrange(points, 0, 0)[0]
-    run, (x, y, part) = np.log(np.arange(1, len(order) + 1)) // _RUN, points[order].T
-    order = order[np.lexsort((x, y // (_GRID / 32), part, run))]
+    x, y, part = points[order].T
+    run = np.log(np.arange(1, len(order) + 1)) // _RUN
+    strip = y // (_GRID / _STRIPS)
+    order = order[np.lexsort((x, strip, part, run))]
     return order, arrange(points[order], len(order), neighbors)[1]
 
 
@@ -94,7 +99,8 @@ class NearestNeighbors(Structure):
     ) -> None:
         self._arguments = points, neighbors, covariance, limits, parts
         places, codes = _distinct(points, parts)
-        n, self._covariance, self._limits = len(places), covariance, limits or {}
+        self._covariance, self._limits = covariance, limits or {}
+        n = len(places)
         self.neighbors = m = min(neighbors, n - 1)
         what = f"A nearest-neighbour process with {m:,} neighbours of {n:,} places"
         check_memory((n - m) * (m + 1) ** 2 / 4 + 12.0 * n * m, what, "Use fewer neighbours.")
@@ -160,27 +166,29 @@ class Root:
         """Return the precision of each pair."""
         return self._blocks.gram(self.U.data)
 
-    def logdet_slopes(self) -> Array:
+    def logdet_gradient(self) -> Array:
         """Differentiate `logdet` by the entries of U."""
-        slopes = np.zeros(self.U.nnz)
-        slopes[self._last] = 2 / self.U.data[self._last]
-        return slopes
+        gradient = np.zeros(self.U.nnz)
+        gradient[self._last] = 2 / self.U.data[self._last]
+        return gradient
 
-    def form_slopes(self, A: Array, B: Array) -> Array:
+    def form_gradient(self, A: Array, B: Array) -> Array:
         """Differentiate the trace of ``A' U'U B`` by the entries of U."""
-        slopes, counts = np.zeros(self.U.nnz), np.diff(self.U.indptr)
+        gradient, counts = np.zeros(self.U.nnz), np.diff(self.U.indptr)
         for a, b in zip(np.ascontiguousarray(A.T), np.ascontiguousarray(B.T), strict=True):
-            for left, right in [(2 * a, a)] if np.array_equal(a, b) else [(a, b), (b, a)]:
-                slopes += np.repeat(self.U @ left, counts) * right[self.U.indices]
-        return slopes
+            # The derivative of a' U'U b is (U a) b' + (U b) a'.
+            products = [(2 * a, a)] if np.array_equal(a, b) else [(a, b), (b, a)]
+            for left, right in products:
+                gradient += np.repeat(self.U @ left, counts) * right[self.U.indices]
+        return gradient
 
-    def trace_slopes(self, M: Array) -> Array:
+    def trace_gradient(self, M: Array) -> Array:
         """Differentiate the trace of ``U'U M`` by the entries of U, for a symmetric M given by pair."""
         return 2 * self._blocks.times(self.U.data, M)
 
-    def pull_back(self, slopes: Array) -> Array:
+    def pull_back(self, gradient: Array) -> Array:
         """Turn derivatives by the entries of U into derivatives by the covariance of each pair."""
-        return self._blocks.pull_back(self._covariance, self.U.data, slopes)
+        return self._blocks.pull_back(self._covariance, self.U.data, gradient)
 
 
 def joint_root(
@@ -207,7 +215,8 @@ def joint_root(
 
     def matrices(members: Array) -> Array:
         size = members.shape[1]
-        (x, y, part), (i, j) = places[members].transpose(2, 0, 1), np.tril_indices(size)
+        x, y, part = places[members].transpose(2, 0, 1)
+        i, j = np.tril_indices(size)
         distances = np.sqrt((x[:, i] - x[:, j]) ** 2 + (y[:, i] - y[:, j]) ** 2)
         result = np.empty((len(members), size, size))
         pairs = covariance(distances) * (part[:, i] == part[:, j]) + jitter * (i == j)
@@ -217,7 +226,9 @@ def joint_root(
     U = _pattern(blocks[head - m :], head)
     factor = np.linalg.cholesky(matrices(np.arange(head)[None])[0])
     U.data[: U.indptr[head]] = linalg.lapack.dtrtri(factor, lower=True)[0][np.tril_indices(head)]
-    step, last = 1 + 200_000 // (m + 1) ** 2, np.eye(m + 1)[-1]
+    # With C the covariance of a place's neighbours and itself, its row of U is inv(C) e / sqrt(e' inv(C) e).
+    last = np.eye(m + 1)[-1]
+    step = 1 + _BATCH // (m + 1) ** 2
     for start in range(head, n, step):
         rows = np.linalg.solve(matrices(blocks[start - m : start - m + step]), last)
         U.data[U.indptr[start] : U.indptr[start + len(rows)]] = (rows / np.sqrt(rows[:, -1:])).ravel()

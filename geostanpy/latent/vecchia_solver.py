@@ -4,6 +4,7 @@ The exact factor fills in too fast for large data. But in the process's own orde
 place first, entries between places that are not near neighbours are tiny (Schäfer, Katzfuss and Owhadi,
 2021), and are dropped here. Solves are still exact, by conjugate gradients. The log-determinant is
 approximate, and the inverse is its exact derivative, so an objective agrees with its gradient.
+See "The nearest-neighbour solver" in docs/methods.md.
 """
 
 from functools import cached_property
@@ -44,6 +45,7 @@ class Incomplete(Cholesky):
         self.triangle = Triangle(kept.indptr, kept.indices)
         rows = np.repeat(np.arange(kept.shape[0], dtype=np.int32), np.diff(kept.indptr))
         lower = positions(pattern, rows, kept.indices)
+        # The kept entries that the matrix stores too, and where it stores each below and above the diagonal.
         self.shared = lower >= 0
         self.lower = lower[self.shared]
         self.upper = positions(pattern, kept.indices[self.shared], rows[self.shared])
@@ -64,7 +66,8 @@ class IncompleteFactor:
     """The counterpart of a `Factor`."""
 
     def __init__(self, analysis: Incomplete, data: Array) -> None:
-        self.analysis, self._matrix = analysis, analysis.matrix(data)
+        self.analysis = analysis
+        self._matrix = analysis.matrix(data)
         entries = np.zeros(analysis.kept.nnz)
         entries[analysis.shared] = data[analysis.lower]
         self._V = analysis.triangle.factor(entries)
@@ -90,8 +93,10 @@ class IncompleteFactor:
 
     @cached_property
     def _inverse(self) -> Array:
-        analysis, result = self.analysis, np.zeros(self._matrix.nnz)
-        result[analysis.lower] = result[analysis.upper] = analysis.triangle.inverse(self._V)[analysis.shared]
+        analysis = self.analysis
+        selected = analysis.triangle.inverse(self._V)[analysis.shared]  # Takahashi's recurrence
+        result = np.zeros(self._matrix.nnz)
+        result[analysis.lower] = result[analysis.upper] = selected
         return result
 
     def inverse_values(self) -> Array:

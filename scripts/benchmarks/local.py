@@ -1,12 +1,12 @@
 """Nearest-neighbour fits against exact ones, and against GPBoost, in CPU seconds on one thread.
 
-    python scripts/benchmarks/local.py [accuracy] [gpboost] [growth] [kriging]
+    python scripts/benchmarks/local.py [accuracy] [gpboost] [prediction] [growth] [kriging] [--points 100000]
 
-The comparison with GPBoost needs ``pip install gpboost``, and takes some minutes.
+Both packages use 30 neighbours. `gpboost` and `prediction` need ``pip install gpboost``.
 """
 
+import argparse
 import os
-import sys
 import warnings
 from typing import Any
 
@@ -17,7 +17,7 @@ from scipy import ndimage, special
 
 import geostanpy as gs
 
-HELD_OUT, RANGE, NUGGET = 2000, 0.1, 0.25
+HELD_OUT, RANGE, NUGGET, NEIGHBORS = 2000, 0.1, 0.25, 30
 
 
 def survey(family: str, n: int) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -36,16 +36,18 @@ def survey(family: str, n: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     return data[:n], data[n:]
 
 
-def fit(family: str, data: pd.DataFrame, local: Any) -> Any:
-    """Fit the model with its defaults."""
+def fit(family: str, data: pd.DataFrame, local: Any, known: bool = False) -> Any:
+    """Fit the model with its defaults, or with the true covariance as `known`."""
     options = {"xcoord": "east", "ycoord": "north", "local": local, "quiet": True}
+    if known:
+        options["spcov_initial"] = gs.spcov_params("exponential", de=1, ie=NUGGET, range=RANGE)
     with warnings.catch_warnings(action="ignore", category=gs.ConvergenceWarning):
         if family == "gaussian":
             return gs.splm("y ~ x", data, **options)
         return gs.spglm("y ~ x", data, family=family, **options)
 
 
-def measure(package: str, family: str, n: int, neighbors: int = 20) -> dict[str, float]:
+def measure(package: str, family: str, n: int, known: bool = False) -> dict[str, float]:
     """Fit, and predict the held-out rows with variances. The error is that of the linear predictor."""
     data, new = survey(family, n)
     if package == "gpboost":
@@ -57,11 +59,12 @@ def measure(package: str, family: str, n: int, neighbors: int = 20) -> dict[str,
             cov_function="exponential",
             likelihood=family,
             gp_approx="vecchia",
-            num_neighbors=neighbors,
+            num_neighbors=NEIGHBORS,
             num_parallel_threads=1,
             matrix_inversion_method="cholesky",  # for these counts, several times faster than its default
         )
-        model.fit(y=data.y.to_numpy(float), X=np.c_[np.ones(n), data.x])
+        truth = {"init_cov_pars": np.array([NUGGET, 1, RANGE]), "estimate_cov_par_index": [0, 0, 0]}
+        model.fit(y=data.y.to_numpy(float), X=np.c_[np.ones(n), data.x], params=truth if known else None)
         fitted, converged = cpu_seconds(), {}
         predicted = model.predict(
             gp_coords_pred=new[["east", "north"]].to_numpy(),
@@ -71,7 +74,7 @@ def measure(package: str, family: str, n: int, neighbors: int = 20) -> dict[str,
         )["mu"]
     else:
         start = cpu_seconds()
-        model = fit(family, data, {"neighbors": neighbors})
+        model = fit(family, data, True, known)
         fitted, converged = cpu_seconds(), {"converged": model.converged}
         predicted = model.predict(new, se_fit=True)["fit"]
     figures = {"fit": fitted - start, "predict": cpu_seconds() - fitted, "GB": peak_gigabytes()}
@@ -91,41 +94,59 @@ def _accuracy() -> None:
         show(f"{family} 2,000", figures)
 
 
-def accuracy() -> None:
+def accuracy(_: int) -> None:
     """Print the largest differences from the exact fit on 2,000 points, in its standard errors."""
     in_new_process(_accuracy)
 
 
-def against_gpboost() -> None:
-    """Print both packages' figures, and the ratio of their times to fit."""
-    for family, n in (("gaussian", 100_000), ("poisson", 10_000)):
-        show(f"{family} {n:,} geostanpy", ours := in_new_process(measure, "geostanpy", family, n))
-        theirs = in_new_process(measure, "gpboost", family, n)
-        show(f"{family} {n:,} GPBoost", theirs | {"times as slow": theirs["fit"] / ours["fit"]})
+def _beside_gpboost(family: str, n: int, known: bool) -> None:
+    show(f"{family} {n:,} geostanpy", ours := in_new_process(measure, "geostanpy", family, n, known))
+    theirs = in_new_process(measure, "gpboost", family, n, known)
+    ratios = {f"{step} ratio": theirs[step] / ours[step] for step in ("fit", "predict")}
+    show(f"{family} {n:,} GPBoost", theirs | ratios)
 
 
-def growth() -> None:
-    """Print time and memory from 10,000 to 100,000 points."""
+def against_gpboost(points: int) -> None:
+    """Print both packages' figures, and GPBoost's times over ours. Counts have a tenth of the points."""
+    _beside_gpboost("gaussian", points, False)
+    _beside_gpboost("poisson", points // 10, False)
+
+
+def prediction(points: int) -> None:
+    """Do the same for Gaussian data with the true covariance, which spares the search."""
+    _beside_gpboost("gaussian", points, True)
+
+
+def growth(points: int) -> None:
+    """Print time and memory for a tenth of the points, and for all."""
     for family in ("gaussian", "poisson"):
-        for n in (10_000, 100_000):
+        for n in (points // 10, points):
             show(f"{family} {n:,}", in_new_process(measure, "geostanpy", family, n))
 
 
-def _million_cells() -> dict[str, float]:
-    model = fit("gaussian", survey("gaussian", 100_000)[0], True)
+def _million_cells(points: int) -> dict[str, float]:
+    model = fit("gaussian", survey("gaussian", points)[0], True, known=True)
     east, north = np.mgrid[0:1:1000j, 0:1:1000j].reshape(2, -1)
     start = cpu_seconds()
     model.predict(pd.DataFrame({"east": east, "north": north, "x": 0.0}), se_fit=True)
     return {"predict": cpu_seconds() - start, "GB": peak_gigabytes()}
 
 
-def kriging() -> None:
-    """Print the cost of kriging a million cells, with standard errors, from 100,000 points."""
-    show("1,000,000 cells", in_new_process(_million_cells))
+def kriging(points: int) -> None:
+    """Print the cost of kriging a million cells, with standard errors."""
+    show("1,000,000 cells", in_new_process(_million_cells, points))
 
 
 if __name__ == "__main__":
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")  # for the processes that measure
-    parts = {"accuracy": accuracy, "gpboost": against_gpboost, "growth": growth, "kriging": kriging}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    # For the processes that measure.
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", GEOSTANPY_CORES="1")
+    parts = {
+        part.__name__.removeprefix("against_"): part
+        for part in (accuracy, against_gpboost, prediction, growth, kriging)
+    }
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
+    parser.add_argument("--points", type=int, default=100_000, help="the size of the data")
+    arguments = parser.parse_args()
+    for name in arguments.parts or parts:
+        parts[name](arguments.points)

@@ -130,6 +130,19 @@ def test_thirty_neighbours_come_near_the_exact_fit(family):
     assert_near(local, exact, data[450:], block=True)
 
 
+def test_kriging_is_the_same_on_any_number_of_cores_and_among_any_other_points():
+    fit = fitted(survey("gaussian", 300), effects={"1 | g": 0.1}, local=True)
+    rng = np.random.default_rng(0)
+    new = pd.DataFrame(rng.uniform(-3, 13, (400, 2)), columns=["east", "north"]).assign(x=0.0, o=0.0, g=2)
+    for result in (
+        lambda cores: fit.predict(new, se_fit=True, cores=cores),
+        lambda cores: fit.predict(new, se_fit=True, block=True, cores=cores),
+        lambda cores: fit.simulate(new, samples=3, seed=1, cores=cores),
+    ):
+        np.testing.assert_array_equal(result(1), result(3))
+    np.testing.assert_allclose(fit.predict(new[::-9], se_fit=True), fit.predict(new, se_fit=True)[::-9])
+
+
 def test_predictions_between_clusters_draw_on_both_sides():
     rng = np.random.default_rng(0)
     points = np.repeat([[2, 2], [2, 7], [7, 4]], 250, axis=0) + rng.uniform(-1, 1, (750, 2))

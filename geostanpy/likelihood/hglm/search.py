@@ -71,9 +71,9 @@ class Search:
     def solve(self, start: Array, conv: float, most: int, near: EqlState | None = None) -> Solution:
         """Find a root of the score by a safeguarded quasi-Newton method.
 
-        The score ignores how the working weights change, so it is the gradient of no function, and steps are
-        judged by integrating it along them. Its Jacobian is first the information with Broyden's updates,
-        and later a finite difference.
+        The score ignores how the working weights change, so it is the gradient of no function. That is why
+        this is not `newton.maximise`: steps are judged by integrating the score along them. Its Jacobian is
+        first the information with Broyden's updates, and later a finite difference.
         """
         model, lower, upper = self.model, self.lower, self.upper
         state = evaluate(model, np.clip(start, lower, upper), near)

@@ -23,6 +23,7 @@ from .semivariogram import fit_semivariogram
 from .settings import SpmodelSettings, make_settings
 from .sites import RandomGroups, locate
 from .space import residual_spread
+from .state import State
 from .stored import Estimates, SpmodelInputs
 
 F = TypeVar("F", bound=Estimates)
@@ -134,6 +135,10 @@ def estimate(cls: type[F], inputs: SpmodelInputs, quiet: bool, label: str = "") 
         _eta=objective.y if settings.gaussian else solution.eta,
         _floors=objective.floors,
     )
+    if settings.neighbors:  # predictions need the neighbours and the solution, which take long to find again
+        state = State(design, objective, groups, sites, fit.params.to_dict(), fit._eta)
+        state.solution = solution
+        vars(fit)["_state"] = state
     for message in _cautions(fit, objective) + _rivals(fit, objective, best) + strain(solution):
         warn(message + label, ConvergenceWarning)
     return fit

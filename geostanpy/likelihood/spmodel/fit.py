@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..._errors import check_choice
 from ..._fit import Diagnosis
+from ..._runtime import using_cores
 from ..._saveable import saveable
 from ..._seam import upward
 from ..._types import Array, Seed
@@ -184,6 +185,7 @@ class SpmodelFit(Estimates):
         block: bool = False,
         allow_new_levels: bool = False,
         uncertainty: str = "plugin",
+        cores: int | None = None,
     ) -> Any:
         """Predict by kriging. Any number of rows fits in memory, as they are taken a few at a time.
 
@@ -212,6 +214,8 @@ class SpmodelFit(Estimates):
             Whether `newdata` may hold new groups of `random` or `partition_factor`. A warning names them.
         uncertainty : {"plugin", "satterthwaite", "integrated"}
             As in `summary`.
+        cores : int, optional
+            The most threads that krige after a fit with `local`. The results are the same on any number.
 
         Returns
         -------
@@ -223,7 +227,8 @@ class SpmodelFit(Estimates):
         request = prediction.PredictOptions(se_fit, interval, level, uncertainty, block)
         if type == "terms":
             return prediction.by_term(self, newdata, request)
-        return prediction.predict(self, newdata, type, request, newdata_size, allow_new_levels)
+        with using_cores(cores):
+            return prediction.predict(self, newdata, type, request, newdata_size, allow_new_levels)
 
     def simulate(
         self,
@@ -233,6 +238,7 @@ class SpmodelFit(Estimates):
         type: str = "link",
         allow_new_levels: bool = False,
         seed: Seed = None,
+        cores: int | None = None,
     ) -> Array:
         """Draw from the joint distribution of the predictions, given the data (conditional simulation).
 
@@ -240,7 +246,7 @@ class SpmodelFit(Estimates):
 
         Parameters
         ----------
-        newdata, allow_new_levels
+        newdata, allow_new_levels, cores
             As in `predict`.
         samples : int
         type : {"link", "response"}
@@ -252,7 +258,8 @@ class SpmodelFit(Estimates):
         ndarray
             Shape ``(samples, rows)``.
         """
-        return prediction.simulate(self, newdata, samples, type, allow_new_levels, seed)
+        with using_cores(cores):
+            return prediction.simulate(self, newdata, samples, type, allow_new_levels, seed)
 
     def anova(self, other: "SpmodelFit | None" = None, **options: Any) -> pd.DataFrame:
         """Test the terms, or compare with a nested fit; see `geostanpy.anova`."""
@@ -364,10 +371,12 @@ class SpmodelFit(Estimates):
         spread : {"se", "interval"}
             The standard error, which is on the link scale, or the width of the prediction interval.
         **options
-            ``level``, ``newdata_size``, ``allow_new_levels`` and ``uncertainty``, as in `predict`.
+            ``level``, ``newdata_size``, ``allow_new_levels``, ``uncertainty`` and ``cores``, as in `predict`.
         """
         for name in options:
-            check_choice(name, ["level", "newdata_size", "allow_new_levels", "uncertainty"], "argument")
+            check_choice(
+                name, ["level", "newdata_size", "allow_new_levels", "uncertainty", "cores"], "argument"
+            )
         check_choice(spread, ["se", "interval"], "spread")
         check_choice(type, ["response", "link"], "type")
         places = prediction.layout(self, newdata)

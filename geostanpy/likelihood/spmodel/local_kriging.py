@@ -1,91 +1,54 @@
 """Kriging and conditional simulation from a nearest-neighbour fit.
 
-The fitted places are cut into tiles of a few dozen. A new point belongs to the tile of its nearest place, and
-is kriged from that tile's window of a few hundred places, so one factorisation serves many points. Tiles and
-windows depend on the fitted data alone: a prediction does not change with the other points asked for.
+The fitted field, which draws on all the data, is interpolated from a window of nearby places. Standard errors
+use the data in that window. See "The nearest-neighbour solver" in docs/methods.md.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
-from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist, pdist, squareform
 
 from ..._errors import check_memory
-from ..._runtime import progress_bar
+from ..._runtime import core_count, in_threads
 from ..._types import Array
 from ...latent.mode import Hessian
 from ...latent.vecchia import joint_root
 from .correlation import correlation
 from .local_latent import LocalPrecision
-from .local_places import jitter, slices
+from .local_places import jitter
+from .local_windows import Batch, Windows
 from .sites import SampleSites
 
-_TILE = 64  # the most places in a tile
+_WINDOW, _NOISY_WINDOW = 2, 4  # the places in a window, for each neighbour of the fit
+_FEWEST_NEIGHBORS = 20  # that the size of a window counts on
 _MOST_NOISE = 0.01  # relative to `de`, with which the fitted field is interpolated
 _MOST_JOINT = 40  # neighbours in the joint process of fitted and new places
 
 
-class _Tiles:
-    """Groups of close places, each with the window of places that predicts around it."""
-
-    def __init__(self, points: Array, parts: Array, reach: int) -> None:
-        self._extent = float(np.linalg.norm(np.ptp(points, axis=0))) or 1.0
-        self._tree, self._reach = KDTree(self._lifted(points, parts)), min(reach, len(points))
-        self._members = list(self._split(np.arange(len(points))))
-        self._tile = np.empty(len(points), dtype=int)
-        for tile, members in enumerate(self._members):
-            self._tile[members] = tile
-
-    def _lifted(self, points: Array, parts: Array) -> Array:
-        """Set the parts far apart on a third axis, and round so that ties do not depend on the unit."""
-        flat = np.pad(points, [(0, 0), (0, 2 - points.shape[1])]) / self._extent
-        return np.c_[np.round(flat, 8), 1000.0 * parts]
-
-    def _split(self, members: Array) -> Iterator[Array]:
-        points = self._tree.data[members]
-        if (len(members) <= _TILE and not np.ptp(points[:, 2])) or self._reach == self._tree.n:
-            yield members
-            return
-        along = points[:, np.ptp(points, axis=0).argmax()]
-        cut = np.searchsorted(np.sort(along), np.ptp(along) / 2 + along.min()) if np.ptp(points[:, 2]) else 0
-        for half in np.split(members[np.argsort(along, kind="stable")], [cut or len(members) // 2]):
-            yield from self._split(half)
-
-    def _window(self, members: Array) -> Array:
-        if self._reach == self._tree.n:
-            return members
-        points = self._tree.data[members]
-        distances, near = self._tree.query(points, self._reach)
-        # Probes that land in a gap find the places across it, however many there are on this side.
-        radii = max(distances[:, -1].min(), 1e-4) * 2 ** np.arange(0.5, 14, 0.5)
-        rings = np.outer(radii[radii < 1], np.exp(2j * np.pi * np.arange(12) / 12)).ravel()
-        gaps, far = self._tree.query(points.mean(axis=0) + np.c_[rings.real, rings.imag, 0 * rings.real], 3)
-        return np.union1d(near, far[gaps[:, 0] > 0.15 * np.abs(rings)])
-
-    def groups(self, points: Array, parts: Array) -> Iterator[tuple[Array, Array]]:
-        """Yield the new points of each tile, with its window."""
-        tiles = self._tile[self._tree.query(self._lifted(points, parts))[1]]
-        order = np.argsort(tiles, kind="stable")
-        groups = np.split(order, np.flatnonzero(np.diff(tiles[order])) + 1) if len(order) else []
-        for rows in progress_bar("Kriging", None, iterable=groups, unit=" tiles"):
-            yield rows, self._window(self._members[tiles[rows[0]]])
-
-
 @dataclass
-class _Block:
-    """Some new rows, and their kriging from the places of a window as if all else were known."""
+class _Kriged:
+    """Some new rows, kriged from their windows as if the coefficients and shared effects were known.
+
+    Attributes
+    ----------
+    rows : ndarray
+    field : ndarray
+        The prediction of the field.
+    weights : csr_array
+        Those of the data at each place.
+    explained : ndarray
+        The variance that the data explain.
+    """
 
     rows: Array
-    window: Array
-    spatial: Array
-    weights: Array
-    explained: Array
+    field: Array
+    weights: Any = None
+    explained: Any = None
 
 
 class LocalSolution:
@@ -143,42 +106,58 @@ class LocalSolution:
         return sum(parts, np.zeros(len(sites)))
 
     @cached_property
-    def _located(self) -> tuple[Array, Array, _Tiles]:
+    def _located(self) -> tuple[Array, Array, Windows]:
+        """The coordinates and the part of each place, and their windows."""
         places = self.places
         sites = places.sites[places.field.first]
         points = places.points(sites, self.values)
         # Noisy data are averaged over more places.
         noisy = np.median(np.abs(self._at_places[0])) > self.values["de"] / 2
-        reach = (4 if noisy else 2) * max(places.neighbors, 20)
-        return points, sites.partition, _Tiles(points, sites.partition, reach)
+        size = (_NOISY_WINDOW if noisy else _WINDOW) * max(places.neighbors, _FEWEST_NEIGHBORS)
+        return points, sites.partition, Windows(points, sites.partition, size)
 
-    def _blocks(self, sites: SampleSites, weighed: bool = True) -> Iterator[_Block]:
-        places, values, (points, parts, tiles) = self.places, self.values, self._located
+    def _between(self, first: tuple[Array, Array], second: tuple[Array, Array]) -> Array:
+        """Return a stack of covariance matrices, between two stacks of points with their parts."""
+        (a, a_parts), (b, b_parts) = first, second
+        squares = np.zeros((*a_parts.shape, b_parts.shape[1]))
+        for axis in range(a.shape[2]):
+            squares += (a[:, :, None, axis] - b[:, None, :, axis]) ** 2
+        covariance = self._covariance(np.sqrt(squares, out=squares))
+        if a_parts.any() or b_parts.any():
+            covariance *= a_parts[:, :, None] == b_parts[:, None, :]
+        return covariance
+
+    def _each_batch(
+        self, sites: SampleSites, use: Callable[[_Kriged], Any], weighed: bool = True
+    ) -> list[Any]:
+        """Krige new rows in batches, on several threads, and return what `use` makes of each batch."""
+        places, values, (points, parts, windows) = self.places, self.values, self._located
         new, noise = places.points(sites, values), self._at_places[0] + places.own_variance(values)
         # The field plus any noise times its score gives the same mean; with less, the far places matter less.
         less = np.minimum(np.abs(noise), _MOST_NOISE * (values["de"] or values["ie"]))
         latent, score = self._precision.latent, np.bincount(places.codes, self.weighted)
         target = self._latent[latent.field] + (less - jitter(values) * latent.jitter_share) * score
-        for group, window in tiles.groups(new, sites.partition):
-            near, part = points[window], parts[window]
-            K = squareform(self._covariance(pdist(near))) * (part[:, None] == part)
-            np.fill_diagonal(K, values["de"])
-            factor = linalg.lu_factor(K + np.diag(less[window]), check_finite=False)
-            dual = linalg.lu_solve(factor, target[window], check_finite=False)
-            if weighed and (less[window] != noise[window]).any():
-                factor = linalg.lu_factor(K + np.diag(noise[window]), check_finite=False)
-            for rows in (group[at] for at in slices(len(group), 4 * len(window))):
-                cross = self._covariance(cdist(new[rows], near))
-                cross *= sites.partition[rows, None] == part
-                spatial = cross @ dual
-                if not weighed:
-                    yield _Block(rows, window, spatial, np.empty(0), np.empty(0))
-                    continue
-                for name, Z in places.own.items():
-                    together = sites.effects[name][rows][:, : Z.shape[1]] @ Z[window].T
-                    cross += values[name] * together.toarray()
-                weights = linalg.lu_solve(factor, cross.T, check_finite=False).T
-                yield _Block(rows, window, spatial, weights, np.einsum("ij,ij->i", weights, cross))
+        own = [size * loadings @ fitted.T for size, fitted, loadings in self._own_loadings(sites)]
+
+        def krige(batch: Batch) -> Any:
+            rows, window = batch.rows, batch.places
+            near, size = (points[window], parts[window]), window.shape[1]
+            K, cross = self._between(near, near), self._between((new[rows], sites.partition[rows]), near)
+            diagonal = np.einsum("gii->gi", K)  # a view
+            diagonal[:] = values["de"] + less[window]
+            field = (cross @ np.linalg.solve(K, target[window][:, :, None])).ravel()
+            if not weighed:
+                return use(_Kriged(rows.ravel(), field))
+            columns = np.repeat(window, rows.shape[1], axis=0).ravel()
+            for together in own:
+                cross += together[np.repeat(rows, size), columns].reshape(cross.shape)
+            diagonal[:] = values["de"] + noise[window]
+            weights = np.linalg.solve(K, cross.swapaxes(1, 2)).swapaxes(1, 2)
+            entries = weights.ravel(), columns, size * np.arange(rows.size + 1)
+            by_place = sparse.csr_array(entries, shape=(rows.size, len(points)))
+            return use(_Kriged(rows.ravel(), field, by_place, np.sum(weights * cross, axis=2).ravel()))
+
+        return in_threads(krige, windows.batches(new, sites.partition, core_count()), quiet=None)
 
     def _known_part(self, X: Array, sites: SampleSites) -> tuple[Array, Array, sparse.csr_array]:
         """Return the mean but for the field, the covariates net of the effects, and the loadings."""
@@ -190,12 +169,6 @@ class LocalSolution:
         for name, at in self.places.shared.items():
             yield self.values[name], sites.effects[name][:, at.stop - at.start :]
 
-    def _level_spread(self, Z: sparse.csr_array, weights: Array, near: sparse.csr_array) -> Array:
-        """Return the variance of each row of ``Z - weights @ near`` times the shared effects."""
-        used = np.union1d(near.indices, Z.indices)
-        left = Z[:, used].toarray() - weights @ near[:, used]
-        return np.sum(left @ self._level_covariance[used][:, used] * left, axis=1)
-
     def krige(self, X: Array, sites: SampleSites, average: bool, se: bool = True) -> Array:
         """Return the predicted linear predictor of new rows, or of their average, over its variance."""
         if average and se:
@@ -203,20 +176,25 @@ class LocalSolution:
         values, (_, X_near, Z_near) = self.values, self._at_places
         mean, rest, Z = self._known_part(X, sites)
         if not se:
-            for block in self._blocks(sites, False):
-                mean[block.rows] += block.spatial
+            for found in self._each_batch(sites, lambda found: found, weighed=False):
+                mean[found.rows] += found.field
             mean = mean.mean(keepdims=True) if average else mean
             return np.array([mean, np.nan * mean])
         variance = np.full(len(sites), values["de"] + values["ie"])
         own = [(values[name], sites.effects[name]) for name in self.places.own]
         for size, loadings in [*self._unseen(sites), *own]:
             variance += size * loadings.power(2).sum(axis=1)
-        for block in self._blocks(sites):
-            mean[block.rows] += block.spatial
-            variance[block.rows] -= block.explained
-            rest[block.rows] -= block.weights @ X_near[block.window]
-            if self.places.levels:
-                variance[block.rows] += self._level_spread(Z[block.rows], block.weights, Z_near[block.window])
+        of_levels = self._level_covariance if self.places.levels else None
+
+        def enter(found: _Kriged) -> None:
+            mean[found.rows] += found.field
+            variance[found.rows] -= found.explained
+            rest[found.rows] -= found.weights @ X_near
+            if of_levels is not None:
+                left = Z[found.rows] - found.weights @ Z_near
+                variance[found.rows] += (left @ of_levels).multiply(left).sum(axis=1)
+
+        self._each_batch(sites, enter)
         return np.array([mean, variance + np.sum(rest @ self.coef_covariance * rest, axis=1)])
 
     @property
@@ -245,10 +223,12 @@ class LocalSolution:
     def _krige_average(self, X: Array, sites: SampleSites) -> Array:
         (noise, X_near, Z_near), k = self._at_places, len(sites)
         mean, rest, Z = self._known_part(X, sites)
-        weights = np.zeros(len(noise))
-        for block in self._blocks(sites):
-            mean[block.rows] += block.spatial
-            weights[block.window] += block.weights.sum(axis=0) / k
+
+        def summed(found: _Kriged) -> sparse.csr_array:
+            mean[found.rows] += found.field
+            return sparse.csr_array(np.ones((1, len(found.rows)))) @ found.weights
+
+        weights = sparse.vstack(self._each_batch(sites, summed)).sum(axis=0) / k
         U, old, new = self._joint(sites)
         error = (np.bincount(new, minlength=U.shape[0]) / k) - np.bincount(old, weights, U.shape[0])
         variance = np.sum(spsolve_triangular(U.T, error, lower=False) ** 2) - self._jitter * error @ error
@@ -285,8 +265,11 @@ class LocalSolution:
         for variance, fitted, loadings in self._own_loadings(sites):
             effects = normal(loadings.shape[1], variance)
             data, draws = data + fitted @ effects, draws + loadings @ effects
-        for block in self._blocks(sites):
-            mean[block.rows] += block.spatial
-            draws[block.rows] -= block.weights @ data[block.window]
+
+        def correct(found: _Kriged) -> None:
+            mean[found.rows] += found.field
+            draws[found.rows] -= found.weights @ data
+
+        self._each_batch(sites, correct)
         draws += mean[:, None]
         return draws.T

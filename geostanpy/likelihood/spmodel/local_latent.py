@@ -93,13 +93,13 @@ class LocalPrecision:
     def gradient(self, names: Iterable[str], A: Array, B: Array, inverse: Array | None) -> dict[str, float]:
         """Differentiate ``trace(A' Q B)``; with `inverse` H on the pattern, add ``trace(Q H) - log|Q|``."""
         latent, root, values, places = self.latent, self.root, self.values, self.latent.places
-        slopes = root.form_slopes(A[latent.field], B[latent.field])
+        by_root = root.form_gradient(A[latent.field], B[latent.field])
         squares = np.sum((A * B)[latent.independent], axis=1)
         if inverse is not None:
-            slopes += root.trace_slopes(inverse[latent.lower]) - root.logdet_slopes()
+            by_root += root.trace_gradient(inverse[latent.lower]) - root.logdet_gradient()
             squares += inverse[latent.diagonal] - self.variances
         by_level, by_own, by_row = np.split(-squares / self.variances**2, [places.levels, -len(places.codes)])
-        by_pair = root.pull_back(slopes)
+        by_pair = root.pull_back(by_root)
         result = places.contract(values, by_pair, by_level, by_own, names)
         result["ie"] = (1 - self.observed) * by_row.sum()
         by_jitter = by_pair[places.field.diagonal] @ latent.jitter_share - by_row @ latent.alone

@@ -19,7 +19,7 @@ from .optimum import Optimum, optimum_at
 from .sites import RandomGroups, SampleSites, locate
 from .space import Space
 
-_DIFFERENCE = 1e-6  # the step for the gradient of the misfit
+_DIFFERENCE = 1e-7  # the step for the gradient of the misfit
 
 #: The weight of a bin is its number of pairs, its distance and its fitted semivariance, to these powers.
 _WEIGHTS = {
@@ -162,7 +162,8 @@ def fit_semivariogram(objective: Objective, fixed: dict[str, float], free: list[
         return -len(pairs) / 2 * np.log(np.sum(misfit(t) ** 2) + 1e-300)
 
     def evaluate(t: Array, _: None) -> Iterate:
-        return Iterate(t, log_density(t), jacobian(log_density, t, np.full(len(t), _DIFFERENCE)))
+        value = log_density(t)
+        return Iterate(t, value, jacobian(log_density, t, np.full(len(t), _DIFFERENCE), value))
 
     def solve(start: Array) -> Iterate:
         bounds = [axis.bounds for axis in space.axes.values()]
