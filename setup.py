@@ -1,5 +1,6 @@
 """Build the native modules, and ship the top-level ``stan/`` folder inside the package."""
 
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -33,7 +34,7 @@ class BuildNative(build_ext):
     """Try the compiler on a trivial file first, so that its absence is reported as such."""
 
     def build_extensions(self) -> None:
-        """Compile the native modules, or say what to install."""
+        """Compile the native modules side by side, or say what to install."""
         with tempfile.TemporaryDirectory() as folder:
             probe = Path(folder, "probe.cpp")
             probe.write_text("#include <Python.h>\n#include <optional>\nstd::optional<int> probe;\n")
@@ -47,6 +48,7 @@ class BuildNative(build_ext):
                     f"Install {TO_INSTALL.get(sys.platform, TO_INSTALL['linux'])}\n"
                     "Then try again. A wheel of geostanpy needs neither."
                 )
+        self.parallel = self.parallel or min(os.cpu_count() or 1, len(self.extensions))
         super().build_extensions()
 
 

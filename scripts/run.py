@@ -24,7 +24,11 @@ def install(extras: str) -> None:
     built = any(path.suffix in (".so", ".pyd") for path in ROOT.glob("geostanpy/native/*"))
     if built and stamp.exists() and stamp.read_text() == state:
         return
-    print("Installing into .venv; this takes a minute or two.", flush=True)
+    print(
+        "Installing into .venv, once: downloading the dependencies and compiling the C++ modules.\n"
+        "This takes some minutes, and longer on a slow network or a busy machine.",
+        flush=True,
+    )
     if not PYTHON.exists():
         venv.create(HOME, with_pip=True)
     pip = [PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]

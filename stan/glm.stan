@@ -54,5 +54,7 @@ model {
 
   // The likelihood.
   if (n_observed > 0) y ~ outcome(family, eta[observed], trials, shape);
-  if (n_censored > 0) target += within_range(censor_range, family, eta[censored], censored_trials, shape);
+  if (n_censored > 0) {
+    target += within_range(censor_range, family, eta[censored], censored_trials, shape);
+  }
 }

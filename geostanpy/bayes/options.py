@@ -10,7 +10,7 @@ import numpy as np
 
 from .._errors import UnknownArgumentError, as_list, check_choice, check_integer, suggestion
 from .._types import Seed
-from .engines import Settings
+from .engines import SamplerSettings
 
 _CONTROL = {
     "adapt_delta": "adapt_delta",
@@ -83,7 +83,7 @@ class Options:
         options.settings()
         return options
 
-    def settings(self, warmup: int = 1000, **defaults: Any) -> Settings:
+    def settings(self, warmup: int = 1000, **defaults: Any) -> SamplerSettings:
         """Return the engine's settings; `iter`, `warmup` and `control` override the model's own."""
         total = 2000 if self.iter is None else check_integer(self.iter, "iter", 2)
         needed = (
@@ -104,7 +104,9 @@ class Options:
         passed = {
             name: getattr(self, name) for name in ("chains", "thin", "seed", "cores", "refresh", "quiet")
         }
-        return Settings(warmup=needed or warmup, draws=total - warmup, **passed, **(defaults | control))
+        return SamplerSettings(
+            warmup=needed or warmup, draws=total - warmup, **passed, **(defaults | control)
+        )
 
     def dropped(self, terms: Sequence[str]) -> list[str]:
         """Return the names of the draws not to keep, given those of the model's terms."""

@@ -208,7 +208,9 @@ def _sample(model: Model, options: Options) -> Drawn:
     if options.init is not None:  # a chain may start anywhere
         program.widen()
     inits = initial_values(program, options.init, settings.chains, np.random.default_rng(settings.seed))
-    engine = engines.choose_engine(options.engine, program=program.name, output_dir=options.output_dir)
+    engine = engines.choose_engine(
+        options.engine, program=program.name, data=program.data, output_dir=options.output_dir
+    )
     unwanted = dropped + ["effect"] * all(term.name in dropped for term in model.further)
     keep = [name for name in program.outputs if name not in unwanted] + list(program.shapes) * bool(raw)
 

@@ -47,9 +47,10 @@ matrix[n_scaled, n_sum] correction;          // the move that undoes a unit of e
 
 // Structured terms: the bases
 int<lower=0> n_head;                               // dense matrices, one for each field
-int<lower=0> n_root;                               // their entries
-array[n_head, 2] int heads;                        // the rows and columns of each
-vector[n_root] head_roots;                         // the entries, column by column
+int<lower=0> n_head_row;                      // the most rows of any
+int<lower=0> n_head_column;                   // the columns of all
+array[n_head, 2] int heads;                   // the rows and columns of each
+matrix[n_head_row, n_head_column] head_roots;  // the matrices side by side, above zeros
 int<lower=0> n_stage;                              // stages after the heads
 int<lower=0> n_parent;                             // pairs of a level and one of its parents
 array[n_stage, 2] int stages;                      // the levels of each stage, and the parents of each level

@@ -32,10 +32,10 @@ real outcome_lpdf(data vector y, int family, vector eta, data vector trials, vec
     return student_t_lpdf(sqrt(trials) .* (y - eta) | shape[2], 0, shape[1]);
   } else if (family == 3) {
     return dot_product(y, eta) - sum(exp(eta));
-  } else if (family == 4) {
-    return dot_product(y, eta) - dot_product(trials, log1p_exp(eta));
+  } else if (family >= 5) {
+    return sum(count_terms(y, family, eta, shape));
   }
-  return sum(count_terms(y, family, eta, shape));
+  return dot_product(y, eta) - dot_product(trials, log1p_exp(eta));
 }
 
 /**

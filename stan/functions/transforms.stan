@@ -101,8 +101,8 @@ vector levels_lp(vector coef_raw, vector weight, data matrix precision, data mat
  * (centred), and each mean shrinks the data's `estimate` likewise. The `sums` that are taken out enter
  * nothing else, so any proper density serves for them.
  *
- * @param weight          some variances, then 1, then the weights of the matrices of each term's precision
- * @param data_variance   has no columns if it is constant; its inverse is then the first of `prior_precision`
+ * @param weight        some variances, then 1, then the weights of the matrices of each term's precision
+ * @param data_variance has no columns if it is constant; its inverse is then the first of `prior_precision`
  */
 vector scaled_lp(vector raw, vector regressor, vector weight, data matrix shift, data vector estimate,
                  data matrix data_variance, data matrix prior_precision, data matrix sums,
@@ -138,20 +138,17 @@ vector scaled_lp(vector raw, vector regressor, vector weight, data matrix shift,
  * @param heads  the rows and columns of each head's matrix
  * @param stages the size of each stage, and its number of parents
  */
-vector spread(vector z, int count, array[,] int heads, data vector roots, array[,] int stages,
+vector spread(vector z, int count, array[,] int heads, data matrix roots, array[,] int stages,
               array[] int parents, data vector weights) {
   vector[count] x = rep_vector(0, count);
   int done = 0;
   int used = 0;
-  int entries = 0;
   int links = 0;
   for (h in 1 : size(heads)) {
     x[done + 1 : done + heads[h, 1]]
-      = to_matrix(segment(roots, entries + 1, heads[h, 1] * heads[h, 2]), heads[h, 1], heads[h, 2])
-        * segment(z, used + 1, heads[h, 2]);
+      = block(roots, 1, used + 1, heads[h, 1], heads[h, 2]) * segment(z, used + 1, heads[h, 2]);
     done += heads[h, 1];
     used += heads[h, 2];
-    entries += heads[h, 1] * heads[h, 2];
   }
   for (s in 1 : size(stages)) {
     int n = stages[s, 1];
@@ -173,9 +170,6 @@ vector spread(vector z, int count, array[,] int heads, data vector roots, array[
  * @param layouts for each term: its levels, its fields, and its periods or outcomes
  */
 vector rotate(vector x, int count, array[,] int layouts, data vector rotations) {
-  if (rows(rotations) == 0) {
-    return x;
-  }
   vector[count] u;
   int done = 0;
   int used = 0;
@@ -256,9 +250,7 @@ vector grouped_lp(vector u, vector raw, vector coef, vector regressor, vector we
                   data matrix shift, data matrix estimate, data matrix variance, data vector w, array[] int v,
                   array[] int at, data matrix joint_prior, data vector correlation) {
   int n = rows(estimate);
-  if (n == 0) {
-    return u;
-  }
+  int n_joint = rows(joint_prior);
   vector[rows(u) + n] x = rep_vector(0, rows(u) + n);
   vector[n] z = tail(raw, n);
   vector[n] given_coef = col(estimate, 1);
@@ -281,24 +273,19 @@ vector grouped_lp(vector u, vector raw, vector coef, vector regressor, vector we
     int entries = terms[j, 4];
     int first = rows(u) + done + 1;
     vector[m] residual = segment(given_coef, done + 1, m);
-    vector[m] from_data;
+    vector[m] from_data = inv(block(variance, done + 1, 1, m, cols(variance)) * head(weight, cols(variance)));
     if (entries == m) {
       residual -= segment(w, used + 1, m) .* x[v[used + 1 : used + m]];
     } else if (entries > 0) {
       residual -= sparse_times(segment(w, used + 1, entries), v[used + 1 : used + entries],
                                at[done + j : done + j + m], x);
     }
-    if (cols(variance) == 1) {
-      from_data = inv(segment(col(variance, 1), done + 1, m));
-    } else {
-      from_data = inv(block(variance, done + 1, 1, m, cols(variance)) * head(weight, cols(variance)));
-    }
     if (d == 1) {
       vector[m] precision = from_data + weight[terms[j, 3]];
       vector[m] root = sqrt(precision);
       x[first : first + m - 1] = (segment(z, done + 1, m) + from_data .* residual ./ root) ./ root;
       target += -0.5 * sum(log(precision));
-    } else {
+    } else if (n_joint > 0) {
       int count = (m * (d - 1)) %/% 2;
       vector[d * d] prior = block(joint_prior, priors + 1, 1, d * d, rows(weight)) * weight;
       x[first : first + m - 1] = jointly_lp(segment(z, done + 1, m), from_data .* residual, from_data,

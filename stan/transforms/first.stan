@@ -11,5 +11,9 @@ if (n_scaled > 0) {
   vector[n_scaled] z = scaled_lp(effect_raw, regressor, weight, effect_shift, effect_estimate, data_variance,
                                  prior_precision, sums, correction);
   vector[n_spread] x = spread(z, n_spread, heads, head_roots, stages, parents, parent_weights);
-  u = rotate(x[spread_order], n_structured, layouts, rotations);
+  if (n_rotation > 0) {
+    u = rotate(x[spread_order], n_structured, layouts, rotations);
+  } else {
+    u = x[spread_order];
+  }
 }

@@ -149,3 +149,20 @@ def test_accents_serve_where_no_other_folder_is_writable(tmp_path, monkeypatch):
     monkeypatch.setattr("tempfile.tempdir", str(folder))
     monkeypatch.setattr("os.access", lambda path, _mode: path == folder)
     assert compilation._folder_for_make(CmdStan(tmp_path, "2.37.0")) == folder
+
+
+@pytest.mark.parametrize("name", ["glm", "car", "sar", "icar", "esf", "sglmm", "mcar", "auto_normal"])
+def test_a_plain_model_is_compiled_without_the_branches_that_it_never_takes(name):
+    whole = load_program(name)
+    for extra in ("n_term", "n_me", "n_censored"):
+        assert whole.for_data({extra: 1}) == whole
+    for family in (2, 5, 6, 7):
+        assert whole.for_data({"family": family}) == whole
+    plain = whole.for_data({"n_term": 0, "n_scaled": 9, "n_grouped": 9, "family": 3}).source
+    calls = plain.partition("\ndata {")[2]
+    assert not any(word in calls for word in ("~ further_terms", "true_values_lp(", "within_range("))
+    assert "scaled_lp(" in calls and "grouped_lp(" in calls
+    assert plain.count("jointly_lp(") == 1 and plain.count("{") == plain.count("}")
+    # Every other line is as it was.
+    lines = iter(whole.source.splitlines())
+    assert all(line in lines for line in plain.splitlines() if "reject(" not in line)

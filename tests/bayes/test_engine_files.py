@@ -9,7 +9,7 @@ import tiny_program
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from stan_engines import needs_cmdstan
+from stan_engines import needs_cmdstan, read_output
 from tiny_program import DATA, START, VARIANCES, on_both, run
 
 from geostanpy._runtime import cache_directory
@@ -33,19 +33,16 @@ def test_the_source_stands_alone(program, tmp_path):
 
 
 @needs_cmdstan
-@pytest.mark.filterwarnings("ignore:from_csv is deprecated")
 @pytest.mark.parametrize(
     "options", [{}, {"adapt_metric": False}, {"warmup": 0}, {"inv_metric": VARIANCES, "adapt_metric": False}]
 )
 def test_cmdstanpy_reads_the_latest_run_in_the_output_folder(program, tmp_path, options, monkeypatch):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))  # cmdstanpy keeps a folder there until exit
-    import cmdstanpy
-
     folder = tmp_path / "año 1" / "out"
     first = run(program, "cmdstan", warmup=20, draws=10, chains=3, output_dir=folder)
     second = run(program, "cmdstan", **{"warmup": 20} | options, draws=12, chains=2, output_dir=folder)
     for place, samples in [(folder, second), (folder / "earlier-1", first)]:
-        assert_array_equal(cmdstanpy.from_csv(place).stan_variable("M"), np.concatenate(samples.draws["M"]))
+        assert_array_equal(read_output(place).stan_variable("M"), np.concatenate(samples.draws["M"]))
         assert (place / "tiny.stan").read_text() == program_source(program)
         assert '"spread":3.33' in (place / "tiny.data.json").read_text()
     before = sorted(folder.rglob("*"))

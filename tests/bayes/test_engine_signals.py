@@ -21,9 +21,9 @@ def interrupt(program, engine, cue, ready=lambda: True, number=signal.SIGINT, **
     script = f"""
 import signal, sys
 from numpy import inf
-from geostanpy.bayes.engines import Settings, sample
+from geostanpy.bayes.engines import SamplerSettings, sample
 signal.signal(signal.SIGINT, signal.default_int_handler)
-settings = Settings(warmup=10**8, seed=1, cores=2, refresh=100)
+settings = SamplerSettings(warmup=10**8, seed=1, cores=2, refresh=100)
 sample(sys.argv[1], {plain(DATA)}, [{plain(START)}] * 4, settings, {engine!r})
 """
     command = [sys.executable, "-c", script, program]

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tiny_program import CENTRE, DATA, START, VARIANCES, on_both, run
 
 from geostanpy.bayes.engines import (
-    Settings,
+    SamplerSettings,
     cmdstan,
     embedded,
     engine_versions,
@@ -171,7 +171,7 @@ def test_the_unit_metric_is_kept(program, engine):
 @on_both
 def test_chains_start_where_they_are_told_with_the_step_size_given(program, engine):
     starts = [START | {"M": CENTRE * chain} for chain in range(3)]
-    chosen = Settings(chains=3, warmup=0, draws=1, seed=1, step_size=1e-7, max_treedepth=2, quiet=True)
+    chosen = SamplerSettings(chains=3, warmup=0, draws=1, seed=1, step_size=1e-7, max_treedepth=2, quiet=True)
     samples = sample(program, DATA, starts, chosen, engine)
     assert_allclose(samples.draws["M"][:, 0], [start["M"] for start in starts], atol=1e-5)
     assert_allclose(samples.stats["step_size"], 1e-7)
@@ -234,12 +234,12 @@ def test_failures_carry_stans_message(program, engine, change, message):
 def test_workers(monkeypatch):
     monkeypatch.delenv("GEOSTANPY_CORES", raising=False)
     monkeypatch.setattr("joblib.cpu_count", lambda: 3)
-    assert [Settings(seed=1, chains=chains).workers for chains in (2, 4)] == [2, 3]
+    assert [SamplerSettings(seed=1, chains=chains).workers for chains in (2, 4)] == [2, 3]
     monkeypatch.setenv("GEOSTANPY_CORES", "1")
-    assert [Settings(seed=1, cores=cores).workers for cores in (None, 2, 9)] == [1, 2, 4]
+    assert [SamplerSettings(seed=1, cores=cores).workers for cores in (None, 2, 9)] == [1, 2, 4]
     monkeypatch.setenv("GEOSTANPY_CORES", "many")
     with pytest.raises(ValueError, match="GEOSTANPY_CORES"):
-        _ = Settings(seed=1).workers
+        _ = SamplerSettings(seed=1).workers
 
 
 @pytest.mark.parametrize(
@@ -257,7 +257,7 @@ def test_workers(monkeypatch):
 )
 def test_bad_settings_are_named(name, value):
     with pytest.raises(ValueError, match=name):
-        Settings(**{"seed": 1, name: value})
+        SamplerSettings(**{"seed": 1, name: value})
 
 
 def test_bad_calls_are_named(program):
@@ -266,4 +266,4 @@ def test_bad_calls_are_named(program):
     with pytest.raises(ValueError, match="`spread` must be numeric"):
         run(program, "embedded", data=DATA | {"spread": None})
     with pytest.raises(ValueError, match="1 sets of initial values for 4 chains"):
-        sample(program, DATA, [START], Settings(seed=1), "embedded")
+        sample(program, DATA, [START], SamplerSettings(seed=1), "embedded")

@@ -7,7 +7,7 @@ import pytest
 import stanli
 import support
 from made_up_fits import table
-from stan_engines import needs_cmdstan
+from stan_engines import needs_cmdstan, read_output
 
 import geostanpy as gs
 from geostanpy.bayes import engines
@@ -97,7 +97,7 @@ def test_cmdstanpy_reads_the_files_and_runs_the_program(tmp_path):
     import cmdstanpy
 
     fit = CALLS["car"](**RUN | {"engine": "cmdstan", "output_dir": tmp_path / "files"})
-    files = cmdstanpy.from_csv(tmp_path / "files")
+    files = read_output(tmp_path / "files")
     np.testing.assert_allclose(files.stan_variable("phi"), fit.as_matrix("phi"), rtol=1e-12)
     (tmp_path / "model.stan").write_text(fit.stan_code())
     own = cmdstanpy.CmdStanModel(stan_file=tmp_path / "model.stan").sample(fit.stan_data(), chains=1, seed=1)

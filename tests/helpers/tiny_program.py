@@ -5,7 +5,7 @@ import pytest
 from stan_engines import ENGINES
 
 from geostanpy.bayes.engines import (
-    Settings,
+    SamplerSettings,
     sample,
 )
 
@@ -79,6 +79,6 @@ def program_fixture(tmp_path_factory):
 
 
 def run(program, engine, *, data=DATA, start=START, inv_metric=None, keep=None, output_dir=None, **options):
-    chosen = Settings(**{"seed": 1, "quiet": True} | options)
+    chosen = SamplerSettings(**{"seed": 1, "quiet": True} | options)
     more = {"inv_metric": inv_metric, "keep": keep, "output_dir": output_dir}
     return sample(program, data, [start] * chosen.chains, chosen, engine, **more)

@@ -3,11 +3,11 @@
 from .dispatch import choose_engine, engine_versions, evaluator, log_density, sample
 from .programs import program_source, stan_directory, with_jacobians
 from .samples import Samples
-from .settings import Settings
+from .settings import SamplerSettings
 
 __all__ = [
+    "SamplerSettings",
     "Samples",
-    "Settings",
     "choose_engine",
     "engine_versions",
     "evaluator",

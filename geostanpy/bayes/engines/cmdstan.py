@@ -22,9 +22,9 @@ from ..._types import Array
 from .compilation import executable, source_for
 from .installation import CmdStan, find_cmdstan
 from .output import free_stem, run_folder
-from .programs import Program, to_json
+from .programs import StanFile, to_json
 from .samples import Samples, kept_columns
-from .settings import Progress, Settings
+from .settings import Progress, SamplerSettings
 
 _ITERATION = re.compile(r"Iteration:\s+(\d+)")
 # The echo of the arguments, which says nothing about a failure.
@@ -33,10 +33,10 @@ _BLOCK = 2**19  # numbers parsed at a time
 
 
 def sample(
-    program: Program,
+    program: StanFile,
     data: Mapping[str, Any],
     inits: Sequence[Mapping[str, Any]],
-    settings: Settings,
+    settings: SamplerSettings,
     inv_metric: Array | None,
     keep: Collection[str] | None,
     destination: Path | None = None,
@@ -70,7 +70,7 @@ def sample(
 
 
 def log_density(
-    program: Program, data: Mapping[str, Any], values: Sequence[Mapping[str, Any]]
+    program: StanFile, data: Mapping[str, Any], values: Sequence[Mapping[str, Any]]
 ) -> list[tuple[float, Array]]:
     """Evaluate the log density and its gradient at each point."""
     results = []
@@ -84,7 +84,7 @@ def log_density(
     return results
 
 
-def _sampler_arguments(settings: Settings, metric_file: str | None) -> list[str]:
+def _sampler_arguments(settings: SamplerSettings, metric_file: str | None) -> list[str]:
     has_metric = metric_file is not None
     adapt = [f"engaged={int(settings.warmup > 0)}", f"delta={settings.adapt_delta}"]
     windows = (0, 0, settings.warmup) if has_metric and not settings.adapt_metric else settings.short_windows
@@ -156,9 +156,9 @@ class _Workspace:
 
 @contextlib.contextmanager
 def _workspace(
-    program: Program, data: Mapping[str, Any], destination: Path | None = None
+    program: StanFile, data: Mapping[str, Any], destination: Path | None = None
 ) -> Iterator[_Workspace]:
-    cmdstan = find_cmdstan()
+    cmdstan, program = find_cmdstan(), program.for_data(data)
     compiled = executable(program, cmdstan)
     with run_folder(destination) as folder:
         space = _Workspace(cmdstan, compiled, folder, free_stem(destination, program.path.stem))

@@ -17,9 +17,9 @@ from pathlib import Path
 from filelock import FileLock
 
 from ..._files import replacing, scratch_folder
-from ..._runtime import cache_directory
+from ..._runtime import cache_directory, progress_bar
 from .installation import EXECUTABLE_SUFFIX, CmdStan
-from .programs import Program, with_jacobians
+from .programs import StanFile, with_jacobians
 
 # cmdstanpy runs in a child process: it changes the working directory, installs a log handler and keeps a
 # temporary folder until exit, and it offers no way to stop make and the compiler.
@@ -27,21 +27,23 @@ _COMPILE = """
 import sys, cmdstanpy
 cmdstanpy.disable_logging()
 try:
-    cmdstanpy.compile_stan_file(sys.argv[1])
+    cmdstanpy.compile_stan_file(sys.argv[1], cpp_options={"O": sys.argv[2]})
 except (ValueError, RuntimeError) as error:
     sys.exit(str(error))
 """
+# With g++, higher levels take longer and give no faster gradient: Stan's derivatives do not vectorise.
+_OPTIMISATION = "1"
 
 
-def source_for(program: Program, cmdstan: CmdStan) -> str:
+def source_for(program: StanFile, cmdstan: CmdStan) -> str:
     """Return the text that this CmdStan compiles."""
     return with_jacobians(program.source) if cmdstan.needs_jacobians else program.source
 
 
-def executable(program: Program, cmdstan: CmdStan) -> Path:
+def executable(program: StanFile, cmdstan: CmdStan) -> Path:
     """Return the compiled program. Beside it lies the source that Stan's line numbers refer to."""
     # An executable loads libraries from the installation that built it, so its place is in the key too.
-    name = program.cache_name(cmdstan.version, str(cmdstan.home), sysconfig.get_platform())
+    name = program.cache_name(cmdstan.version, str(cmdstan.home), _OPTIMISATION, sysconfig.get_platform())
     folder = cache_directory() / "cmdstan"
     target = folder / f"{name}{EXECUTABLE_SUFFIX}"
     if target.is_file():
@@ -56,13 +58,16 @@ def executable(program: Program, cmdstan: CmdStan) -> Path:
     with lock:
         if not target.is_file():  # another process may have held the lock to compile it
             # Said even in a quiet fit, which would otherwise seem to hang.
-            notice = f"Compiling {program.path.name} for CmdStan {cmdstan.version}"
-            print(f"{notice}. This takes some minutes, on first use only.", file=sys.stderr, flush=True)
+            notice = (
+                f"Compiling {program.path.name} for CmdStan {cmdstan.version}. This takes a minute or more, "
+                'on first use only; engine="embedded" needs no compilation.'
+            )
+            print(notice, file=sys.stderr, flush=True)
             _build(program, cmdstan, target)
     return target
 
 
-def _build(program: Program, cmdstan: CmdStan, target: Path) -> None:
+def _build(program: StanFile, cmdstan: CmdStan, target: Path) -> None:
     with scratch_folder(_folder_for_make(cmdstan)) as scratch:
         source = Path(scratch, f"{target.stem}.stan")
         source.write_text(source_for(program, cmdstan), encoding="utf-8")
@@ -73,7 +78,7 @@ def _build(program: Program, cmdstan: CmdStan, target: Path) -> None:
             "PYTHONUTF8": "1",
         }
         with subprocess.Popen(
-            [sys.executable, "-c", _COMPILE, source],
+            [sys.executable, "-c", _COMPILE, source, _OPTIMISATION],
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
@@ -81,7 +86,7 @@ def _build(program: Program, cmdstan: CmdStan, target: Path) -> None:
             start_new_session=True,
         ) as process:
             try:
-                console = process.communicate()[0].decode(errors="replace")
+                console = _follow(process, source)
             except BaseException:
                 _stop_with_descendants(process)
                 raise
@@ -92,6 +97,18 @@ def _build(program: Program, cmdstan: CmdStan, target: Path) -> None:
         for built in (source, source.with_name(target.name)):
             with replacing(target.with_name(built.name)) as partial:
                 shutil.copy(built, partial)
+
+
+def _follow(process: subprocess.Popen[bytes], source: Path) -> str:
+    """Show the step and the time so far, until the process ends; return what it wrote."""
+    with progress_bar("Translating to C++", None, bar_format="{desc}: {elapsed}") as bar:
+        while True:
+            try:
+                return process.communicate(timeout=1)[0].decode(errors="replace")
+            except subprocess.TimeoutExpired:
+                if source.with_suffix(".hpp").exists():
+                    bar.set_description_str("Compiling the C++", refresh=False)
+                bar.update()
 
 
 def _try_to_start(built: Path, cmdstan: CmdStan, failure: str) -> None:

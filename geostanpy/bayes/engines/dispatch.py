@@ -16,19 +16,20 @@ from ..._files import check_writable
 from ..._types import Array
 from .compilation import executable
 from .installation import CmdStan, find_cmdstan
-from .programs import Program, load_program
+from .programs import StanFile, load_program
 from .samples import Samples
-from .settings import Settings
+from .settings import SamplerSettings
 
 _ENGINES = ("cmdstan", "embedded")
 # Why CmdStan failed to build a program, so that one process does not try again for each fit.
-_FAILURES: dict[tuple[Program, CmdStan], str] = {}
+_FAILURES: dict[tuple[StanFile, CmdStan], str] = {}
 
 
 def choose_engine(
     engine: str | None = None,
     *,
     program: str | Path | None = None,
+    data: Mapping[str, Any] | None = None,
     output_dir: str | os.PathLike[str] | None = None,
 ) -> str:
     """Return ``"cmdstan"`` or ``"embedded"``: as asked, by ``GEOSTANPY_ENGINE``, or CmdStan if usable.
@@ -39,6 +40,8 @@ def choose_engine(
     program : str or Path, optional
         If CmdStan was found but not asked for, this is compiled now. Should that fail, the choice is the
         embedded engine, with a warning.
+    data : mapping, optional
+        What `program` will run on, which decides how much of it is compiled.
     output_dir : path, optional
         Asks for CmdStan, which alone writes files. The folder is checked, but not made.
     """
@@ -49,15 +52,18 @@ def choose_engine(
     elif engine := os.environ.get("GEOSTANPY_ENGINE"):
         check_choice(engine, _ENGINES, "GEOSTANPY_ENGINE")
     else:
-        return "cmdstan" if _cmdstan_version() and (program is None or _compiles(program)) else "embedded"
+        usable = _cmdstan_version() and (
+            program is None or _compiles(load_program(program).for_data(data or {}))
+        )
+        return "cmdstan" if usable else "embedded"
     _destination(output_dir, engine)
     if engine == "cmdstan":
         find_cmdstan()
     return engine
 
 
-def _compiles(name: str | Path) -> bool:
-    key = load_program(name), find_cmdstan()
+def _compiles(program: StanFile) -> bool:
+    key = program, find_cmdstan()
     if key not in _FAILURES:
         try:
             executable(*key)
@@ -104,7 +110,7 @@ def sample(
     program: str | Path,
     data: Mapping[str, Any],
     inits: Sequence[Mapping[str, Any]],
-    settings: Settings,
+    settings: SamplerSettings,
     engine: str,
     *,
     inv_metric: Array | None = None,
@@ -121,7 +127,7 @@ def sample(
         Scalars and arrays by name. Names that the program does not declare are ignored.
     inits : sequence of mappings
         For each chain, a constrained value of every parameter whose size is not zero.
-    settings : Settings
+    settings : SamplerSettings
     engine : {"cmdstan", "embedded"}
     inv_metric : ndarray, optional
         The initial inverse metric of every chain, on the unconstrained scale: a vector for

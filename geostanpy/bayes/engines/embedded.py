@@ -20,9 +20,9 @@ from stanli import _lib as library
 from ..._files import replacing
 from ..._runtime import cache_directory, held_signals
 from ..._types import Array
-from .programs import Program, to_json
+from .programs import StanFile, to_json
 from .samples import Samples, kept_columns, variables
-from .settings import FULL_WARMUP, Progress, Settings
+from .settings import FULL_WARMUP, Progress, SamplerSettings
 
 # stanli has no options for the adaptation windows, but leaves the metric alone in a warm-up this short.
 _STEP_SIZE_ONLY = FULL_WARMUP - 1
@@ -35,10 +35,10 @@ _LOADED_BY_MAIN = threading.current_thread() is threading.main_thread()
 
 
 def sample(
-    program: Program,
+    program: StanFile,
     data: Mapping[str, Any],
     inits: Sequence[Mapping[str, Any]],
-    settings: Settings,
+    settings: SamplerSettings,
     inv_metric: Array | None,
     keep: Collection[str] | None,
 ) -> Samples:
@@ -72,14 +72,14 @@ def sample(
 
 
 def log_density(
-    program: Program, data: Mapping[str, Any], values: Sequence[Mapping[str, Any]]
+    program: StanFile, data: Mapping[str, Any], values: Sequence[Mapping[str, Any]]
 ) -> list[tuple[float, Array]]:
     """Evaluate the log density and its gradient at each point."""
     model = _build(program, data, seed=1)
     return [model.log_prob_grad(point) for point in _unconstrain(model, values)]
 
 
-def evaluator(program: Program, data: Mapping[str, Any]) -> Callable[[Any], dict[str, Array]]:
+def evaluator(program: StanFile, data: Mapping[str, Any]) -> Callable[[Any], dict[str, Array]]:
     """Build a model once, and return the function from points to the values of its variables."""
     model = _build(program, data, seed=1)
     names, size = _column_names(model), model.n_unconstrained
@@ -98,7 +98,7 @@ def evaluator(program: Program, data: Mapping[str, Any]) -> Callable[[Any], dict
     return evaluate
 
 
-def _build(program: Program, data: Mapping[str, Any], seed: int) -> stanli.Model:
+def _build(program: StanFile, data: Mapping[str, Any], seed: int) -> stanli.Model:
     model = stanli.Model(mir=_compile(program), data=to_json(data), seed=seed)
     # stanli checks only how many elements an array has, and would scramble a transposed matrix.
     for name, sizes in program.data_sizes().items():
@@ -113,7 +113,7 @@ def _build(program: Program, data: Mapping[str, Any], seed: int) -> stanli.Model
 
 
 @functools.lru_cache(maxsize=32)
-def _compile(program: Program) -> str:
+def _compile(program: StanFile) -> str:
     """Return stanc's intermediate form of a program. It is kept on disk too, where that is possible."""
     path = cache_directory() / "embedded" / f"{program.cache_name(stanli.__version__, stanli.build_id())}.mir"
     with contextlib.suppress(OSError):
@@ -168,7 +168,7 @@ class _Chains:
         self,
         model: stanli.Model,
         columns: int,
-        settings: Settings,
+        settings: SamplerSettings,
         positions: Array,
         inv_metric: Array | None,
         progress: Progress,

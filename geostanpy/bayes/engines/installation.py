@@ -23,7 +23,7 @@ class CmdStan:
 
     @property
     def needs_jacobians(self) -> bool:
-        """Whether it refuses ``_lp`` functions among the transformed parameters."""
+        """Whether it is of the versions that may come to refuse ``_lp`` functions in the transforms."""
         return _numbers(self.version) >= (2, 40)
 
     def environment(self) -> dict[str, str]:

@@ -4,9 +4,9 @@ import hashlib
 import json
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,6 +16,9 @@ _NOT_CODE = r'(?s)//[^\n]*|/\*.*?\*/|"[^"\n]*"'  # comments and strings
 _INCLUDE = re.compile(_NOT_CODE + r'|#include\s+(?:["<]([^">\n]+)[">]|(\S+))')
 _DATA_BLOCK = re.compile(r"(?:^|\})\s*data\s*\{(.*?)\}", re.DOTALL)
 _TRANSFORM = re.compile(r"^vector (\w+)_lp\(.*?^\}", re.DOTALL | re.MULTILINE)
+# A branch of a Stan program, found by its indentation: that, and the line with its condition.
+_BRANCH = r"(?ms)^( *)((?:\}} else )?if \((?:{})\) \{{\n).*?^\1\}}"
+_REFUSAL = r'\1\2\1  reject("This copy of the program lacks this branch. Use fit.stan_code().");\n\1}'
 _DECLARATION = re.compile(
     r"\s*(?:array\s*\[([^][]*)\])?\s*(?:int|real|vector|row_vector|matrix)\b"
     r"\s*(?:<[^][]*>)?\s*(?:\[([^][]*)\])?\s*(\w+)\s*"
@@ -29,7 +32,7 @@ def stan_directory() -> Path:
 
 
 @dataclass(frozen=True)
-class Program:
+class StanFile:
     """A Stan file, and its source with every ``#include`` written out."""
 
     path: Path
@@ -39,6 +42,22 @@ class Program:
         """Name what a given compiler makes of this source; the name is safe in a makefile."""
         digest = hashlib.sha256("\0".join([self.source, *compiler]).encode()).hexdigest()
         return f"{re.sub(r'[^A-Za-z0-9]', '_', self.path.stem)}_{digest[:20]}"
+
+    def for_data(self, data: Mapping[str, Any]) -> Self:
+        """Return the program to compile: for a plain model, one without the branches that it never takes.
+
+        A C++ compiler then never meets the functions that only those branches call. A plain model is one of
+        the package's, with no further term, uncertain covariate or censored row, and with Gaussian, Poisson
+        or binomial outcomes. All others share the whole program, so that few are ever compiled.
+        """
+        family = data.get("family", 1)
+        extras = {f"{count} > 0": data.get(count) for count in ("n_term", "n_joint", "n_me", "n_censored")}
+        extras |= {"family == 2": family == 2, "family >= 5": family >= 5}
+        if self.path.parent != stan_directory() or any(extras.values()):
+            return self
+        idle = [f"{count} > 0" for count in ("n_scaled", "n_rotation", "n_grouped") if not data.get(count)]
+        branches = _BRANCH.format("|".join([*extras, *idle]))
+        return replace(self, source=re.sub(branches, _REFUSAL, self.source))
 
     def data_sizes(self) -> dict[str, list[str]]:
         """Return the size expressions of the data variables, as far as they are plainly declared."""
@@ -52,7 +71,7 @@ class Program:
         return sizes
 
 
-def load_program(program: str | Path) -> Program:
+def load_program(program: str | Path) -> StanFile:
     """Read one of the package's programs by name, or any Stan file by path."""
     path = Path(program)
     if isinstance(program, str) and path.suffix != ".stan":
@@ -60,7 +79,7 @@ def load_program(program: str | Path) -> Program:
         if not path.is_file():
             check_choice(program, sorted(file.stem for file in path.parent.glob("*.stan")), "Stan program")
     path = path.absolute()
-    return Program(path, _expand(path, path.parent, ()))
+    return StanFile(path, _expand(path, path.parent, ()))
 
 
 def program_source(program: str | Path) -> str:
@@ -69,7 +88,7 @@ def program_source(program: str | Path) -> str:
 
 
 def with_jacobians(source: str) -> str:
-    """Rewrite the package's transforms as ``_jacobian`` functions, which Stan 2.40 needs and stanli lacks."""
+    """Rewrite the package's transforms as ``_jacobian`` functions, which Stan prefers and stanli lacks."""
     functions = stan_directory() / "functions"
     own = [
         match for path in functions.glob("*.stan") for match in _TRANSFORM.finditer(path.read_text("utf-8"))
@@ -88,11 +107,11 @@ def _expand(path: Path, root: Path, parents: tuple[Path, ...]) -> str:
     if path.resolve() in parents:
         raise ValueError(f"The Stan file {path} includes itself.")
 
-    def replace(match: re.Match[str]) -> str:
+    def included(match: re.Match[str]) -> str:
         name = match[1] or match[2]
         return _expand(root / name, root, (*parents, path.resolve())) + "\n" if name else match[0]
 
-    return _INCLUDE.sub(replace, path.read_text(encoding="utf-8"))
+    return _INCLUDE.sub(included, path.read_text(encoding="utf-8"))
 
 
 def to_json(values: Mapping[str, Any]) -> str:

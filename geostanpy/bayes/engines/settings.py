@@ -16,7 +16,7 @@ FULL_WARMUP = 150
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class SamplerSettings:
     """How to run NUTS; the same on both engines.
 
     Parameters
@@ -97,7 +97,7 @@ class Settings:
 class Progress:
     """One bar for all chains, which may report from any thread."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: SamplerSettings) -> None:
         total = settings.chains * (settings.warmup + settings.draws)
         options: dict[str, Any] = {"total": total, "delay": 0, "leave": True}
         if settings.report_every and settings.refresh:  # asked for, so shown in a log file too

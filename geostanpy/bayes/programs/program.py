@@ -16,8 +16,9 @@ from ..model import Model, coefficient_rows
 from ..transforms import BROAD, Transform
 from .auto_normal import AutoNormal
 from .bases import pattern_data
+from .fields import field_data
 from .series import Window, padded
-from .terms import field_data, further_data
+from .terms import further_data
 from .uncertain import UncertainCovariates
 
 #: The names that ``keep_all`` gives to terms' raw values, where they are not the term's own.

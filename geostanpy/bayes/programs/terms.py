@@ -1,4 +1,7 @@
-"""The data of a model's spatial field and of its further terms."""
+"""The data of a model's further terms, for the one density of ``stan/functions/terms.stan``.
+
+See "The general density" in docs/methods.md.
+"""
 
 from typing import Any
 
@@ -6,51 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from ..._types import Array
-from ...latent.structures import Car, Intrinsic, Leroux, Powers, Sar, multiply
+from ...latent.structures import Powers, multiply
 from ...latent.terms import Term, spans
-from ..model import Model, coefficient_rows
-from ..prep import csr_data, edge_data
+from ..model import Model
 from ..transforms import Transform
 from ..transforms.weights import factor_table
 from .determinants import TabulatedDeterminant, determinant_data
-
-
-def field_data(model: Model, transform: Transform) -> tuple[str, dict[str, Any]]:
-    """Return the program for a model's latent field, and the data that is its own."""
-    field = model.term("phi")
-    if field is None:
-        return "glm", {}
-    structure = getattr(field.structure, "inner", field.structure)
-    if isinstance(structure, Sar):
-        return "sar", csr_data("W", structure.W)
-    links = structure.parts[-1][0]
-    diagonal = structure.M_inv if isinstance(structure, Car) else links.diagonal()
-    data = edge_data(sparse.csr_array(-links).sorted_indices())
-    weight = _one_if_equal(data.pop("weight"))
-    data |= {
-        "n_diagonal": len(diagonal),
-        "field_diagonal": diagonal,
-        "n_edge_weight": len(weight),
-        "edge_weight": weight,
-    }
-    if isinstance(structure, Intrinsic):
-        count, hyper, noisy = model.components.shape[1], transform.model.hyper, "theta" in transform.places
-        prior = coefficient_rows(model.priors["alpha_phi"]) if count else np.empty((0, 3))
-        return "icar", data | {
-            "model_type": 1 + noisy + ("rho" in hyper.densities),
-            "n_component": count,
-            "member": model.components,
-            "alpha_phi_prior": np.broadcast_to(prior, (count, 3)),
-            "blend": hyper.blend,
-            "shear": hyper.shear,
-            "theta_start": transform.places["theta"].start + 1 if noisy else 0,
-        }
-    data["leroux"] = int(isinstance(structure, Leroux))
-    if (between := model.correlated) is None:
-        return "car", data
-    unmix = np.linalg.inv(transform.parts["phi"].rotation)
-    sizes = {"n_outcome": len(between.scales), "n_pair": len(between.partials)}
-    return "mcar", data | sizes | {"cell": field.codes + 1, "unmix": unmix}
 
 
 def further_data(model: Model, names: list[str], transform: Transform) -> dict[str, Any]:
@@ -78,7 +42,7 @@ def further_data(model: Model, names: list[str], transform: Transform) -> dict[s
 
 def _precision_data(parts: list[tuple[sparse.csr_array, Powers]], names: list[str]) -> dict[str, Any]:
     """Return each matrix as its diagonal and the entries above that, with the factors of its weight."""
-    diagonals = [_one_if_equal(matrix.diagonal()) for matrix, _ in parts]
+    diagonals = [one_if_equal(matrix.diagonal()) for matrix, _ in parts]
     links = [sparse.triu((matrix + matrix.T) / 2, 1, "coo") for matrix, _ in parts]
     sizes = [(len(diagonal), own.nnz) for diagonal, own in zip(diagonals, links, strict=True)]
     factors, power = factor_table([powers for _, powers in parts], names)
@@ -117,5 +81,6 @@ def _layer_data(terms: list[Term]) -> dict[str, Any]:
     }
 
 
-def _one_if_equal(values: Array) -> Array:
+def one_if_equal(values: Array) -> Array:
+    """Return values, or just one of them if all are equal, which spares Stan a product."""
     return values[:1] if np.ptp(values) <= 1e-14 * abs(values[0]) else values

@@ -31,8 +31,8 @@ def stan_code(fit: Posterior, *, jacobian: bool = False) -> str:
     Parameters
     ----------
     jacobian : bool
-        Whether to write the transforms as ``_jacobian`` functions, which Stan 2.40 and later need. stanli
-        cannot run those.
+        Whether to write the transforms as ``_jacobian`` functions, which spares stanc's warnings of
+        ``_lp`` functions. stanli cannot run those.
 
     Returns
     -------

@@ -112,8 +112,6 @@ def grouped_data(parts: list[GroupedTransform], weights: WeightVector, coefficie
     """Return the data of ``grouped_lp``, for so many `coefficients`."""
     links = [_stored_in_every_row(part.links) for part in parts]
     variance = np.vstack([np.empty((0, len(weights.keys) + 1)), *(part.variance for part in parts)])
-    if not variance[:, :-1].any():
-        variance = variance[:, -1:]
     shift = np.vstack([part.shift for part in parts]) if parts else np.empty((0, 0))
 
     table, priors, correlations = [], [np.empty((0, weights.size))], [np.empty(0)]

@@ -274,11 +274,14 @@ def _spread_data(bases: list[FieldBasis]) -> tuple[dict[str, Any], Array]:
         weights.append(_by_column([stage.weights for stage, _ in own], most))
 
     roots = [basis.root for basis in bases if basis.root.size]
+    tallest = max(map(len, roots), default=0)
+    side_by_side = [np.pad(root, ((0, tallest - len(root)), (0, 0))) for root in roots]
     data = {
         "n_head": len(roots),
-        "n_root": sum(root.size for root in roots),
+        "n_head_row": tallest,
+        "n_head_column": sum(root.shape[1] for root in roots),
         "heads": np.array([root.shape for root in roots], dtype=int),
-        "head_roots": np.concatenate([np.empty(0), *(root.ravel("F") for root in roots)]),
+        "head_roots": np.hstack([np.empty((tallest, 0)), *side_by_side]),
         "n_stage": len(stages),
         "n_parent": sum(map(len, parents)),
         "stages": np.array(stages, dtype=int),
