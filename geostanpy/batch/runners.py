@@ -24,12 +24,14 @@ import joblib
 from .._files import remove_partial_files, scratch_folder
 from .._runtime import held_signals
 from .jobs import Job
-from .worker import Outcome, Task, environment, run
+from .worker import JobOutcome, Task, environment, run
 
 _DIED = "The process running this job died, perhaps for lack of memory. Run it with fewer workers."
 
 
-def run_locally(jobs: list[Job], task: Callable[[Job], Task], cores: int) -> Generator[Outcome, None, None]:
+def run_locally(
+    jobs: list[Job], task: Callable[[Job], Task], cores: int
+) -> Generator[JobOutcome, None, None]:
     """Run jobs on `cores` cores in all. Where there are fewer jobs than cores, each job gets several."""
     workers = min(cores, len(jobs))
     if workers <= 1:
@@ -43,7 +45,7 @@ def run_locally(jobs: list[Job], task: Callable[[Job], Task], cores: int) -> Gen
             started[job.name] = job
             yield joblib.delayed(_run_for)(os.getpid(), scratch, task(job), cores // workers)
 
-    def outcomes(chosen: list[Job]) -> Generator[Outcome, None, None]:
+    def outcomes(chosen: list[Job]) -> Generator[JobOutcome, None, None]:
         with joblib.parallel_config("loky", inner_max_num_threads=1):
             pool = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1, max_nbytes=None)
         results = None
@@ -70,7 +72,7 @@ def run_locally(jobs: list[Job], task: Callable[[Job], Task], cores: int) -> Gen
                         try:
                             yield from outcomes([job])
                         except BrokenExecutor as error:
-                            yield Outcome.failure(unfinished.pop(job.name).name, error, _DIED)
+                            yield JobOutcome.failure(unfinished.pop(job.name).name, error, _DIED)
         finally:
             for job in started.values():
                 if job.name in unfinished and isinstance(files := job.arguments.get("output_dir"), str):
@@ -90,7 +92,7 @@ def _starting_workers() -> Iterator[None]:
         yield
 
 
-def _run_for(parent: int, scratch: Path, task: Task, cores: int) -> Outcome:
+def _run_for(parent: int, scratch: Path, task: Task, cores: int) -> JobOutcome:
     if os.getpid() == parent:  # joblib runs in the calling process where it cannot start others
         return run(task, cores)
     _exit_with(parent)
@@ -117,7 +119,9 @@ def _exit_with(parent: int) -> None:
         threading.Thread(target=watch, daemon=True).start()
 
 
-def run_on_dask(jobs: list[Job], task: Callable[[Job], Task], client: Any) -> Generator[Outcome, None, None]:
+def run_on_dask(
+    jobs: list[Job], task: Callable[[Job], Task], client: Any
+) -> Generator[JobOutcome, None, None]:
     """Run jobs through a Dask client or scheduler address. Dask repeats the work of a lost worker."""
     try:
         import distributed
@@ -150,18 +154,18 @@ def _finished(client: Any, futures: Any) -> Any:
         return distributed.wait(list(futures), return_when="FIRST_COMPLETED").done
 
 
-def _outcome(future: Any, name: str) -> Outcome:
+def _outcome(future: Any, name: str) -> JobOutcome:
     from distributed import KilledWorker
 
     try:
         return future.result()
     except KilledWorker as error:
-        return Outcome.failure(name, error, _DIED)
+        return JobOutcome.failure(name, error, _DIED)
     except CancelledError as error:
         raise ConnectionError("The Dask cluster stopped. Run the batch again to finish it.") from error
 
 
-def _run_on_worker(task: Task) -> Outcome:
+def _run_on_worker(task: Task) -> JobOutcome:
     from distributed import get_worker
 
     return run(task, get_worker().state.nthreads)

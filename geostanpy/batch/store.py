@@ -15,7 +15,7 @@ from .._files import check_writable, remove_partial_files, replacing
 from .._runtime import held_signals
 from ..io import archive
 from ..io.writing import file_stem
-from .worker import Outcome, method_of
+from .worker import JobOutcome, method_of
 
 TABLE = "estimates.csv"
 _SUBFOLDERS = ("fits", "failed", "replaced")
@@ -46,7 +46,7 @@ class Store:
                 note["method"] = method_of(archive.load(self.folder / fit_file(name)))
         return note
 
-    def write(self, outcome: Outcome) -> None:
+    def write(self, outcome: JobOutcome) -> None:
         """Write a job's fit, or its error. An outdated fit stays in its place until that is safely done."""
         fit = self.folder / fit_file(outcome.name)
         error = self.folder / "failed" / f"{fit.stem}.txt"

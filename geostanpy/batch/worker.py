@@ -46,7 +46,7 @@ class Task:
 
 
 @dataclass(repr=False)
-class Outcome:
+class JobOutcome:
     """A job's `record` for the table, and the `content` of its file: the saved fit, or the traceback."""
 
     name: str
@@ -54,7 +54,7 @@ class Outcome:
     content: bytes
 
     @classmethod
-    def failure(cls, name: str, error: BaseException, message: str | None = None) -> "Outcome":
+    def failure(cls, name: str, error: BaseException, message: str | None = None) -> "JobOutcome":
         """Describe a job that raised `error`."""
         record = {"status": "failed", "error": message or one_line(error), "converged": False}
         text = "".join([f"{name}\n{record['error']}\n\n", *traceback.format_exception(error)])
@@ -77,7 +77,7 @@ def call(model: Callable[..., Any], formula: str, data: pd.DataFrame, arguments:
     return fit
 
 
-def run(task: Task, cores: int) -> Outcome:
+def run(task: Task, cores: int) -> JobOutcome:
     """Run a job on at most `cores` cores. Its failure is a result, not an exception."""
     with _TURN, _limited(cores), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
@@ -90,8 +90,8 @@ def run(task: Task, cores: int) -> Outcome:
             if task.fingerprint is not None:
                 archive.write(fit, stream, {"job": task.name, "fingerprint": task.fingerprint, **record})
         except Exception as error:  # noqa: BLE001  (whatever one job raises, the others go on)
-            return Outcome.failure(task.name, error)
-    return Outcome(task.name, record, stream.getvalue())
+            return JobOutcome.failure(task.name, error)
+    return JobOutcome(task.name, record, stream.getvalue())
 
 
 def all_estimates(fit: Fit) -> pd.DataFrame:

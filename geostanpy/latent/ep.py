@@ -12,6 +12,7 @@ is matched, and the draws get the missing variance with their skewness, in `Norm
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -95,15 +96,17 @@ class Normal:
 
     Attributes
     ----------
+    prior : tuple
+        `System.prior` at these hyperparameters.
     hessian : Hessian
     latent, coef, mean : ndarray
         The means of the latent vector, of the coefficients' coordinates, and of the variables.
     """
 
-    def __init__(self, system: System, values: Values, sites: Sites) -> None:
+    def __init__(self, system: System, values: Values, sites: Sites, prior: Any = None) -> None:
         self.system, self.values, self.sites = system, values, sites
-        n = len(system.offset)
-        Q, basis_precision, log_normaliser = system.prior(values)
+        self.prior = prior or system.prior(values)
+        (Q, basis_precision, log_normaliser), n = self.prior, len(system.offset)
         coef_precision = basis_precision + system.coefficient_precision(sites.precision[n:])
         self.hessian: Hessian = system.latent.hessian(Q, sites.precision[:n], coef_precision)
         # One Newton step from the guess reaches the mean, with less rounding than a solve from zero.
@@ -312,7 +315,8 @@ def _sweep(normal: Normal, enough: float, warm: bool) -> Normal:
             break
         # Many sites that ask for the same large move would overshoot together.
         share = damping * _LONGEST_STEP / max(normal.longest_step, _LONGEST_STEP)
-        last, normal = normal, Normal(normal.system, normal.values, normal.refitted(normal.tilted, share))
+        last = normal
+        normal = Normal(last.system, last.values, last.refitted(last.tilted, share), last.prior)
         overshot = last.tilted.mean @ normal.tilted.mean < 0 or normal.error > last.error
         if overshot and normal.error > _SLOW * last.error:
             damping = max(_DAMPING_DOWN * damping, _LEAST_DAMPING)

@@ -1,6 +1,7 @@
 """The likelihood of counts of which some are known only to lie within a range."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -48,30 +49,57 @@ class Censored:
         """The outcome distribution."""
         return self.outcome.family
 
-    def _terms(self, eta: Array) -> tuple[Any, Array, Array]:
-        outcome = self.outcome
-        trials = None if outcome.trials is None else outcome.trials[self.rows]
-        return trials, *range_terms(
-            outcome.family, self.limits, eta[..., self.rows], trials, outcome.dispersion
-        )
+    @cached_property
+    def _trials(self) -> Array | None:
+        return None if self.outcome.trials is None else self.outcome.trials[self.rows]
+
+    def _terms(self, eta: Array, limits: tuple[int, int]) -> tuple[Array, Array]:
+        return range_terms(self.family, limits, eta, self._trials, self.outcome.dispersion)
 
     def log_density(self, eta: Array) -> Array:
         """Return the log density of each outcome."""
-        values = self.outcome.log_density(eta)
-        terms = self._terms(eta)[2]
-        top = terms.max(axis=0)
-        with np.errstate(invalid="ignore"):  # in place, as SciPy's logsumexp takes several times as long
-            terms -= top
-        values[..., self.rows] = top + np.log(np.fmax(np.exp(terms, out=terms).sum(axis=0), 1))
+        values, censored = self.outcome.log_density(eta), eta[..., self.rows]
+        # The count families that are log-concave are power series, and the zero-inflated ones are neither.
+        is_series = self.family.log_concave and self.limits[0] < self.limits[1]
+        with np.errstate(all="ignore"):
+            if not (is_series and np.isfinite(found := self._by_series(censored)).all()):
+                found = self._by_terms(censored)
+        values[..., self.rows] = found
         return values
+
+    def _by_terms(self, eta: Array) -> Array:
+        """Sum the probabilities one by one; in place, as SciPy's `logsumexp` takes several times as long."""
+        terms = self._terms(eta, self.limits)[1]
+        top = terms.max(axis=0)
+        terms -= top
+        return top + np.log(np.fmax(np.exp(terms, out=terms).sum(axis=0), 1))
+
+    @cached_property
+    def _factors(self) -> Array:
+        """The ratio of each count's probability to the one before, over the first such ratio."""
+        reference = np.zeros(1 if self._trials is None else len(self.rows))
+        log_ratios = np.diff(self._terms(reference, self.limits)[1], axis=0)
+        return np.nan_to_num(np.exp(log_ratios - log_ratios[0]))
+
+    def _by_series(self, eta: Array) -> Array:
+        """Sum the probabilities by Horner's rule, with no exponential for each count. It may overflow.
+
+        In a power series ``P(y) = c_y x^y / C(x)``, the `_factors` do not depend on the linear predictor.
+        """
+        first, second = self._terms(eta, (self.limits[0], self.limits[0] + 1))[1]
+        ratio, total = np.exp(second - first), np.ones(eta.shape)
+        for factor in self._factors[::-1]:
+            total *= ratio
+            total *= factor
+            total += 1
+        return first + np.log(total)
 
     def derivatives(self, eta: Array) -> tuple[Array, ...]:
         """Return the first three derivatives of each log density."""
         # Those of a sum of densities are cumulants, over the possible counts, of their own derivatives.
-        outcome, (trials, counts, terms) = self.outcome, self._terms(eta)
-        first, second, third = outcome.family.derivatives(
-            counts, eta[..., self.rows], trials, outcome.dispersion
-        )
+        outcome, censored = self.outcome, eta[..., self.rows]
+        counts, terms = self._terms(censored, self.limits)
+        first, second, third = self.family.derivatives(counts, censored, self._trials, outcome.dispersion)
         chance = special.softmax(terms, axis=0)
         gap = first - (chance * first).sum(axis=0)
         results = outcome.derivatives(eta)

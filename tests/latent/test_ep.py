@@ -75,6 +75,26 @@ def test_a_normal_cut_by_a_probit_has_the_known_moments_and_quantiles(cut, steep
     assert moved[0] == pytest.approx(quantiles(z, density), abs=0.06 * sd)
 
 
+@pytest.mark.parametrize("limits", [(0, 9), (1, 9), (4, 4), (3, 400)])
+@pytest.mark.parametrize("name", ["poisson", "binomial", "negative_binomial"])
+@pytest.mark.parametrize("highest", [4, 100])
+def test_a_censored_count_has_the_sum_of_its_probabilities(name, limits, highest):
+    eta, trials = np.linspace(-30, highest, 12).reshape(3, 4), np.array([4.0, 5, 30, 1000])
+    outcome = Outcome(FAMILIES[name], np.full(4, np.nan), trials if name == "binomial" else None, 2.5)
+    counts = np.arange(limits[0], limits[1] + 1.0)[:, None, None]
+    terms = {
+        "poisson": stats.poisson.logpmf(counts, np.exp(eta)),
+        "binomial": stats.binom.logpmf(counts, trials, 0.5)
+        + counts * eta
+        - trials * np.log(0.5 + np.exp(eta) / 2),
+        "negative_binomial": stats.nbinom.logpmf(counts, 2.5, 0.5)
+        + counts * np.log(2 / (1 + 2.5 * np.exp(-eta)))
+        + 2.5 * np.log(2 / (1 + np.exp(eta) / 2.5)),
+    }[name]
+    found = Censored(outcome, np.arange(4), limits).log_density(eta)
+    assert found == pytest.approx(special.logsumexp(terms, axis=0), rel=1e-9, abs=1e-9)
+
+
 @pytest.mark.parametrize(("kind", "df"), [("poisson", np.inf), ("censored", np.inf), ("binary", 3.0)])
 def test_coefficients_without_random_terms_are_skewed_as_quadrature_has_them(kind, df):
     x = np.linspace(-1.5, 1.5, 24)
