@@ -74,6 +74,16 @@ def test_no_import_runs_in_a_circle():
     assert set(graphlib.TopologicalSorter(needs).static_order()) == set(TREES)
 
 
+def test_no_class_name_is_used_for_two_things():
+    still_shared = {"Job", "Outcome", "Program", "Table", "_Parser"}  # this may only shrink
+    modules = {}
+    for module, tree in TREES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ClassDef) and node.name not in still_shared:
+                modules.setdefault(node.name, []).append(module)
+    assert {name: owners for name, owners in modules.items() if len(owners) > 1} == {}
+
+
 def test_no_layer_reads_the_private_attributes_of_another():
     def private(name):
         return name.startswith("_") and not name.startswith("__")

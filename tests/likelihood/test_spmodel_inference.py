@@ -61,7 +61,7 @@ def test_satterthwaite_predictions_are_those_of_least_squares():
 
 def test_integrated_intervals_agree_with_quadrature(monkeypatch):
     # So many points put the error of the sampled tails well below the tolerance.
-    for name, count in {"_ENOUGH": 600, "_NODES": 400, "_ROUND": 200}.items():
+    for name, count in {"_ENOUGH": 600, "_NODES": 400, "_MOST_POINTS": 4000}.items():
         monkeypatch.setattr(uncertainty, name, count)
     data, known = dense.table("Gamma", n=20, missing=[2, 9]), {"ie": 0.05, "range": 3.0}
     initial = gs.spcov_initial("exponential", **known, known="given")

@@ -9,6 +9,7 @@ from scipy import special
 from ..._errors import ConvergenceWarning, warn
 from ..._types import Array
 from ...latent.differences import jacobian, positive_definite
+from ...latent.importance import ImportanceSampler
 from ...latent.newton import Bfgs, Iterate, maximise
 from ...latent.search import Peak
 from .correlation import KERNELS, range_power
@@ -19,10 +20,9 @@ from .state import State, combinations
 Estimator = Callable[[State], tuple[Array, Array]]
 
 _STEP = 1e-3  # of the central differences, as a share of each parameter's scale
-_ROUND, _MOST_ROUNDS, _ENOUGH = 32, 20, 48  # points a round, and the effective number at which to stop
+_ENOUGH, _MOST_POINTS = 48, 640  # the effective size of the importance sample, and its most points
 _NODES = 48  # the most points that the mixture keeps
 _LEAST_INFORMATION = 0.4  # about that of the logistic prior alone
-_TAILS = 6  # degrees of freedom of the proposals
 
 
 class Curvature:
@@ -167,43 +167,35 @@ class ParameterMixture:
         mode = maximise(
             density, self._start(), Bfgs(), bounds=[(-20, 20)] * d, tolerance=1e-3, state=self._state.eta
         )
+        if not np.isfinite(mode.log_density):
+            return Peak(mode.t, np.eye(d)), self._state.eta
         steps = np.full(d, 0.03)
         hessian = jacobian(lambda x: density(x, mode.state).gradient_or_nan, mode.t, steps, mode.gradient)
         information = positive_definite(-np.nan_to_num(hessian), _LEAST_INFORMATION)
         return Peak(mode.t, np.linalg.cholesky(np.linalg.inv(information))), mode.state
 
     def _sample(self, peak: Peak, eta: Array) -> tuple[Array, list[Array], Array]:
-        """Return points, a GLM's linear predictor at each, and weights against all the proposals used."""
-        d, proposals, heights, etas = len(peak.center), [Peak(peak.center, 1.1 * peak.root)], [], []
-        points = np.empty((0, d))
-        for raw in _lattice(_ROUND * _MOST_ROUNDS, d).reshape(_MOST_ROUNDS, _ROUND, d):
-            for point in (new := proposals[-1](raw)):
-                found = self._density(point, eta)
-                heights.append(found.log_density)
-                etas.append(found.state)
-            points = np.vstack([points, new])
-            densities = [
-                -(_TAILS + 1) / 2 * np.log1p(q.standardise(points) ** 2 / _TAILS).sum(axis=1)
-                - np.log(q.root.diagonal()).sum()
-                for q in proposals
-            ]
-            weights = special.softmax(np.array(heights) - special.logsumexp(densities, axis=0))
-            effective = 1 / (weights @ weights)
-            if effective >= _ENOUGH:
-                break
-            # While few points carry the weight, the next proposal stays close to the last.
-            last, trust, mean = proposals[-1], effective / (effective + d + 1), weights @ points
-            covariance = (
-                trust * (points - mean).T * weights @ (points - mean) + (1 - trust) * last.root @ last.root.T
-            )
-            proposals.append(Peak(mean, np.linalg.cholesky(covariance)))
-        if not effective >= _ENOUGH / 4:
+        """Return points, a GLM's linear predictor at each, and their importance weights."""
+
+        def evaluate(point: Array, near: Array) -> tuple[float, Array]:
+            found = self._density(point, near)
+            return found.log_density, near if found.state is None else found.state
+
+        try:
+            sampler = ImportanceSampler(evaluate, peak, eta)
+            sampler.run(wanted=_ENOUGH, most=_MOST_POINTS)
+        except np.linalg.LinAlgError as error:
+            raise ValueError(
+                "The likelihood cannot be computed around the estimates, so it cannot be integrated. "
+                "Simplify the covariance, or use uncertainty='plugin'."
+            ) from error
+        if sampler.effective < _ENOUGH / 4:
             warn(
                 "The integral over the covariance parameters rests on few points, so intervals are rough. "
                 "Simplify the covariance, or fix some values in `spcov_initial`.",
                 ConvergenceWarning,
             )
-        return points, etas, weights
+        return sampler.points, sampler.states, sampler.weights
 
     def moments(self, estimator: Estimator) -> Array:
         """Return the estimates and the standard errors at each point: shape (2, estimates, points)."""
@@ -249,14 +241,3 @@ class ParameterMixture:
                 x = x - gap * np.sqrt(2 * np.pi) / (np.exp(-(z**2) / 2) / sds @ self.weights)
             x = np.where((low <= x) & (x <= high), x, (low + high) / 2)
         return x
-
-
-def _lattice(count: int, d: int) -> Array:
-    """Return evenly spread points whose coordinates follow Student's t, in pairs of opposite sign."""
-    ratio = 2.0
-    for _ in range(50):
-        ratio = (1 + ratio) ** (1 / (d + 1))
-    half = special.stdtrit(
-        _TAILS, (0.5 + np.outer(1 + np.arange(count // 2), ratio ** -np.arange(1, d + 1))) % 1
-    )
-    return np.stack([half, -half], axis=1).reshape(count, d)
