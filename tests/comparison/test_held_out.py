@@ -15,7 +15,7 @@ from scipy import integrate, sparse, special, stats
 
 import geostanpy as gs
 from geostanpy.bayes.results import density, validation
-from geostanpy.bayes.results.integration import Spread
+from geostanpy.bayes.results.integration import AllEffects, Spread
 from geostanpy.bayes.results.predictor import Predictor
 
 pytestmark = pytest.mark.filterwarnings("ignore::geostanpy.ConvergenceWarning")
@@ -86,6 +86,18 @@ def test_forecasts_and_unseen_areas_equal_their_closed_forms(terms, known, monke
     assert found[year < 2005].isna().all(axis=None)
     found = gs.kfold(fit, folds=np.where(west, 1, np.nan), pointwise=True, seed=1)["elpd_kfold"]
     assert_allclose(found[west], exact_scores(K, y, ~west, west), atol=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::geostanpy.GeostanpyWarning")
+def test_integrating_effects_out_keeps_their_variance_when_a_scale_is_near_zero():
+    rng = np.random.default_rng(0)
+    data = panel().assign(y=lambda d: rng.poisson(20 * rng.lognormal(0, 0.4, 9)[d["zone"]]))
+    data.loc[data["zone"] == 0, "y"] = np.nan
+    fit = gs.stan_icar("y ~ rw1(year) + st(year, type=4)", data, area="zone", C=A, method="laplace", **RUN)
+    parts, rows = Predictor(fit), np.arange(6)
+    spread = AllEffects(parts, data["y"].notna().to_numpy(), [], rng).spread(rows)
+    # Standardised excesses have variance one, but for the error of the approximate posterior.
+    assert_allclose((spread.excess**2 / spread.variance).mean(axis=1), 1, atol=0.25)
 
 
 def test_an_area_moves_alone_on_a_map_with_an_island():

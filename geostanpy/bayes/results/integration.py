@@ -27,6 +27,7 @@ from .linear import Linear
 from .predictor import Predictor
 
 _PINNED = 200  # how many times more precisely than in the posterior the fitted rows' predictors are held
+_MISMATCH = 1.1  # the mean of u'Qu over its rank, beyond which scales do not go with their effects
 _RIDGE = 1e-4  # of the prior precision's diagonal: it tames rounding, and hardly turns the directions
 
 
@@ -65,6 +66,10 @@ class _Continued(Structure):
     @property
     def limits(self) -> dict[str, tuple[float, float]]:
         return self.whole.limits
+
+    @property
+    def rank(self) -> int:
+        return self.whole.rank
 
     @property
     def constraints(self) -> Array:
@@ -179,6 +184,10 @@ class AllEffects:
             self._terms.append(model.error)
             self._effects.append(parts.quantity((parts.outcome() - parts.eta()).block).matrix())
         self._weights = [part_weights(parts, term) for term in self._terms]
+        if parts.fit._is_approximate:
+            self._weights = [
+                _matched(*own, rng) for own in zip(self._terms, self._effects, self._weights, strict=True)
+            ]
         self._assembly = assembly = Assembly(self._terms, parts.n)
         self._coefficients, self._coef_gap, self._coef_precision = _normal_coefficients(parts, rng)
 
@@ -220,6 +229,21 @@ class AllEffects:
                 gradient += (effects @ product).T * weight
                 precision += np.outer((product * directions[place]).sum(axis=0), weight)
         return Spread.along(slope[:, None], gradient, precision)
+
+
+def _matched(term: Term, effects: Array, weights: Array, rng: np.random.Generator) -> Array:
+    """Return a term's weights with its scale drawn again given its effects, if the two do not go together.
+
+    An approximate method draws effects at a few points, and hyperparameters around those. Near zero a scale
+    can then be far too small for its effects, which would mislead a move of several terms. Given the effects,
+    and a prior that is flat in the scale, u'Qu is chi-square with one degree of freedom less than the rank.
+    """
+    squares = [np.vecdot(effects @ matrix, effects) for matrix, _ in term.parts]
+    form, rank = (weights * squares).sum(axis=0), term.structure.rank
+    is_held_by_prior = np.log(weights[0]).var() < 2 / rank  # it varies less than that chi-square would let it
+    if is_held_by_prior or form.mean() < _MISMATCH * rank:
+        return weights
+    return weights * rng.chisquare(max(rank - 1, 1), len(form)) / form
 
 
 def _normal_coefficients(parts: Predictor, rng: np.random.Generator) -> tuple[Coefficients, Array, Array]:

@@ -21,6 +21,7 @@ from .integration import AllEffects, Spread, own_levels
 from .linear import Linear
 from .predictor import Predictor, is_auto, shape_of
 
+_WARMUP = 1000  # the longest warm-up of a refit, which keeps as many draws as the fit
 _BATCHES = 20  # of draws, whose disagreement measures the Monte Carlo error
 _NOISY = 0.03  # the error of a row's score beyond which all effects are integrated out together
 _WORK = 2 * 10**11  # the most multiplications to spend on that, in a fold
@@ -35,9 +36,9 @@ def held_out(fit: Posterior, rows: Array, seed: Seed) -> Array:
         regression, y=np.where(rows, np.nan, regression.y), censored=regression.censored & ~rows
     )
     chains, draws = shape_of(fit)
-    options: dict[str, Any] = {"chains": chains, "seed": seed, "quiet": True, "cores": fit._cores} | (
-        {} if draws >= 1000 else {"iter": 2 * draws}
-    )
+    warmup = min(draws, _WARMUP)
+    options: dict[str, Any] = {"chains": chains, "iter": warmup + draws, "warmup": warmup}
+    options |= {"seed": seed, "quiet": True, "cores": fit._cores}
     options |= {"engine": fit.engine} if fit.engine == "embedded" else {}
     reduced = replace(model, regression=training)
     drawn = draw(reduced, Options.read(options), fit.method)
