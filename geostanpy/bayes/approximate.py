@@ -15,8 +15,7 @@ __all__ = ["Approximate", "Declined", "approximate", "default_draws", "is_large"
 #: The estimated error, in posterior sds, at which each method warns, so as to catch every true one of 0.3.
 #: The Laplace check overstates the errors of fitted values and coefficients, though not of hyperparameters.
 TOLERATED = {"laplace": 0.33, "ep": 0.21}
-_TOLERATED_VALUE = 0.25  # of a hyperparameter, from the approximation at each point
-_TOLERATED_INTEGRATION = 0.3  # of anything, from the integration
+_TOLERATED_HYPER = 0.25  # the same for a hyperparameter, and for any error of integrating over them
 _UNSETTLED = 0.02  # of the draws
 _MANY_EFFECTS, _FEWER_DRAWS = 50_000, 1000
 
@@ -78,7 +77,7 @@ def _doubts(draws: Draws, rows: Array, n: int, limit: float) -> list[str]:
     if draws.unsettled > _UNSETTLED:
         doubts.append(f"its iteration did not settle for {draws.unsettled:.0%} of the draws")
     integration = draws.interpolation_errors | {"the effects": draws.point_error}
-    if off := _exceeding(integration, _TOLERATED_INTEGRATION):
+    if off := _exceeding(integration, _TOLERATED_HYPER):
         doubts.append(
             "the hyperparameters' posterior is too far from normal to integrate over, "
             f"which may move, by so many posterior sds, {', '.join(off)}"
@@ -90,7 +89,7 @@ def _doubts(draws: Draws, rows: Array, n: int, limit: float) -> list[str]:
         f"{np.sum(~(fitted <= limit)):,} of {len(rows):,} fitted values": fitted.max(),
         "the coefficients": coef.max(initial=0),
     }
-    if off := _exceeding(errors, limit) + _exceeding(draws.value_errors, _TOLERATED_VALUE):
+    if off := _exceeding(errors, limit) + _exceeding(draws.value_errors, _TOLERATED_HYPER):
         doubts.append(f"it may be off, by up to so many posterior sds, in {', '.join(off)}")
     return doubts
 

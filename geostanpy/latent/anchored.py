@@ -24,7 +24,7 @@ from .search import Peak, find_peak
 from .structures import Values
 from .system import System
 
-_EFFECTIVE_POINTS, _MOST_POINTS = 8, 80  # for each hyperparameter
+_EFFECTIVE_POINTS, _MOST_POINTS = 6, 80  # for each hyperparameter
 _POINTS_OF_DRAWS = 12
 _MOST_ANCHORS = 25
 _FIRST_DIFFERENCE = 0.3

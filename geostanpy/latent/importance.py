@@ -34,8 +34,9 @@ _BANDWIDTH = 0.45  # the scale of a logistic kernel, in sds, for one effective p
 _WIDE_SHARE = 0.05  # of each marginal, in one kernel whose scale is the sd
 _PROFILE_SHARE = 0.15  # of each marginal, at least, that follows its profile
 _TABLE = np.sinh(np.linspace(-4, 4, 321))  # where a marginal is tabulated, in sds
-_DISTANCES = (1.5, 3, 5, 8, 12, 18, 27)  # from the mode, in sds, at which a profile is taken
+_DISTANCES = (1.7, 3.6, 6, 9, 13, 19, 27)  # from the mode, in sds, at which a profile is taken
 _OFF_RIDGE, _PROFILE_FALL, _CLIFF = 3.0, 6.0, 30.0  # falls in log density; see `_profile`
+_WORTH_TRYING = 0.5  # the move of the other coordinates, in sds, from which a profile tries shorter ones
 _MATCHING_POINTS = 24  # for each coordinate
 
 
@@ -204,7 +205,8 @@ def _profile(evaluate: Evaluate, peak: Peak, j: int, at_mode: tuple[float, Any])
         t, state = peak.center, at_mode[1]
         for step in sign * np.diff(_DISTANCES, prepend=0):
             top, trials = max(found.values()), []
-            for share in (1, 0, 0.5):
+            may_bend = abs(step) * np.abs(others / peak.sd).max() > _WORTH_TRYING
+            for share in (1, 0, 0.5) if may_bend else (1,):
                 point = t + step * (own + share * others)
                 trials.append((*evaluate(point, state), point))
                 if trials[-1][0] > top - _OFF_RIDGE:

@@ -20,7 +20,7 @@ from .search import Peak
 #: For each dimension that a grid serves: its first spacing in sds, and how far the log density falls in it.
 GRIDS = {0: (1.0, 0.0), 1: (0.7, 12.0), 2: (1.0, 6.0)}
 #: The error of a hyperparameter's median or 95% limits, in sds, down to which the integration is refined.
-INTERPOLATION_ERROR = 0.15
+INTERPOLATION_ERROR = 0.1
 _MOST_CELLS = 2000
 _FINE_POINTS = 2**13
 _GRID_CLIFF, _RATIO_CLIFF = 12.0, 4.0  # see `Spline`

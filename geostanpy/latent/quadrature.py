@@ -20,6 +20,7 @@ from .importance import distribution, resample, weighted_moments
 POINT_ERROR = 0.08
 _LEVELS = np.array([0.025, 0.5, 0.975])
 _LEVEL_DENSITIES = np.exp(-(special.ndtri(_LEVELS) ** 2) / 2) / np.sqrt(2 * np.pi)
+_NOISE = np.sqrt(_LEVELS * (1 - _LEVELS) / 4000)  # the Monte Carlo error of each level in the usual draws
 _TEST_SHARE = 0.7
 _LEAST_WEIGHT = 2e-4  # of a point that is likely to get any draws
 _DEEPEST = 100.0  # the fall in log density that stands for a failure
@@ -131,13 +132,16 @@ class Quadrature:
 
     @cached_property
     def interpolation_errors(self) -> dict[str, float]:
-        """The error, in sds, of each hyperparameter's median or 95% limits, from the spline's `misses`."""
+        """The error, in sds, of each hyperparameter's median or 95% limits, from the spline's `misses`.
+
+        It is what exceeds the Monte Carlo error of the usual draws, which is large in a long tail.
+        """
         missed_mass = self.weights * -np.expm1(-np.maximum(self.misses, -1))
         errors = {}
         for name, scores in zip(self.hyper.free, self.scores.T, strict=True):
             parts = missed_mass[:, None] * ((special.ndtr(scores)[:, None] < _LEVELS) - _LEVELS)
             size = np.sqrt(parts.sum(axis=0) ** 2 + (parts**2).sum(axis=0))
-            level_scores, step = special.ndtri(_LEVELS), size / _LEVEL_DENSITIES
+            level_scores, step = special.ndtri(_LEVELS), np.maximum(size - _NOISE, 0) / _LEVEL_DENSITIES
             errors[name] = self._shifts(name, special.ndtr([level_scores - step, level_scores + step]))
         return errors
 
