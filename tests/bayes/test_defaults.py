@@ -1,5 +1,6 @@
 """A default prior never decides the answer, and a prior that fights the data says so."""
 
+import itertools
 import warnings
 
 import monte_carlo
@@ -8,8 +9,6 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import support
-from hypothesis import Phase, given, settings
-from hypothesis import strategies as st
 from scipy import special
 
 import geostanpy as gs
@@ -57,32 +56,29 @@ def table():
     return pd.DataFrame(columns | {"high": 1 * (x + rng.logistic(size=N) > 0)}, IDS)
 
 
-def answers(name, x=(1, 0), y=(1, 0), order=None, cache={}):  # noqa: B006
+def answers(name, x=(1, 0), y=(1, 0), order=None):
     """Return the slope and the fitted values, in the original units and order, from data in other ones."""
-    if (key := (name, x, y, order)) not in cache:
-        (function, outcome, options), data = MODELS[name], table()
-        y = y if outcome == "score" else (1, 0)
-        data = data.assign(x=(data["x"] + x[1]) * x[0], score=(data["score"] + y[1]) * y[0])
-        data, options = data if order is None else data.sample(frac=1, random_state=order), dict(options)
-        if "ME" in options:
-            options["ME"] = gs.prep_me_data({"x": np.full(N, 0.3 * x[0])})
-        fit = function(f"{outcome} ~ x{options.pop('terms', '')}", data, **options, **RUN)
-        slope, fitted = fit.as_matrix("x") * x[0] / y[0], fit.fitted(summary=False) / y[0] - y[1]
-        fitted = fitted[:, data.index.get_indexer(IDS)]
-        shares = [fit.as_matrix(row) for row in fit.summary().index if row.endswith("rho")]
-        fitted = fitted if outcome == "score" else fit.family.apply_link(fitted)
-        cache[key] = monte_carlo.summarise(np.hstack([slope, fitted, *shares]), 2)
-    return cache[key]
+    (function, outcome, options), data = MODELS[name], table()
+    y = y if outcome == "score" else (1, 0)
+    data = data.assign(x=(data["x"] + x[1]) * x[0], score=(data["score"] + y[1]) * y[0])
+    data, options = data if order is None else data.sample(frac=1, random_state=order), dict(options)
+    if "ME" in options:
+        options["ME"] = gs.prep_me_data({"x": np.full(N, 0.3 * x[0])})
+    fit = function(f"{outcome} ~ x{options.pop('terms', '')}", data, **options, **RUN)
+    slope, fitted = fit.as_matrix("x") * x[0] / y[0], fit.fitted(summary=False) / y[0] - y[1]
+    fitted = fitted[:, data.index.get_indexer(IDS)]
+    shares = [fit.as_matrix(row) for row in fit.summary().index if row.endswith("rho")]
+    fitted = fitted if outcome == "score" else fit.family.apply_link(fitted)
+    return monte_carlo.summarise(np.hstack([slope, fitted, *shares]), 2)
 
 
-UNITS = st.tuples(st.sampled_from([1e-4, 1e4, 0.01]), st.sampled_from([2000, -78, 0]))
+#: Units and origins of x and y, which the models take in turn. The audit crosses them with all else.
+UNITS = [((1e-4, 2000), (1e4, -78)), ((1e4, -78), (1e-4, 2000)), ((0.01, 0), (0.01, 2000))]
 
 
-@pytest.mark.parametrize("name", MODELS)
-@settings(max_examples=2, phases=[Phase.generate])
-@given(x=UNITS, y=UNITS, order=st.integers(0, 100))
-def test_units_origins_and_order_change_nothing_else(name, x, y, order):
-    monte_carlo.assert_close(answers(name, x, y, order), answers(name), mean=0.05, sd=0.05)
+@pytest.mark.parametrize(("name", "units"), list(zip(MODELS, itertools.cycle(UNITS))), ids=list(MODELS))
+def test_units_origins_and_order_change_nothing_else(name, units):
+    monte_carlo.assert_close(answers(name, *units, order=1), answers(name), mean=0.05, sd=0.05)
 
 
 def test_a_lag_models_rho_does_not_depend_on_the_level():

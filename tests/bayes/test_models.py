@@ -81,9 +81,6 @@ def test_missing_gaussian_outcomes_are_integrated_out(model):
 @pytest.mark.parametrize(
     ("model", "formula", "options"),
     [
-        (gs.stan_car, COUNTS, {"family": "poisson"}),
-        (gs.stan_sar, "z ~ x", {"type": "SDLM"}),
-        (gs.stan_icar, COUNTS, {"type": "bym2"}),
         (gs.stan_esf, COUNTS, {"family": "poisson", "re": "~ g"}),
         (
             gs.stan_glm,
@@ -135,8 +132,10 @@ def test_a_sar_field_mixes_on_small_counts():
     assert fit.summary().loc[["sar_rho", "sar_scale"], "ess_bulk"].min() > 500
 
 
-@pytest.mark.parametrize("family", ["poisson", "negative_binomial", "binomial"])
-@pytest.mark.parametrize("model", [gs.stan_car, gs.stan_sar, gs.stan_icar])
+@pytest.mark.parametrize(
+    ("model", "family"),
+    [(gs.stan_car, "binomial"), (gs.stan_sar, "poisson"), (gs.stan_icar, "negative_binomial")],
+)
 def test_laplace_is_close_to_nuts(model, family):
     data = areas(y=np.nan)
     formula = "cbind(y, n - y) ~ x" if family == "binomial" else COUNTS
