@@ -72,7 +72,10 @@ def outcomes(
         return rng.gamma(shape, rate / shape), rate
     if family == "inverse_gaussian":
         return rng.wald(rate, shape * rate), rate
-    frailty = rng.gamma(shape, 1 / shape, len(eta)) if family.endswith("negative_binomial") else 1
+    frailty = 1
+    if family.endswith("negative_binomial"):
+        dispersion = rng.choice([2, 3, 5, 20])
+        frailty = rng.gamma(dispersion, 1 / dispersion, len(eta))
     counts = rng.poisson(size * rate * frailty)
     if family.startswith("zero_inflated"):
         return counts * (rng.random(len(eta)) > ZERO_PROB), (1 - ZERO_PROB) * rate
