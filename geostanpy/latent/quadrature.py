@@ -31,7 +31,6 @@ _FURTHEST_LEVEL = 2e-4
 _POOL = 8  # points on offer for each place in a balanced sample
 _PASSES = 3  # over the places of a balanced sample
 _MOST_DOUBLINGS = 2
-_JITTER = 0.03, 0.2  # the least and the largest share of a normal score's variance that is noise
 
 
 class Spline:
@@ -195,17 +194,11 @@ class Quadrature:
         return np.bincount(chosen, minlength=len(self.points)) / count
 
     def draws(self, owners: Array, rng: np.random.Generator) -> dict[str, Array]:
-        """Draw the hyperparameters, each time near the point that carries the rest of that draw."""
-        count, d = len(owners), self.points.shape[1]
-        root = np.linalg.cholesky(weighted_moments(self.scores, self.weights)[1] + 1e-9 * np.eye(d))
-        # Noise fills the gaps between the points. It sets only the ranks of the draws.
-        share = np.clip(3 * len(np.unique(owners)) ** (-2 / max(d, 1)), *_JITTER)
-        noise = rng.standard_normal((count, d)) @ root.T
-        scores = np.sqrt(1 - share) * self.scores[owners] + np.sqrt(share) * noise
-        values = self.hyper.values(self.points[owners])
-        for own, (name, (ascending, below)) in zip(scores.T, self._marginals.items(), strict=True):
-            levels = (np.arange(count) + rng.random(count)) / count
-            values[name][np.argsort(own)] = np.interp(levels, below, ascending)
+        """Draw each hyperparameter from its marginal, in the order of its values at the draws' own points."""
+        values, count = self.hyper.values(self.points[owners]), len(owners)
+        for name, (ascending, below) in self._marginals.items():
+            order = np.lexsort([rng.random(count), values[name]])
+            values[name][order] = np.interp((np.arange(count) + rng.random(count)) / count, below, ascending)
         return values
 
 
