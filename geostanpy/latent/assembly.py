@@ -114,7 +114,7 @@ class Assembly:
 
     def weights(self, values: Values) -> Array:
         """Return the weight of each of the `matrices`."""
-        weights = []
+        weights: list[float] = []
         for term, filler in zip(self.terms, self._fillers, strict=True):
             weights.extend(term.weights(values))
             if filler is not None:

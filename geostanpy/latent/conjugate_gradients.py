@@ -67,12 +67,12 @@ def conjugate_gradients(
     """
     solution, residual = np.zeros(right.shape), right.copy()
     direction = precondition(residual) if preconditioned is None else preconditioned
-    norm = np.vdot(residual, direction)
+    norm = float(np.vdot(residual, direction))
     norms: list[float] = []
     lengths: list[float] = []
     while not norm <= (tolerance if lengths else _NEGLIGIBLE * tolerance):
         image = multiply(direction)
-        curvature = np.vdot(direction, image)
+        curvature = float(np.vdot(direction, image))
         if len(lengths) == _MAX_STEPS or not curvature > 0:
             raise np.linalg.LinAlgError("Conjugate gradients did not converge.")
         norms.append(norm)
@@ -80,6 +80,6 @@ def conjugate_gradients(
         solution += lengths[-1] * direction
         residual = residual - lengths[-1] * image
         preconditioned = precondition(residual)
-        norm = np.vdot(residual, preconditioned)
+        norm = float(np.vdot(residual, preconditioned))
         direction = preconditioned + norm / norms[-1] * direction
     return Iterations(solution, np.array(norms), np.array(lengths))

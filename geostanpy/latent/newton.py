@@ -20,7 +20,7 @@ import numpy as np
 from .._types import Array
 from .differences import gradient_and_hessian, positive_definite
 
-#: The most that one step changes a coordinate, in which a unit should be a moderate change.
+#: The most that a first step changes a coordinate, in which a unit should be a moderate change.
 LONGEST_STEP = 2.0
 _BACKTRACKS = 8
 _ROUNDING = 1e-6  # a step that promises less than this, and fails, has met the rounding error
@@ -118,7 +118,7 @@ class Bfgs(Derivatives):
         elif self._guess is not None:
             information = self._guess
         else:  # the first step then has length one at most
-            information = np.eye(len(point.t)) * max(np.linalg.norm(point.gradient), 1.0)
+            information = np.eye(len(point.t)) * max(float(np.linalg.norm(point.gradient)), 1.0)
         self._last = replace(point, information=information)
         return self._last
 
@@ -155,6 +155,7 @@ class Differences(Derivatives):
     """
 
     _WIDEST = 0.5
+    _IMPROVABLE, _UNRELIABLE = 2, 10  # differences over so many conditional standard deviations
     _LEAST_INFORMATION = 0.25  # where the density is flat, assume a standard deviation of 2
     _RETREATS = 12  # times that the steps are quartered while they reach where the density fails
 
@@ -176,14 +177,14 @@ class Differences(Derivatives):
             return replace(point, gradient=np.zeros(len(point.t)), information=np.eye(len(point.t)))
         used = self.steps
         self.steps = np.maximum(np.abs(hessian.diagonal()), self._WIDEST**-2) ** -0.5
-        self._excess = np.max(used / self.steps, initial=0)
-        self.reliable = self._excess < 10
+        self._excess = float(np.max(used / self.steps, initial=0))
+        self.reliable = self._excess < self._UNRELIABLE
         information = positive_definite(-hessian, self._LEAST_INFORMATION)
         return replace(point, gradient=gradient, information=information)
 
     def improve(self) -> bool:
         """Tell whether the last differences were much too wide."""
-        return self._excess >= 2
+        return self._excess >= self._IMPROVABLE
 
 
 def maximise(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from scipy import special
+from scipy import special, stats
 
 import geostanpy as gs
 
@@ -122,32 +122,39 @@ def test_coordinates_in_another_unit_or_order_are_noticed(survey, origin):
             fit.predict(new)
 
 
-@pytest.mark.parametrize("local", [False, True])
+KNOWN = {"spcov_initial": gs.spcov_params("exponential", de=1, ie=0, range=2500)}
+BLOCK = {"block": True, "type": "response"}
+COUNTS = "count ~ x + offset(log(effort))"
+
+
 @pytest.mark.parametrize(
-    ("formula", "family"), [("count ~ x + offset(log(effort))", "poisson"), ("case ~ x", "binomial")]
+    "options",
+    [KNOWN | XY, KNOWN | XY | {"local": True}, {"spcov_type": "none"}, {"spcov_type": "none", "random": "a"}],
 )
-def test_a_blocks_response_is_the_mean_of_its_rows_responses(survey, formula, family, local):
-    fit = gs.spglm(formula, survey, family=family, local=local, **XY)
-    new = survey[:30].assign(east=survey.east[:30] + 300)
-    means = fit.simulate(new, samples=20_000, type="response", seed=5).mean(axis=1)
-    block = fit.predict(new, block=True, type="response", interval="prediction").iloc[0]
-    assert block.fit == pytest.approx(means.mean(), abs=0.05 * means.std())
-    # Four Monte Carlo errors of a share among 2,000 draws.
-    assert [np.mean(means < block.lower), np.mean(means > block.upper)] == pytest.approx(
-        [0.025] * 2, abs=0.015
-    )
-    assert fit.predict(new, block=True, type="response").iloc[0] == block.fit
+def test_a_blocks_mean_count_has_its_exact_posterior(survey, options):
+    """Under a flat prior on the intercept, the sum of the fitted rows' means is Gamma(sum of counts, 1)."""
+    fit = gs.spglm(COUNTS, survey, family="poisson", **options)
+    exact = stats.gamma(survey["count"].sum(), scale=1 / len(survey))
+    block = fit.predict(survey, interval="prediction", **BLOCK).iloc[0]
+    assert block.fit == pytest.approx(exact.mean(), abs=0.1 * exact.std())
+    # The limits also have a Monte Carlo error of 0.06 sd.
+    assert [block.lower, block.upper] == pytest.approx(exact.interval(0.95), abs=0.3 * exact.std())
+    assert block.se_link == pytest.approx(exact.std() / exact.mean(), rel=0.1)
+    assert fit.predict(survey, **BLOCK).iloc[0] == block.fit
+    if options == {"spcov_type": "none"}:
+        trend = fit.predict(survey, interval="confidence", **BLOCK).iloc[0]
+        assert list(trend) == pytest.approx(list(block), abs=0.3 * exact.std())
 
 
-def test_a_blocks_trend_and_its_integrated_interval(survey):
-    fit = gs.spglm("count ~ x", survey, family="poisson", **XY)
-    X, options = np.c_[np.ones(72), survey.x], {"block": True, "type": "response"}
-    lognormal = np.exp(X @ fit.coef + np.sum(X @ fit.vcov().to_numpy() * X, axis=1) / 2).mean()
-    trend = fit.predict(survey, interval="confidence", **options).iloc[0]
-    assert trend.lower < trend.fit == pytest.approx(lognormal) and trend.fit < trend.upper
-    for uncertainty in ("plugin", "integrated"):
-        block = fit.predict(survey, interval="prediction", uncertainty=uncertainty, **options).iloc[0]
-        assert block.lower < survey["count"].mean() < block.upper
+def test_a_blocks_prevalence_and_its_integrated_interval(survey):
+    """The score of the intercept has a posterior mean of zero, so the expected prevalence is the observed."""
+    fit = gs.spglm("case ~ x", survey, family="binomial", **KNOWN, **XY)
+    assert fit.predict(survey, **BLOCK).iloc[0] == pytest.approx(survey.case.mean(), abs=0.005)
+    initial = gs.spcov_initial("exponential", ie=0, range=2500, known="given")
+    fit = gs.spglm(COUNTS, survey, family="poisson", spcov_initial=initial, **XY)
+    exact = stats.gamma(survey["count"].sum(), scale=1 / len(survey))
+    block = fit.predict(survey, interval="prediction", uncertainty="integrated", **BLOCK).iloc[0]
+    assert [block.lower, block.upper] == pytest.approx(exact.interval(0.95), abs=0.3 * exact.std())
 
 
 def test_a_block_of_shapes_is_averaged_over_their_whole_extent(survey):

@@ -10,6 +10,7 @@ from ..._errors import refuse_areas
 from ..._types import Array
 from ...graph.core import has_geometry
 from .sites import SampleSites
+from .state import State
 from .stored import Estimates
 
 _POINTS = 2500  # that stand for the shapes of a block, at least
@@ -18,6 +19,7 @@ _MOST_CANDIDATES = 2_000_000  # for the points of a shape that fills little of i
 _DRAWS = 2000  # of the mean response: a 95% limit then has a Monte Carlo error of 0.06 sd
 _NUMBERS_AT_ONCE = 2e7
 _HERMITE_NODES = 32
+_MOST_SKEW = 2.0  # the correction is of first order, and overshoots where the data say next to nothing
 
 
 def as_points(fit: Estimates, newdata: pd.DataFrame) -> pd.DataFrame:
@@ -83,8 +85,22 @@ def _inside(polygon: Any, count: int) -> Array:
     return shapely.points(within[:count])
 
 
-def expected_response(fit: Estimates, eta: Array, se: Array) -> float:
-    """Return the mean over rows of the expected inverse link of normal linear predictors."""
+def _skew(state: State, X: Array, sites: SampleSites | None) -> Array:
+    """Return how far the posterior mean of new rows' linear predictor, or of its trend, exceeds the mode.
+
+    It is small in one row, but has the same sign in most, so it does not average out as their errors do. The
+    mean of new rows is linear in the fitted rows' predictor, so theirs is kriged like an observation.
+    """
+    objective, skew = state.objective, state.solution.skew
+    skew = skew * _MOST_SKEW / max(np.abs(skew).max(), _MOST_SKEW)
+    regression, X = objective.regress(state.values, skew + objective.offset), X @ objective.basis
+    return X @ regression.coef if sites is None else regression.krige(X, sites, False, False)[0]
+
+
+def expected_response(fit: Estimates, X: Array, offset: Array, sites: SampleSites | None) -> float:
+    """Return the posterior mean of the average response of some rows; without `sites`, that of the trend."""
+    mode, se = fit._state.combine(X) if sites is None else fit._state.krige(X, sites)
+    eta = offset + mode + _skew(fit._state, X, sites)
     nodes, weights = special.roots_hermitenorm(_HERMITE_NODES)
     means = [fit.family.inverse_link(eta + se * node).mean() for node in nodes]
     return float(np.average(means, weights=weights))
@@ -103,11 +119,12 @@ def response_draws(
         states, shares = (state.at(*node) for node in fit._mixture.nodes), fit._mixture.weights
     batch, means = 1 + int(_NUMBERS_AT_ONCE / (len(X) + fit.nobs)), []
     for state, count in zip(states, np.ceil(_DRAWS * shares).astype(int), strict=True):
+        shift = offset + _skew(state, X, sites)
         for size in np.diff(np.r_[0:count:batch, count]):
             if sites is None:
                 coef = rng.multivariate_normal(state.solution.coef, state.solution.coef_covariance, size)
                 eta = coef @ (X @ state.objective.basis).T
             else:
                 eta = state.simulate(X, sites, rng, size)
-            means.append(fit.family.inverse_link(eta + offset).mean(axis=1))
+            means.append(fit.family.inverse_link(eta + shift).mean(axis=1))
     return np.concatenate(means)

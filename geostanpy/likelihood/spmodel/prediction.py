@@ -113,16 +113,13 @@ def _mean_response(
     fit: Estimates, X: Array, offset: Array, sites: SampleSites, request: PredictOptions
 ) -> pd.DataFrame:
     """Tabulate the average over rows of a GLM's mean, which is not the inverse link of any average."""
-    of_trend = request.interval == "confidence"
-    eta, se = fit._state.combine(X) if of_trend else fit._state.krige(X, sites)
-    table = pd.DataFrame({"fit": [blocks.expected_response(fit, eta + offset, se)]})
+    places = None if request.interval == "confidence" else sites
+    table = pd.DataFrame({"fit": [blocks.expected_response(fit, X, offset, places)]})
     check_choice(request.uncertainty, ["plugin", "integrated"], "uncertainty of a GLM")
     if request.bare:
         return table.assign(lower=np.nan, upper=np.nan)
     tail = (1 - check_between(request.level, "level", 0, 1)) / 2
-    draws = blocks.response_draws(
-        fit, X, offset, None if of_trend else sites, request.uncertainty != "plugin"
-    )
+    draws = blocks.response_draws(fit, X, offset, places, request.uncertainty == "integrated")
     lower, upper = np.quantile(draws, [tail, 1 - tail])
     return table.assign(se_link=fit.family.apply_link(draws).std(), lower=lower, upper=upper)
 
@@ -139,9 +136,8 @@ def predict(
 ) -> Any:
     """Tabulate predictions, with standard errors and intervals if asked."""
     newdata = None if newdata is None else as_table(newdata, "newdata")
-    if request.block and newdata is not None and len(newdata):
-        newdata = blocks.as_points(fit, newdata)
-    index, X, offset, sites = _rows(fit, newdata, allow_new_levels)
+    points = blocks.as_points(fit, newdata) if request.block and newdata is not None else newdata
+    index, X, offset, sites = _rows(fit, points, allow_new_levels)
     if request.block and scale == "response" and not fit._settings.gaussian:
         table = _mean_response(fit, X, offset, sites, request)
     else:
