@@ -17,7 +17,14 @@ FALSE_ALARM = 0.01
 MOST_R_HAT, MOST_DIVERGENCES = 1.05, 10
 CHAIN_WARNINGS = ("The draws may be unreliable", "Sampling was inefficient")
 #: Warnings that cast no doubt on the numbers, and so excuse nothing.
-REMARKS = ("no rows", "no intercept of its own", "on a boundary", "on its bound", "estimated as zero")
+REMARKS = (
+    "no rows",
+    "no intercept of its own",
+    "on a boundary",
+    "on its bound",
+    "estimated as zero",
+    "lag are binary",
+)
 
 
 class Broken(Exception):
