@@ -32,6 +32,8 @@ _SMALL_GAIN = 1.0  # in log density, at which the anchor stops following the sea
 _SEARCH_UNIT = 5.0  # conditional sds: a moderate change, for the last part of the search
 _AXIS_DISTANCE = 1.8  # in sds, at which the error of keeping the sites is measured
 _PARABOLA_REACH = 1.5  # in those distances; beyond it that error is continued as a line
+_FAR_SHIFT = 1.5  # in sds: a correction that moves the peak so far is measured again there
+_MOST_SHIFTS = 3
 _VISIBLE_SKEW = 0.15  # moves a 95% limit by 0.07 sd
 _STRETCH_DRAWS, _SKEW_DRAWS, _VARIANCE_DRAWS = 4, 16, 32
 
@@ -46,11 +48,16 @@ class Anchored(Method):
         self.points_of_draws = _POINTS_OF_DRAWS
         of_terms = {name for term in system.terms for name in term.limits}
         self._family_varies = not of_terms.issuperset(system.hyper.free)
-        self._correction: Callable[[Array], float] = lambda _: 0.0
+        self._errors = np.zeros((2, d))  # of keeping the sites: up and down each axis of the peak
         self.peak = self._search()
-        skew = checks.total_skew(self._anchor, _SKEW_DRAWS)
-        self._is_skewed = bool(np.abs(skew).max() > _VISIBLE_SKEW)
-        self._correction = self._axis_correction()
+        for shifts in range(_MOST_SHIFTS + 1):
+            self._errors = self._measured_errors()
+            gradient = (self._errors[0] - self._errors[1]) / (2 * _AXIS_DISTANCE)
+            if np.linalg.norm(gradient) < _FAR_SHIFT or shifts == _MOST_SHIFTS:
+                break
+            self.peak = self._anchored_peak(self.peak(gradient), np.minimum(_SEARCH_UNIT * self.peak.sd, 1))
+            self._errors = np.zeros((2, d))
+        self._is_skewed = bool(np.abs(checks.total_skew(self._anchor, _SKEW_DRAWS)).max() > _VISIBLE_SKEW)
 
     def _start(self, values: Values) -> Sites:
         """Return the anchor's sites, refitted once to the likelihood if that has parameters of its own."""
@@ -101,10 +108,13 @@ class Anchored(Method):
                 break
         if isinstance(self._anchor.hessian, IterativeHessian):
             self._anchor.hessian.calibrate(np.random.default_rng(0))
-        unit = np.minimum(_SEARCH_UNIT * differences.steps, 1)
-        found = find_peak(lambda z: self._log_density(t + unit * z), np.zeros(len(t)))
-        peak = Peak(t + unit * found.center, unit[:, None] * found.root)
-        self._move_anchor(peak.center, self._start(hyper.values(peak.center)))
+        return self._anchored_peak(t, np.minimum(_SEARCH_UNIT * differences.steps, 1))
+
+    def _anchored_peak(self, start: Array, unit: Array) -> Peak:
+        """Find the peak, in steps measured by a `unit`, and move the anchor there."""
+        found = find_peak(lambda z: self._log_density(start + unit * z), np.zeros(len(start)))
+        peak = Peak(start + unit * found.center, unit[:, None] * found.root)
+        self._move_anchor(peak.center, self._start(self.system.hyper.values(peak.center)))
         return peak
 
     def _error_at(self, t: Array) -> float:
@@ -115,19 +125,19 @@ class Anchored(Method):
         values = self.system.hyper.values(t)
         return self._propagate(values, self._start(values))[1] - with_anchor
 
-    def _axis_correction(self) -> Callable[[Array], float]:
-        """Fit a parabola, along each axis of the peak, to the error of keeping the sites."""
-        peak, steps = self.peak, _AXIS_DISTANCE * np.eye(len(self.peak.center))
-        middle = self._error_at(peak.center)
-        up = np.nan_to_num([self._error_at(t) - middle for t in peak(steps)])
-        down = np.nan_to_num([self._error_at(t) - middle for t in peak(-steps)])
+    def _measured_errors(self) -> Array:
+        """Return the error of keeping the sites, up and down each axis of the peak, less that at the peak."""
+        steps = _AXIS_DISTANCE * np.eye(len(self.peak.center))
+        errors = [[self._error_at(t) for t in self.peak(sign * steps)] for sign in (1, -1)]
+        return np.nan_to_num(np.array(errors) - self._error_at(self.peak.center))
 
-        def correction(t: Array) -> float:
-            x = peak.standardise(t) / _AXIS_DISTANCE
-            square = np.abs(x) * np.minimum(np.abs(x), _PARABOLA_REACH)
-            return float(x @ (up - down) + square @ (up + down)) / 2
-
-        return correction
+    def _correction(self, t: Array) -> float:
+        """Return the sum of the parabolas through the errors along each axis."""
+        if not self._errors.any():
+            return 0.0
+        (up, down), x = self._errors, self.peak.standardise(t) / _AXIS_DISTANCE
+        square = np.abs(x) * np.minimum(np.abs(x), _PARABOLA_REACH)
+        return float(x @ (up - down) + square @ (up + down)) / 2
 
     def posterior(self, values: Values, state: float, rng: np.random.Generator) -> PointPosterior:
         """Approximate the posterior at a point that has been evaluated, with sites of its own."""
@@ -139,7 +149,8 @@ class Anchored(Method):
             partial(found.sample, transport=transport, paired=True),
             settled=found.error < NEARLY_SETTLED and found.tilted.resolved,
             log_ratio=log_likelihood - state,
-            held_out=found.leave_one_out(),
+            # A cavity is a small difference of precisions, for which estimated variances will not do.
+            held_out=None if isinstance(found.hessian, IterativeHessian) else found.leave_one_out(),
         )
 
     def held_out(self, quadrature: Quadrature, visits: Visits) -> Iterator[tuple[float, Array]]:
@@ -150,6 +161,4 @@ class Anchored(Method):
         """Add the error of keeping the sites to that of second order."""
         points, log_ratios = [point for point, _, _ in visits], [found.log_ratio for _, _, found in visits]
         variance = checks.missing_variance(self._anchor, _VARIANCE_DRAWS) if self._is_skewed else 0.0
-        return checks.Discrepancy(
-            checks.extended(quadrature, points, log_ratios), checks.UNRESTORED * variance
-        )
+        return checks.Discrepancy(checks.extended(quadrature, points, log_ratios), variance)

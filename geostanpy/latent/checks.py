@@ -16,9 +16,10 @@ from .ep import Normal
 from .quadrature import Quadrature
 from .tilting import displace
 
-#: The share of the variance from pairs of sites that the transport is taken to leave out. It restores the
+#: The share of the variance from pairs of sites that the stretch is taken to leave out. It restores the
 #: leading term alone, and the share was set by comparisons with NUTS.
-UNRESTORED = 0.5
+_UNRESTORED = 0.5
+_SUSPECT, _MORE_DRAWS = 0.12, 8  # a missing variance that is estimated again, from so many times the draws
 _PROBE_SCORE = 1.5  # how far from the middle the hyperparameters are probed
 _LEAST_PROBE_WEIGHT = 1e-5  # as a share of the largest
 _SCORES = -1.96, 0.0, 1.96  # of the quantiles that are checked
@@ -84,7 +85,7 @@ def missing_log_likelihood(normal: Normal, count: int) -> float:
 
 
 def missing_variance(normal: Normal, count: int) -> Array:
-    """Return what pairs of sites add to each standard variance, beyond what the moves to quantiles give."""
+    """Return what pairs of sites add to each standard variance, beyond what the transport gives."""
     rng, degrees = np.random.default_rng(0), np.arange(len(normal.tilted.series))[:, None]
     series = normal.tilted.series * np.sqrt(degrees * (degrees + 2))
     series[4:] = 0  # these are small, and slow to average out
@@ -94,9 +95,11 @@ def missing_variance(normal: Normal, count: int) -> Array:
         others = normal.from_others(moves)
         # Random signs leave only each site's product with itself, which the tilted marginal already holds.
         alone = normal.from_others(moves * rng.choice([-1, 1], z.shape))
-        return 2 * moves * others + others**2 - alone**2
+        return _UNRESTORED * (2 * moves * others + others**2 - alone**2)
 
-    return normal.average(measure, count, rng)
+    found = normal.average(measure, count, rng)
+    # The largest of many noisy estimates is too large, and would raise a false alarm.
+    return found if np.abs(found).max() < _SUSPECT else normal.average(measure, _MORE_DRAWS * count, rng)
 
 
 @dataclass

@@ -135,7 +135,7 @@ class ImportanceSampler:
             raise np.linalg.LinAlgError("The density is nil at its mode.")
         self._evaluate, self._state = evaluate, at_mode[1]
         self._power = 1 / _widening(d)
-        self._profiles = [_quantiles(*_profile(evaluate, peak, j, at_mode), self._power) for j in range(d)]
+        self._profiles = [_quantiles(_profile(evaluate, peak, j, at_mode), self._power) for j in range(d)]
         marginals = [Marginal.around(centers, _ROUND * d) for centers in self._profiles]
         self.proposal = Proposal(marginals, peak.root @ peak.root.T)
         self._rounds: list[tuple[int, Proposal]] = []
@@ -218,8 +218,9 @@ def _profile(evaluate: Evaluate, peak: Peak, j: int, at_mode: tuple[float, Any])
     return np.array(sorted(found.items())).T
 
 
-def _quantiles(t: Array, log_densities: Array, power: float) -> Array:
-    """Return the quantiles at `_LEVELS` of a power of a density that is known at a few values."""
+def _quantiles(profile: Array, power: float) -> Array:
+    """Return the quantiles at `_LEVELS` of a power of the density in a `_profile`."""
+    t, log_densities = profile
     fine = np.linspace(t[0], t[-1], 4 * len(_LEVELS))
     # For a normal density, the root of the fall is linear on each side.
     roots = np.interp(fine, t, np.sqrt(log_densities.max() - log_densities))

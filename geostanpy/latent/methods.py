@@ -28,7 +28,7 @@ _EFFECTIVE_POINTS = 10, 30  # for each hyperparameter
 _MOST_POINTS = 80, 250  # likewise
 _POINTS_OF_DRAWS = 32, 96
 _STRETCH_DRAWS = 16  # at each point, for the transport
-_SKEW_DRAWS, _LIKELIHOOD_DRAWS, _VARIANCE_DRAWS = 64, 64, 256  # for the self-check
+_CHECK_DRAWS = 64
 _NEGLIGIBLE = 0.02  # a change of the log marginal likelihood that can hardly vary with the hyperparameters
 
 
@@ -156,7 +156,7 @@ class Laplace(Method):
             checks.extended(quadrature, chosen, log_ratios),
             variance=better.sd**2 * better.tilted.variance / laplace.variance - 1,
             mean=(better.corrected[2] - laplace.mean) / np.sqrt(laplace.variance),
-            skew=checks.total_skew(better, _SKEW_DRAWS) - laplace.lacking_skew,
+            skew=checks.total_skew(better, _CHECK_DRAWS) - laplace.lacking_skew,
         )
 
 
@@ -184,11 +184,11 @@ class Propagation(Method):
         """Estimate the terms of second order."""
         chosen = checks.probes(quadrature)
         middle = propagate(self.system, *quadrature.point(chosen[0]))
-        variance = checks.UNRESTORED * checks.missing_variance(middle, _VARIANCE_DRAWS)
-        log_ratios = [checks.missing_log_likelihood(middle, _LIKELIHOOD_DRAWS)]
+        variance = checks.missing_variance(middle, _CHECK_DRAWS)
+        log_ratios = [checks.missing_log_likelihood(middle, _CHECK_DRAWS)]
         if abs(log_ratios[0]) < _NEGLIGIBLE:
             return checks.Discrepancy(np.zeros(len(quadrature.points)), variance)
         for k in chosen[1:]:
             other = propagate(self.system, *quadrature.point(k))
-            log_ratios.append(checks.missing_log_likelihood(other, _LIKELIHOOD_DRAWS))
+            log_ratios.append(checks.missing_log_likelihood(other, _CHECK_DRAWS))
         return checks.Discrepancy(checks.extended(quadrature, chosen, log_ratios), variance)

@@ -268,6 +268,23 @@ def test_a_term_with_two_levels_a_row_has_its_dense_posterior_on_the_large_route
     assert found.std(axis=0) == pytest.approx(sd, rel=4 / 4000**0.5)
 
 
+def test_the_anchor_follows_a_peak_that_uneven_weights_displace(monkeypatch):
+    rng, (year, area) = np.random.default_rng(0), np.divmod(np.arange(6 * 100), 100)
+    field = Intrinsic(gs.adjacency_matrix(10, 10).astype(float), np.ones(100))
+    offset = rng.normal(size=100)[area] + 0.7 * year - 1
+    y = rng.poisson(np.exp(offset + 0.4 * rng.normal(size=(6, 100)).cumsum(axis=0).ravel()))
+    terms = [term("phi", area, field), term("st", 100 * year + area, Product(Walk(6, 1), field))]
+    system = system_of(terms, np.ones((600, 1)), Outcome(FAMILIES["poisson"], y.astype(float)), offset)
+    system.hyper.densities["phi_scale"] = Density("flat", (), 1.3, 1.3)
+    full = draw(system, count=500)
+    monkeypatch.setattr("geostanpy.latent.rotated._COSTLY", 0)
+    large, scale = draw(system, count=500, search=False), full.values["st_scale"]
+    wanted = np.quantile(scale, LEVELS)
+    assert np.quantile(large.values["st_scale"], LEVELS) == pytest.approx(wanted, abs=0.3 * scale.std())
+    assert full.rows
+    assert not large.rows  # its cavities are too rough for loo
+
+
 def test_a_model_too_large_for_memory_is_refused_by_name():
     with pytest.raises(ValueError, match=r"in the term 'st'.*GB"):
         draw(panel(4), count=10**12, search=False)
