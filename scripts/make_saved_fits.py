@@ -88,6 +88,9 @@ def kinds() -> dict[str, Callable[[], Any]]:
         "stan_zero_inflated": lambda: gs.stan_glm(
             f"{COUNTS} + (0 + x | region)", data, family="zero_inflated_poisson", **STAN
         ),
+        "stan_spacetime_smooth": lambda: gs.stan_car(
+            "count ~ offset(log(size)) + s(x, k=6) + (1 + year | north)", panel(), **long
+        ),
         "splm_local": lambda: gs.splm(SCORES, data, local={"neighbors": 5}, **points),
         "splm": lambda: gs.splm(SCORES, data, **points),
         "spglm": lambda: gs.spglm(COUNTS, data, family="poisson", **points),

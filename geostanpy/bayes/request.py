@@ -23,7 +23,7 @@ from ..terms import BUILDERS, Context, build_terms
 from ..terms.areal import AreaTerm
 from ..terms.building import builder_of
 from ..terms.duplicates import check_terms
-from ..terms.groups import varying_intercepts
+from ..terms.groups import varying_intercepts, warn_of_origin
 from .defaults import Pilot, default_priors, read_priors, resolve_priors, run_pilot, warn_of_separation
 from .measurement import MeasurementError, match_uncertainty, true_value_priors
 from .model import Model, between_rows
@@ -185,7 +185,8 @@ class Request:
         if regression.groups is not None:
             terms.append(varying_intercepts(regression.groups, self.re))
         neighbours = graph if adjacency is None else adjacency
-        terms += build_terms(Context(self.rows, neighbours, self.latent, regression.used))
+        terms += build_terms(Context(self.rows, neighbours, self.latent, regression.used, regression.X))
+        warn_of_origin(terms)
         check_terms(terms, regression.X, "error" not in more and self._has_free_noise(regression))
         for term in terms:
             if self.prior_only and term.structure.unpenalised.size:

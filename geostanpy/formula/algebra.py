@@ -8,7 +8,7 @@ Term = frozenset[int]
 
 _MOST_TERMS = 5000
 _MOST_PRODUCTS = 500_000
-_LATENT = ("rw1", "rw2", "ar1", "st", "svc")
+_LATENT = ("rw1", "rw2", "ar1", "st", "svc", "s")
 
 
 class Expansion:
@@ -123,7 +123,7 @@ def _is_offset(node: Node) -> bool:
 
 def _refuse_latent(node: Node) -> None:
     inner = node.operands[0] if node.kind == "brackets" else node
-    varying = inner is not node and inner.kind == "chain" and inner.value == ("|",)
+    varying = inner is not node and inner.kind == "chain" and inner.value in (("|",), ("||",))
     if varying or (node.kind == "call" and node.value in _LATENT):
         raise ValueError(
             f"{node.text!r} is a random term, which only the stan_* models take, as a term of its own in the "

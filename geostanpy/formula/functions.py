@@ -230,6 +230,7 @@ BINARY: dict[str, Callable[..., Any]] = {
     "%in%": _among,
     "&": _connective(False),
     "|": _connective(True),
+    "||": _connective(True),
 }
 PREFIX: dict[str, Callable[..., Any]] = {
     "+": _numeric(np.positive),

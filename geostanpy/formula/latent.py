@@ -6,8 +6,9 @@ from .syntax import Node, parse
 
 
 def is_grouped(node: Node) -> bool:
-    """Tell whether a piece of a formula has the form ``(... | g)``."""
-    return node.kind == "brackets" and node.operands[0].kind == "chain" and node.operands[0].value[0] == "|"
+    """Tell whether a piece of a formula has the form ``(... | g)`` or ``(... || g)``."""
+    inner = node.operands[0] if node.kind == "brackets" else None
+    return inner is not None and inner.kind == "chain" and inner.value[0] in ("|", "||")
 
 
 def split_latent(formula: str, functions: Collection[str]) -> tuple[str, list[Node]]:

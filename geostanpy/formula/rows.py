@@ -48,7 +48,7 @@ class Table:
         if self.data is not self.fitted:
             values = variable(self.data)
         if isinstance(values, pd.Categorical) or values.ndim > 1:
-            raise ValueError(f"A varying slope needs one numeric covariate, which {text!r} is not.")
+            raise ValueError(f"A slope or a smooth needs one numeric covariate, which {text!r} is not.")
         problem = f"The covariate {text!r} is missing or infinite"
         refuse_areas(~np.isfinite(values), self.data.index, problem, "Fill in these values.")
         return values.astype(float)

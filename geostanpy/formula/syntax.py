@@ -7,10 +7,10 @@ from typing import Any
 NAME = r"`[^`]+`|(?:[^\W\d]|\.(?!\d))[\w.]*"
 _TOKEN = re.compile(
     rf"\s*(?:(?P<text>\"[^\"]*\"|'[^']*')|(?P<number>(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?L?)|(?P<name>{NAME})"
-    r"|(?P<symbol>%in%|%/%|%%|\*\*|[<>=!]=|[-+*/:^()~<>&|!,=]))"
+    r"|(?P<symbol>%in%|%/%|%%|\*\*|\|\||[<>=!]=|[-+*/:^()~<>&|!,=]))"
 )
 # Operators from the loosest to the tightest. Only ^ groups from the right.
-_LEVELS = ("~", "|", "&", "not", "== != < <= > >=", "+ -", "* /", "%% %/% %in%", ":", "sign", "^")
+_LEVELS = ("~", "| ||", "&", "not", "== != < <= > >=", "+ -", "* /", "%% %/% %in%", ":", "sign", "^")
 _BINDING = {symbol: level for level, symbols in enumerate(_LEVELS) for symbol in symbols.split()}
 _PREFIX = {"~": _BINDING["~"] + 1, "!": _BINDING["not"], "+": _BINDING["sign"], "-": _BINDING["sign"]}
 _DEEPEST = 60

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._errors import listing
 from .._types import Array
 from ..formula.rows import Table
 from .densities import Density, Parameter, density
@@ -69,6 +70,10 @@ class OutcomeScale:
             return student_t(10, 0, max(floored, 2 * self.residual * unit))
         own = 2 * self.sd * unit
         return student_t(10, 0, max(floored, own) if count >= _MANY else own)
+
+    def slope_half_t(self, unit: float) -> Prior:
+        """Return the like for slopes, whose `unit` is one over their covariate's standard deviation."""
+        return student_t(10, 0, unit * (max(2 * self.sd, 3) if self.counts else 2 * self.sd))
 
 
 @dataclass(eq=False)
@@ -163,7 +168,31 @@ class Term:
         """Return the draws of its `limits`, given those of the summary by name."""
         return {name: stored(name) for name in self.limits}
 
-    # Words
+    # Results and words
+
+    @property
+    def effect_names(self) -> list[str]:
+        """The names under which `view` shows it."""
+        return [self.name]
+
+    def view(self, name: str, at: Any = None) -> tuple[pd.Index, sparse.csr_array | None]:
+        """Return the labels of what ``fit.effect`` shows, and its map from the effects; None for all."""
+        if at is None:
+            return self.levels, None
+        index, places = self.chosen(self.levels, at)
+        return index, incidence(places, self.size)
+
+    def chosen(self, levels: pd.Index, at: Any) -> tuple[pd.Index, Array]:
+        """Return the levels that `at` names, or else all, with their positions."""
+        wanted = levels if at is None else list(at) if pd.api.types.is_list_like(at) else [at]
+        places = np.arange(len(levels)) if at is None else levels.get_indexer_for(wanted)
+        if (places < 0).any():
+            raise ValueError(f"`at` must be levels of {self.name!r}, such as {listing(levels[:3])}.")
+        return levels[places], places
+
+    def rug(self, table: Table) -> pd.Series | None:
+        """Return where the rows lie along its curve, if it is one."""
+        return None
 
     def describe(self) -> str:
         """Say what the term is, in words that can follow "The model has"."""

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..bayes.results.aggregate import combined
+from ..bayes.results.areas import find_term
 from ..bayes.results.predictor import Predictor
 from ..rates.groups import Groups
 from .canvas import GUIDE, INK, caption, draw_band, footnote, literal, panel, panel_grid
@@ -76,9 +77,11 @@ def plot_effect(
     fit: Any, name: str, shape: Any = None, *, time: Any = None, outcome: Any = None, ax: Axes | None = None
 ) -> Figure:
     """Draw what `StanFit.plot_effect` describes."""
-    table, measure = fit.effect(name), Measure(fit)
+    table, measure, (term, name) = fit.effect(name), Measure(fit), find_term(fit, name)
     index, areas = table.index, measure.cells.areas
     label = f"Effect of {name}{LINK_SCALES.get(fit.family.link, '')}"
+    if (values := term.rug(fit._specification.rows())) is not None and time is None and outcome is None:
+        return _curves(table, values[fit._regression.informative], label, ax)
     mapped = index.nlevels > 1 or shape is not None or areas.geometry is not None
     if mapped and measure.cells.of_effect(index, measure.about.table) is not None:
         return map_effect(
@@ -86,13 +89,42 @@ def plot_effect(
         )
     if time is not None or outcome is not None:
         raise ValueError(f"`time` and `outcome` choose among maps, and {name!r} is not drawn as maps.")
-    if name.startswith(("rw", "ar1")) and index.nlevels == 1:
+    if term.time is not None and index.nlevels == 1:
         figure, ax = panel(ax, size=(5.6, 3.6))
         ax.axhline(0, color=GUIDE, linewidth=0.8, linestyle="--")
         draw_band(ax, table, index)
         ax.set_ylabel(literal(label))
         return figure
     return _caterpillar(table, label, ax)
+
+
+def _curves(table: pd.DataFrame, rug: pd.Series, label: str, ax: Axes | None) -> Figure:
+    """Draw a smooth with its band, over a rug. Each group gets a panel, unless there is an `ax`."""
+    groups = [None] if table.index.nlevels == 1 else list(table.index.unique(1))
+    if ax is None and len(groups) > 1:
+        columns = len(groups) if len(groups) <= 3 else int(np.ceil(np.sqrt(len(groups))))
+        figure, axes = panel_grid(len(groups), columns, size=(3.0, 2.6), sharey=True)
+    else:
+        figure, only = panel(ax, size=(5.6, 3.6))
+        axes = [only] * len(groups)
+    for k, (group, own) in enumerate(zip(groups, axes, strict=True)):
+        curve = table if group is None else table.xs(group, level=1)
+        name = "" if group is None else f"{table.index.names[1]}: {caption(group)}"
+        own.axhline(0, color=GUIDE, linewidth=0.8, linestyle="--")
+        draw_band(own, curve, curve.index, "" if ax is None else name)
+        # The marks are rounded to the curve's own points, so that the figure gives no row's value away.
+        points = curve.index.to_numpy()
+        marks = points[
+            np.unique(np.interp(rug[rug.index == k], points, np.arange(len(points))).round().astype(int))
+        ]
+        own.vlines(marks, 0, 0.03, color=INK, linewidth=0.6, transform=own.get_xaxis_transform())
+        if ax is None:
+            own.set_title(literal(name), fontsize="medium")
+        if ax is not None or own.get_subplotspec().is_first_col():  # type: ignore[union-attr]
+            own.set_ylabel(literal(textwrap.fill(label, 40 if len(groups) == 1 else 24)))
+    if ax is not None and len(groups) > 1:
+        ax.legend(frameon=False, fontsize="small")
+    return figure
 
 
 def _caterpillar(table: pd.DataFrame, label: str, ax: Axes | None) -> Figure:

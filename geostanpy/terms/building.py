@@ -15,6 +15,8 @@ from ..formula.syntax import Node
 from ..graph.core import is_symmetric, require_symmetric, row_standardize
 from ..latent.terms import Term
 
+_TRUTH = {"True": True, "TRUE": True, "T": True, "False": False, "FALSE": False, "F": False}
+
 
 @dataclass
 class Context:
@@ -27,6 +29,12 @@ class Context:
     graph: sparse.csr_array | None
     nodes: list[Node]
     informative: Array
+    X: Array
+
+    def spans(self, columns: Array) -> Array:
+        """Tell which of some columns the model's covariates `X` reproduce."""
+        X = self.X / np.maximum(np.linalg.norm(self.X, axis=0), 1e-300)
+        return np.abs(columns - X @ np.linalg.lstsq(X, columns)[0]).max(axis=0) < 1e-6
 
     def adjacency(self, node: Node) -> sparse.csr_array:
         """Return the symmetric graph for a term that varies over the map."""
@@ -99,13 +107,26 @@ def build_terms(context: Context) -> list[Term]:
 
 
 def arguments(node: Node, **defaults: Any) -> tuple[Node, dict[str, Any]]:
-    """Return the first argument of a call, and the constant values of the rest."""
+    """Return the first argument of a call, and the constant values of the rest.
+
+    One whose default is None may also name a column.
+    """
     given = dict(zip(defaults, node.operands[1:], strict=False)) | node.options
-    plain = all(value.kind in ("number", "text") for value in given.values())
-    if not 1 <= len(node.operands) <= 1 + len(defaults) or not given.keys() <= defaults.keys() or not plain:
-        usage = "".join(f", {name}={value!r}" for name, value in defaults.items())
+    values = {name: _constant(value, defaults.get(name, 0)) for name, value in given.items()}
+    extra = not 1 <= len(node.operands) <= 1 + len(defaults) or not given.keys() <= defaults.keys()
+    if extra or None in values.values():
+        usage = "".join(
+            f", {name}={'...' if value is None else repr(value)}" for name, value in defaults.items()
+        )
         raise ValueError(f"Cannot read {node.text!r}. Write it as {node.value}(column{usage}).")
-    return node.operands[0], defaults | {name: value.value for name, value in given.items()}
+    return node.operands[0], defaults | values
+
+
+def _constant(node: Node, default: Any) -> Any:
+    if isinstance(default, bool):
+        return _TRUTH.get(node.text)
+    is_plain = node.kind in ("number", "text") or (node.kind == "name" and default is None)
+    return node.value if is_plain else None
 
 
 def has_term(nodes: list[Node], function: str, variable: Node) -> bool:

@@ -12,10 +12,18 @@ def check_terms(terms: list[Term], X: Array, free_noise: bool) -> None:
         if term.text is None:
             continue
         for other in terms[:k]:
-            if term.name == other.name or term.limits.keys() & other.limits or _same_role(term, other):
+            if (
+                {*term.effect_names} & {*other.effect_names}
+                or term.limits.keys() & other.limits
+                or _same_role(term, other)
+            ):
                 raise ValueError(f"{term.text} duplicates {other.text or repr(other.name)}. Leave one out.")
         if _is_spanned(term, X):
             raise ValueError(f"{term.text} duplicates a covariate of the formula. Leave one of the two out.")
+        for other in terms[:k]:
+            trends = other.Z @ other.structure.unpenalised
+            if trends.size and term.structure.unpenalised.size and _is_spanned(term, np.hstack([X, trends])):
+                raise ValueError(f"{term.text} and {other.text} hold the same free trend. Leave one out.")
         if free_noise and _is_noise(term):
             raise ValueError(
                 f"{term.text} has a level for each row, so it duplicates the outcome's noise. Leave it out; "
@@ -29,15 +37,14 @@ def _is_noise(term: Term) -> bool:
 
 
 def _is_spanned(term: Term, X: Array) -> bool:
-    """Tell whether the covariates reproduce the term's free trend, or else all of it."""
+    """Tell whether the covariates reproduce one of the term's free trends, or else all of it."""
     free = term.structure.unpenalised
-    rng = np.random.default_rng(0)
-    effects = free @ rng.normal(size=free.shape[1]) if free.size else rng.normal(size=term.size)
-    rows = term.Z @ effects
+    effects = free if free.size else np.random.default_rng(0).normal(size=(term.size, 1))
+    rows = np.linalg.qr(term.Z @ effects)[0]
     columns = np.column_stack([np.ones(len(X)), X - X.mean(axis=0)])
     columns /= np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
     left = rows - columns @ np.linalg.lstsq(columns, rows, rcond=1e-10)[0]
-    return bool(np.linalg.norm(left) < 1e-8 * np.linalg.norm(rows))
+    return bool(np.linalg.norm(left, -2) < 1e-8)
 
 
 def _same_role(first: Term, second: Term) -> bool:

@@ -1,20 +1,22 @@
-"""Intercepts and slopes that vary independently by group: ``(1 | g)``, ``(0 + x | g)`` and ``re="~ g"``."""
+"""Intercepts and slopes that vary by group: ``re="~ g"``, and ``(... | g)`` in lme4's spellings."""
 
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._errors import warn
 from .._saveable import saveable
-from .._types import Array
-from ..formula import grouping
+from ..formula import Design, build_design, grouping
 from ..formula.rows import Table, label_of
-from ..formula.syntax import Node
-from ..latent.priors import Prior, student_t
+from ..formula.syntax import Node, parse
+from ..latent.priors import Prior
 from ..latent.structures import Independent
 from ..latent.terms import OutcomeScale, Term, incidence
 from .building import Context, formula_term
-from .levels import match_levels
+from .correlated import MOST_COEFFICIENTS, CorrelatedTerm
+from .levels import describe_groups, groups_of, locate_groups
 
 
 @saveable("group_term")
@@ -33,16 +35,9 @@ class GroupTerm(Term):
     variables: list[str]
     covariate: str | None = None
 
-    def _codes(self, table: Table) -> tuple[Array, pd.Index]:
-        if not self.variables:
-            raise ValueError("This fit was saved without the name of its grouping column.")
-        groups = _groups(table, self.variables)
-        fate = "effects drawn from the distribution of the fitted ones"
-        return match_levels(self.levels, groups, self.text or "`re`", fate)
-
     def design(self, table: Table) -> sparse.csr_array:
         """Give each row the effect of its group, times any covariate."""
-        codes, new = self._codes(table)
+        codes, new = locate_groups(self.levels, table, self.variables, self.text)
         slope = None if self.covariate is None else table.numbers(self.covariate)
         return incidence(codes, self.size + len(new), slope)
 
@@ -50,29 +45,21 @@ class GroupTerm(Term):
         """Return the derivative of Z by the covariate, if there is one."""
         if self.covariate is None:
             return {}
-        return {label_of(self.covariate): incidence(self._codes(table)[0], self.size)}
+        codes = locate_groups(self.levels, table, self.variables, self.text)[0]
+        return {label_of(self.covariate): incidence(codes, self.size)}
 
     def scale_prior(self, name: str, outcome: OutcomeScale) -> Prior:
         """Return geostan's prior for varying intercepts; for a slope, in the covariate's unit."""
-        if self.covariate is None:
-            return outcome.half_t(self.size)
-        spread = max(2 * outcome.sd, 3) if outcome.counts else 2 * outcome.sd
-        return student_t(10, 0, self.unit * spread)
+        return outcome.half_t(self.size) if self.covariate is None else outcome.slope_half_t(self.unit)
 
     def describe(self) -> str:
         """Say what varies, and by what."""
-        names = [label_of(text.removeprefix("~").strip()) for text in self.variables]
         what = (
             "effects that vary"
             if self.covariate is None
             else f"a slope of {label_of(self.covariate)} that varies"
         )
-        return f"{what} independently by {' and '.join(names) or 'group'}"
-
-
-def _groups(table: Table, variables: list[str]) -> pd.Index:
-    columns = [table.groups(variable) for variable in variables]
-    return columns[0] if len(columns) == 1 else pd.MultiIndex.from_arrays(columns)
+        return f"{what} independently by {describe_groups(self.variables)}"
 
 
 def varying_intercepts(groups: pd.Categorical, re: str | None) -> GroupTerm:
@@ -83,25 +70,91 @@ def varying_intercepts(groups: pd.Categorical, re: str | None) -> GroupTerm:
 
 
 @formula_term("|")
-def _build(node: Node, context: Context) -> GroupTerm:
-    left, right, *rest = node.operands[0].operands
-    parts = right.operands if right.kind == "chain" and set(right.value) == {":"} else (right,)
-    is_intercept = left.kind == "number" and left.value == 1
-    is_slope = left.kind == "chain" and left.value == ("+",) and left.operands[0].value == 0
-    if rest or not (is_intercept or is_slope) or any(part.kind == "chain" for part in parts):
+def _build(node: Node, context: Context) -> list[Term]:
+    bar = node.operands[0]
+    if len(bar.operands) > 2:
+        raise ValueError(f"Cannot fit {node.text!r}: it has two bars. For nested groups, write (1 | a/b).")
+    left, right = bar.operands
+    covariates = build_design(f"~ {left.text}", context.table.data)
+    if not covariates.names or covariates.offset.any():
         raise ValueError(
-            f"Cannot fit {node.text!r}. Write (1 | g) for varying intercepts and (0 + x | g) for a varying "
-            "slope, which are independent; for nested groups, (1 | a) + (1 | a:b)."
+            f"{node.text} must have an intercept or covariates before its bar, as in (1 + x | g)."
         )
-    variables = [f"~ {part.text}" for part in parts]
-    labels = [label_of(part.text) for part in parts]
+    terms: list[Term] = []
+    for parts in _groupings(right, node):
+        variables, labels = [f"~ {part.text}" for part in parts], [label_of(part.text) for part in parts]
+        name, levels = "iid_" + ":".join(labels), _levels(variables, node, context).set_names(labels)
+        if bar.value == ("||",) or len(covariates.names) == 1:
+            terms += [_independent(name, levels, variables, column) for column in _columns(covariates, node)]
+        elif len(covariates.names) <= MOST_COEFFICIENTS:
+            terms.append(CorrelatedTerm.build(name, levels, variables, covariates, context.informative))
+        else:
+            raise ValueError(
+                f"{node.text} has {len(covariates.names)} correlated coefficients, and at most "
+                f"{MOST_COEFFICIENTS} can be fitted. For independent ones, write || in place of |."
+            )
+    return terms
+
+
+def _groupings(right: Node, node: Node) -> list[tuple[Node, ...]]:
+    """Return the variables of each grouping: ``a:b`` is one, and ``a/b`` is ``a`` and ``a:b``."""
+    if right.kind != "chain":
+        return [(right,)]
+    if set(right.value) == {":"} and all(part.kind != "chain" for part in right.operands):
+        return [right.operands]
+    if set(right.value) == {"/"}:
+        steps = [_groupings(part, node)[-1] for part in right.operands]
+        return [sum(steps[: k + 1], ()) for k in range(len(steps))]
+    raise ValueError(f"Cannot read the groups of {node.text!r}. Write them as g, a:b or a/b.")
+
+
+def _levels(variables: list[str], node: Node, context: Context) -> pd.Index:
     if len(variables) == 1:  # in the order of a categorical column's own levels
         levels = grouping(variables[0], context.table.data, "formula").categories
     else:
-        levels = _groups(context.table, variables).factorize(sort=True)[1]
+        levels = groups_of(context.table, variables).factorize(sort=True)[1]
     if len(levels) < 2:
         raise ValueError(f"{node.text} has only one group. Leave it out.")
-    covariate = left.operands[1].text if is_slope else None
-    name = "iid_" + ":".join(labels) + (f"_{label_of(covariate)}" if covariate else "")
-    structure = Independent(len(levels))
-    return GroupTerm(name, levels.set_names(labels), structure, {f"{name}_scale": -2}, variables, covariate)
+    return levels
+
+
+def _columns(covariates: Design, node: Node) -> list[str | None]:
+    """Return each column as the formula would write it; None for the intercept."""
+    columns: list[str | None] = []
+    for name, term in zip(covariates.names, covariates.terms, strict=True):
+        if name != term:
+            raise ValueError(
+                f"In {node.text}, an independent slope needs one numeric covariate, which {term!r} is not. "
+                "Add a column of 0 and 1 for each level, or write (1 + x | g)."
+            )
+        columns.append(None if name == "intercept" else _as_written(name, covariates))
+    return columns
+
+
+def _as_written(name: str, covariates: Design) -> str:
+    if name in covariates.data.columns:
+        return name if name.isidentifier() else f"`{name}`"
+    product = parse(f"~ {name}")[1]
+    return f"I({' * '.join(part.text for part in product.operands)})" if product.kind == "chain" else name
+
+
+def _independent(name: str, levels: pd.Index, variables: list[str], covariate: str | None) -> Term:
+    if covariate is not None:
+        name = f"{name}_{label_of(covariate)}"
+    return GroupTerm(name, levels, Independent(len(levels)), {f"{name}_scale": -2}, variables, covariate)
+
+
+def warn_of_origin(terms: list[Term]) -> None:
+    """Warn of a slope that is independent of its group's intercept at an origin far from the data."""
+    grouped = [term for term in terms if isinstance(term, GroupTerm)]
+    for term in grouped:
+        x = term.Z.data
+        if term.covariate is None or max(x.min(), -x.max()) <= x.std():
+            continue
+        if any(other.covariate is None and np.array_equal(other.codes, term.codes) for other in grouped):
+            groups = describe_groups(term.variables).replace(" and ", ":")
+            warn(
+                f"{term.text} makes the slopes independent of the intercepts where {term.covariate} is 0, "
+                f"far from its values, {x.min():.6g} to {x.max():.6g}. That can shrink the slopes away. "
+                f"Write (1 + {term.covariate} | {groups}), or centre {term.covariate}."
+            )

@@ -7,6 +7,7 @@ import pandas as pd
 
 from .._errors import listing, warn
 from .._types import Array
+from ..formula.rows import Table, label_of
 
 
 def find_levels(levels: pd.Index, groups: pd.Index) -> Array:
@@ -28,6 +29,27 @@ def match_levels(levels: pd.Index, groups: pd.Index, term: str, fate: str) -> tu
     codes[is_new] = len(levels) + places
     warn(f"{term} was not fitted to {listing(new)}. As new groups, they get {fate}.")
     return codes, new
+
+
+def groups_of(table: Table, variables: list[str]) -> pd.Index:
+    """Return each row's group: a combination of some variables, each as ``"~ g"`` or a column's name."""
+    columns = [table.groups(variable) for variable in variables]
+    return columns[0] if len(columns) == 1 else pd.MultiIndex.from_arrays(columns)
+
+
+def locate_groups(
+    levels: pd.Index, table: Table, variables: list[str], text: str | None
+) -> tuple[Array, pd.Index]:
+    """Do `match_levels` for the rows of a table, in a term whose new groups are drawn at random."""
+    if not variables:
+        raise ValueError("This fit was saved without the name of its grouping column.")
+    fate = "effects drawn from the distribution of the fitted ones"
+    return match_levels(levels, groups_of(table, variables), text or "`re`", fate)
+
+
+def describe_groups(variables: list[str]) -> str:
+    """Name some grouping variables."""
+    return " and ".join(label_of(text.removeprefix("~").strip()) for text in variables) or "group"
 
 
 def _respelt(groups: pd.Index, levels: pd.Index) -> pd.Index:

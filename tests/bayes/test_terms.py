@@ -228,7 +228,6 @@ BAD = [
     ("st(year)", {"family": "gaussian"}, "the outcome's noise"),
     ("st(year, type=5)", {}, "`type` must be"),
     ("st(year, kind=2)", {}, "Write it as st"),
-    ("(1 + x | g)", {}, r"\(0 \+ x \| g\)"),
     ("x:rw1(year)", {}, "Add each by itself"),
     ("svc(g)", {}, "one numeric covariate"),
     ("x", {"slx": "~ x"}, "differs between the rows"),

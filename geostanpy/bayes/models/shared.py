@@ -15,7 +15,7 @@ _PARAMETERS = {
     "formula": """formula : str
         As in R, such as ``"deaths ~ offset(log(population)) + income"``, or ``"cbind(y, n - y) ~ x"`` for
         binomial data. Outcomes may be missing; covariates may not. It may add the terms ``(1 | g)``,
-        ``(0 + x | g)``, ``rw1(t)``, ``rw2(t)``, ``ar1(t)``, ``st(t, type=1)`` and ``svc(x)``.
+        ``(1 + x | g)``, ``s(x)``, ``rw1(t)``, ``rw2(t)``, ``ar1(t)``, ``st(t, type=1)`` and ``svc(x)``.
     data : DataFrame or GeoDataFrame
         One row for each area, or with `area` any number. Results carry its index.""",
     "prior": """prior : dict or "geostan", optional

@@ -8,6 +8,7 @@ import pandas as pd
 from ..._errors import check_between, check_choice
 from ..._types import Array
 from ...glm.deviance import glm_residuals
+from ...latent.terms import Term
 from ...rates.units import warn_if_far
 from ..posterior import Posterior
 from .blocks import Quantity
@@ -115,31 +116,39 @@ def spatial_draws(parts: Predictor) -> Quantity:
     return Quantity.of(field.levels, parts.get("phi"))
 
 
-def effect(fit: Posterior, name: str, summary: bool = True) -> Any:
+def effect(fit: Posterior, name: str, summary: bool = True, *, at: Any = None) -> Any:
     """Return the effects of one term, by its levels, on the scale of the linear predictor.
 
     Parameters
     ----------
     name : str
-        One of `terms`, such as "phi", "iid_state", "rw1_year", "st" or "svc_income"; or the term as the
+        One of `terms`, such as "phi", "iid_state", "rw1_year", "st" or "s_income"; or the term as the
         formula writes it. Those of a varying slope are departures from the coefficient.
     summary : bool
         Whether to summarise the draws.
+    at : list, optional
+        The levels to show. For a smooth, any values of its covariate; by default 100, from end to end.
 
     Returns
     -------
     DataFrame or ndarray
         The mean, sd and quantiles by level, or else draws by levels.
     """
+    term, name = find_term(fit, name)
+    index, Z = term.view(name, at)
+    draws = stored(fit, term.name)
+    return Quantity.of(index, draws if Z is None else draws @ Z.T).result(summary)
+
+
+def find_term(fit: Posterior, name: str) -> tuple[Term, str]:
+    """Return the term that shows an effect, given its name or its piece of the formula, and that name."""
     terms = fit._specification.terms
     if not terms:
         raise ValueError("This model has no latent term. For a Gaussian trend or a filter, use spatial().")
-    written = {term.text.replace(" ", ""): term.name for term in reversed(terms) if term.text}
-    name = written.get(str(name).replace(" ", ""), name)
-    term = next(
-        term for term in terms if term.name == check_choice(name, [term.name for term in terms], "term")
-    )
-    return Quantity.of(term.levels, stored(fit, term.name)).result(summary)
+    written = {term.text.replace(" ", ""): term.effect_names[0] for term in reversed(terms) if term.text}
+    owners = {own: term for term in terms for own in term.effect_names}
+    name = check_choice(written.get(str(name).replace(" ", ""), name), owners, "term")
+    return owners[name], name
 
 
 def exceedance(fit: Posterior, threshold: float, rates: bool = True) -> pd.Series:

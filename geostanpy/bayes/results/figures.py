@@ -137,6 +137,8 @@ def plot_effect(
 ) -> "Figure":
     """Plot the effects of one term: as maps if its levels are areas, and else along its levels.
 
+    A smooth is drawn with its 95% band, over a rug of the data.
+
     Parameters
     ----------
     name : str

@@ -246,7 +246,7 @@ class StanFit(Posterior, Fit):
     @property
     def terms(self) -> list[str]:
         """The names of the latent terms, for `effect`."""
-        return [term.name for term in self._specification.terms]
+        return [name for term in self._specification.terms for name in term.effect_names]
 
     @property
     def time(self) -> str | None:
