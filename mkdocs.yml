@@ -33,6 +33,7 @@ nav:
   - Models on Stan:
       - bayesian-models.md
       - priors.md
+      - smooths-and-groups.md
       - space-time.md
       - sglmm.md
       - results.md

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from ..plots import sp_diag
 from .blocks import Section, picture
 from .covariates import covariates
+from .curves import curves
 from .findings import findings
 from .subject import Subject
 from .words import convergence, data, model, parameters, priors
@@ -44,6 +45,7 @@ def diagnostics(subject: Subject) -> Section | None:
 SECTIONS: list[Callable[[Subject], Section | None]] = [
     findings,
     covariates,
+    curves,
     data,
     model,
     parameters,

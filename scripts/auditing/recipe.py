@@ -192,18 +192,41 @@ def svc(m: Model, rng: Generator) -> None:
     m.add("svc(z)", by_area(m, rng) * m.hidden["z"])
 
 
-@step(0.2, term="(1 | g)", when=on_map)
+@step(0.35, term="s(z)", when=lambda m: on_map(m) and m.has("z") and not m.has("svc"))
+def smooth(m: Model, rng: Generator) -> None:
+    z, kind = m.hidden["z"], pick(rng, ["", ", k=8", ", k=8, by=sex", ", k=10, cyclic=True"])
+    sign = 1
+    if "sex" in kind:
+        m.data["sex"] = np.resize(["f", "m"], len(m.data))
+        m.covariates.append("sex")
+        sign = np.where(m.data["sex"] == "f", 1, -0.5)
+    if "cyclic" in kind:
+        m.tags.add("implicit")  # the true curve need not meet itself at the ends of the fitted rows
+    else:
+        m.covariates.remove("z")  # the curve holds its slope
+    m.add(f"s(z{kind})", strength(rng) * sign * np.sin(pick(rng, [1, 2]) * z))
+
+
+@step(0.2, term="(1 + z | g)", when=lambda m: m.layout == "panel" and m.has("z") and not m.has("svc"))
+def correlated_slope(m: Model, rng: Generator) -> None:
+    level = by_group(m, rng)
+    m.add("(1 + z | g)", level + (pick(rng, [0, 0.7, -0.7]) * level + by_group(m, rng)) * m.hidden["z"])
+
+
+@step(0.2, term="(1 | g)", when=lambda m: on_map(m) and not m.has("correlated_slope"))
 def varying_intercept(m: Model, rng: Generator) -> None:
     m.add("(1 | g)", by_group(m, rng))
 
 
-@step(0.08, argument="re", when=lambda m: on_map(m) and not m.has("varying_intercept"))
+@step(0.08, argument="re", when=lambda m: on_map(m) and not m.has("varying_intercept", "correlated_slope"))
 def re(m: Model, rng: Generator) -> None:
     m.hidden["eta"] += by_group(m, rng)
     m.arguments["re"] = "'~ g'"
 
 
-@step(0.25, term="(0 + z | g)", when=lambda m: on_map(m) and m.has("z") and not m.has("svc"))
+@step(
+    0.25, term="(0 + z | g)", when=lambda m: on_map(m) and m.has("z") and not m.has("svc", "correlated_slope")
+)
 def varying_slope(m: Model, rng: Generator) -> None:
     m.data["z"] = m.hidden["z"] * 10.0 ** rng.integers(0, 4)  # the groups' lines cross where z is zero
     m.add("(0 + z | g)", by_group(m, rng) * m.hidden["z"])
@@ -352,7 +375,11 @@ def own_priors(m: Model, rng: Generator) -> None:
     m.arguments["prior"] = f"{{'spatial_scale': {scale}{share}}}"
 
 
-@step(0.03, argument="prior_only", when=lambda m: m.layout == "map" and "prior" not in m.arguments)
+@step(
+    0.03,
+    argument="prior_only",
+    when=lambda m: m.layout == "map" and "prior" not in m.arguments and not m.has("smooth"),
+)
 def prior_only(m: Model, rng: Generator) -> None:
     m.arguments["prior_only"] = "True"
     m.tags |= {"implicit", "informed"}

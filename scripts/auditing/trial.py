@@ -24,6 +24,7 @@ REMARKS = (
     "on its bound",
     "estimated as zero",
     "lag are binary",
+    "beyond the data",
 )
 
 

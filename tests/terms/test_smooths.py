@@ -93,6 +93,9 @@ def test_units_change_nothing_and_the_curve_goes_on_straight(tmp_path):
     axes = fit.plot_effect("s_x").axes[0]
     np.testing.assert_allclose(axes.lines[-1].get_ydata(), fit.effect("s_x")["mean"])
     assert len(axes.collections) == 2  # the band and the rug
+    with pytest.warns(gs.GeostanpyWarning, match="no maps"):
+        fit.report(tmp_path / "page.html")
+    assert "Smooth effects" in (tmp_path / "page.html").read_text(encoding="utf-8")
 
 
 def test_months_need_their_period():
