@@ -60,6 +60,10 @@ class Family:
         """Map the linear predictor to the mean (the probability, for binomial data)."""
         return _LINKS[self.link][1](eta)
 
+    def log_link_slope(self, y: Any) -> Any:
+        """Return the log Jacobian, where it is the link of the outcome that is normal; otherwise zero."""
+        return 0.0
+
     def rough_link(self, y: Array, trials: Any = None) -> Array:
         """Map outcomes to the linear predictor, as a first guess; counts are moved off the boundary."""
         if self.is_count:
@@ -127,6 +131,32 @@ class _AutoGaussian(_Gaussian):
     name = "auto_gaussian"
     parameters: ClassVar[Any] = ()
     stan_code: ClassVar[Any] = None
+
+
+class _LogitNormal(_Gaussian):
+    """Proportions whose logits are normal. Densities are those of the proportions themselves."""
+
+    name, link = "logit_normal", "logit"
+
+    def _faults(self, y: Array, trials: Any) -> Iterable[tuple[Array, str, str]]:
+        yield (y < 0) | (y > 1), "is not between 0 and 1", "Divide percentages and their errors by 100."
+
+    def log_link_slope(self, y: Any) -> Any:
+        return -np.log(y) - np.log1p(-y)
+
+    def log_density(self, y: Any, eta: Any, trials: Any = None, dispersion: Any = None) -> Array:
+        return super().log_density(special.logit(y), eta, None, dispersion) + self.log_link_slope(y)
+
+    def variance(self, eta: Any, trials: Any = None, dispersion: Any = None) -> Array:
+        return (special.expit(eta) * special.expit(-eta) * dispersion) ** 2  # by the delta method
+
+    def sample(
+        self, rng: np.random.Generator, eta: Array, trials: Any = None, dispersion: Any = None
+    ) -> Array:
+        return special.expit(rng.normal(eta, dispersion))
+
+    def derivatives(self, y: Any, eta: Any, trials: Any = None, dispersion: Any = None) -> tuple[Array, ...]:
+        return super().derivatives(special.logit(y), eta, None, dispersion)
 
 
 class _StudentT(Family):
@@ -355,7 +385,14 @@ class _Beta(Family):
 
 
 _CLASSES = (_Gaussian, _AutoGaussian, _StudentT, _Poisson, _Binomial, _NegativeBinomial)
-_FURTHER = (_ZeroInflatedPoisson, _ZeroInflatedNegativeBinomial, _Gamma, _InverseGaussian, _Beta)
+_FURTHER = (
+    _ZeroInflatedPoisson,
+    _ZeroInflatedNegativeBinomial,
+    _Gamma,
+    _InverseGaussian,
+    _Beta,
+    _LogitNormal,
+)
 FAMILIES: dict[str, Family] = {cls.name: cls() for cls in (*_CLASSES, *_FURTHER)}
 #: The parameters of families: the upper limit of each, a typical value, and its default prior. Those of
 #: ``sigma`` follow the data.

@@ -18,7 +18,7 @@ data {
   int<lower=0> W_nnz;                            // entries of W, in compressed rows
   vector[W_nnz] W_w;                             // their values
   array[W_nnz] int W_v;                          // their columns
-  array[n_area + 1] int W_u;                     // where each row starts
+  array[n + 1] int W_u;                          // where each row starts
   int<lower=0> n_missing;                        // missing outcomes
   array[n_missing] int missing;                  // their positions
   vector[n_missing] missing_sd;                  // for the transforms: their sds at unit scale

@@ -79,6 +79,7 @@ def run_pilot(model: Model) -> Pilot:
     regression, head = model.regression, int(model.regression.design.intercept)
     family, rows, p = regression.family, regression.informative, regression.X.shape[1]
     X, y, offset = regression.X[rows], regression.filled()[rows], regression.design.offset[rows]
+    y = y if family.is_count else family.apply_link(y)
     if model.lagged_outcome and model.lag is not None:
         X = np.column_stack([X, (model.lag @ np.where(rows, regression.y, y.mean()))[rows]])
     center, spreads = np.r_[np.zeros(head), X[:, head:].mean(axis=0) * head], _spreads(X)
@@ -164,12 +165,13 @@ def default_priors(model: Model, pilot: Pilot | None) -> dict[str, Prior]:
         residual=0.0 if pilot is None else pilot.residual,
         counts=regression.family.is_count,
         as_geostan=pilot is None,
+        known_noise=regression.se is not None,
     )
     for term in model.terms if model.error is None else [*model.terms, model.error]:
         with_data = replace(term, Z=term.Z[regression.used])
         for name in term.limits:
             priors.setdefault(model.prior_key(name), with_data.default_prior(name, outcome))
-    for name in regression.family.parameters:
+    for name in regression.family.parameters if regression.se is None else ():
         priors[name] = _sigma_prior(regression, outcome) if name == "sigma" else Prior(*PARAMETERS[name][2])
     return priors
 

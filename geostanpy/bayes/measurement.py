@@ -130,6 +130,7 @@ def prep_me_data(
     table = table.apply(pd.to_numeric, errors="coerce").astype(float)
     for name, values in table.items():
         remedy = "Replace codes such as the ACS's -555555555 by a real standard error, or by 0 if exact."
+        remedy += " Where the estimate is missing too, and is to be imputed, any number will do."
         problem = f"The standard error of {name!r} is"
         refuse_areas(~np.isfinite(values.to_numpy()), table.index, f"{problem} missing or infinite", remedy)
         refuse_areas(values.to_numpy() < 0, table.index, f"{problem} negative", remedy)

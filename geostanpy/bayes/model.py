@@ -18,24 +18,46 @@ from ..latent.densities import Density, Parameter, density
 from ..latent.hyper import Hyperparameters
 from ..latent.mode import Outcome
 from ..latent.outcome import Censored
-from ..latent.priors import Prior
+from ..latent.priors import Prior, fixed
 from ..latent.products import Correlated
 from ..latent.structures import Car, Intrinsic, Sar, Values
 from ..latent.system import Coefficients, System
 from ..latent.terms import Term
 from .censoring import without_hidden
+from .panels import Cells
 from .regression import Regression
 
 
 @saveable("uncertainty")
 @dataclass(eq=False)
 class Uncertainty:
-    """Covariates' standard errors by area, with the limits and any CAR prior of the true values."""
+    """Covariates' standard errors by area, with the limits and any CAR prior of the true values.
+
+    A gap has an infinite error. The covariates that are `unsurveyed` are exact but for their gaps, and have
+    no bounds. Those that are `independent` have a Student-t prior, though others have the CAR.
+    """
 
     se: pd.DataFrame
     logit: Array
     bounds: tuple[float, float]
     structure: Car | None
+    unsurveyed: list[str] = field(default_factory=list)
+    independent: list[str] = field(default_factory=list)
+
+    @property
+    def surveyed(self) -> list[str]:
+        """The covariates that are measured with error."""
+        return [name for name in self.se if name not in self.unsurveyed]
+
+    @property
+    def imputed(self) -> list[str]:
+        """The covariates that have gaps."""
+        return [name for name in self.se if np.isinf(self.se[name]).any()]
+
+    @property
+    def spatial(self) -> list[str]:
+        """The covariates whose prior is the CAR."""
+        return [] if self.structure is None else [name for name in self.se if name not in self.independent]
 
 
 @saveable("model")
@@ -92,7 +114,7 @@ class Model:
             design, self.table = without_hidden(regression.design, self.table, regression.censored)
             lagged = regression.slx
             if lagged is not None and lagged.formula == design.formula:  # a Durbin model
-                lagged = design
+                lagged = replace(design, X=lagged.X, names=lagged.names, terms=lagged.terms)
             self.regression = replace(regression, design=design, slx=lagged)
 
     @property
@@ -142,8 +164,9 @@ class Model:
 
     @cached_property
     def lag(self) -> sparse.csr_array | None:
-        """The weights between rows: each has the lag of its area."""
-        return None if self.graph is None else between_rows(self.graph, self.areas)
+        """The weights between rows: each has the lag of its area, in its period."""
+        cells = Cells(self.areas.ids, self.areas.codes, self.regression.periods)
+        return None if self.graph is None else cells.lag(self.graph)
 
     @cached_property
     def sparse_axes(self) -> tuple[Array, Array]:
@@ -176,7 +199,8 @@ class Model:
     def density(self, name: str) -> Density:
         """Return the prior of a hyperparameter."""
         if (term := self._owner(name)) is None:
-            return density(self.priors[name], self.parameters[name])
+            is_known = name == "sigma" and self.regression.se is not None
+            return density(fixed(1) if is_known else self.priors[name], self.parameters[name])
         return term.density(name, self.priors)
 
     @cached_property
@@ -210,12 +234,12 @@ class Model:
     def system(self, exact: bool = True) -> System:
         """Return the model as outcomes that are independent given the linear predictor.
 
-        Unless `exact`, normal outcomes stand in for Student-t ones.
+        Unless `exact`, normal outcomes stand in for Student-t ones. Proportions become their logits.
         """
         regression, family = self.regression, self.regression.family
-        y = np.full(len(regression.y), np.nan) if self.prior_only else regression.y
+        y = np.full(len(regression.y), np.nan) if self.prior_only else regression.response
         censored = np.flatnonzero(regression.censored & (not self.prior_only))
-        if not exact and not family.is_count:
+        if not family.is_count and (not exact or family.link != "identity"):
             family = FAMILIES["gaussian"]
 
         def likelihood(values: Values) -> Any:
@@ -245,17 +269,6 @@ class Model:
             if "tau_h" in values and self.regression.family.is_count
             else variance
         )
-
-
-def first_rows(areas: Areas) -> sparse.csr_array:
-    """Return the matrix that picks each area's first row."""
-    found, first = np.unique(areas.codes, return_index=True)
-    return sparse.csr_array((np.ones(len(found)), (found, first)), shape=(len(areas.ids), len(areas.codes)))
-
-
-def between_rows(graph: sparse.csr_array, areas: Areas) -> sparse.csr_array:
-    """Return the weights that give each row the lag of a covariate of the areas."""
-    return graph if areas.column is None else sparse.csr_array(graph[areas.codes] @ first_rows(areas))
 
 
 def coefficient_rows(prior: Prior) -> Array:

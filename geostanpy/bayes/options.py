@@ -134,5 +134,8 @@ _MODEL_ARGUMENTS = (
     "censored",
     "area",
     "weights",
+    "se",
+    "impute",
+    "time",
     "method",
 )

@@ -1,7 +1,6 @@
 """The part of a model that all Stan programs share: outcome, covariates, lags, groups and censoring."""
 
-import re as regex
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +12,11 @@ from .._saveable import saveable
 from .._types import Array
 from ..families import FAMILIES, Family
 from ..formula import Design, build_design, check_rank, grouping
-from ..formula.syntax import NAME
 from ..graph.areas import Areas
 from ..latent.outcome import range_terms
 from .censoring import all_trials, by_row, read_censoring
+from .panels import Cells, Periods, ask_for_time
+from .survey import precisions
 
 
 @saveable("regression")
@@ -49,10 +49,15 @@ class Regression:
         Which outcomes are known only to lie within `censor_range`, ends included.
     censor_range : tuple of int or None
     uncertain : DataFrame
-        The estimates of covariates measured with error, by area, neither centred nor lagged. It may have no
-        column.
+        The estimates of covariates measured with error, by area, neither centred nor lagged; for those with
+        gaps, the known values and a guess in each gap. It may have no column.
     weights : ndarray or None
         Each row's precision, against that of a row of weight 1.
+    se : ndarray or None
+        The outcomes' standard errors, if they are survey estimates. Sigma is then 1, and `weights` holds
+        their precisions on the link scale.
+    periods : Periods or None
+        Those within which lags act.
     """
 
     design: Design
@@ -69,6 +74,8 @@ class Regression:
     censor_range: tuple[int, int] | None
     uncertain: pd.DataFrame
     weights: Array | None = None
+    se: Array | None = None
+    periods: Periods | None = None
 
     @property
     def family(self) -> Family:
@@ -79,6 +86,11 @@ class Regression:
     def observed(self) -> Array:
         """Which outcomes are known exactly."""
         return ~np.isnan(self.y)
+
+    @property
+    def response(self) -> Array:
+        """The outcomes as the likelihood takes them: counts, or else on the link scale."""
+        return self.y if self.family.is_count else self.family.apply_link(self.y)
 
     @property
     def informative(self) -> Array:
@@ -108,7 +120,7 @@ class Regression:
             if self.trials is not None:
                 values = self.family.apply_link(self.y / self.trials)
             else:
-                values = np.log(np.maximum(self.y, 1)) if self.family.is_count else self.y
+                values = np.log(np.maximum(self.y, 1)) if self.family.is_count else self.response
         values = (values - self.design.offset)[np.isfinite(values)]
         sd = float(values.std(ddof=1)) if len(values) > 1 else 0.0
         return float(values.mean()) if len(values) else 0.0, sd or 0.1
@@ -144,26 +156,28 @@ def build_regression(
     design: Design,
     data: pd.DataFrame,
     family: Family,
-    lag_weights: sparse.csr_array | None,
+    graph: sparse.csr_array | None,
     areas: Areas,
     *,
-    slx: str | None = None,
+    lagged: Design | None = None,
     re: str | None = None,
     centerx: bool = False,
     censor_point: Any = None,
     censored: Any = None,
     uncertain: list[str] | None = None,
     weights: Any = None,
+    se: Array | None = None,
+    periods: Periods | None = None,
 ) -> Regression:
     """Add lagged covariates, groups, censoring and uncertain covariates to a design, checking each."""
-    lagged = None if slx is None else _lagged_design(slx, data, design)
+    if lagged is design and graph is not None and periods is not None:
+        lagged = _without_idle_lags(design, Cells(areas.ids, areas.codes, periods), graph)
     X, names, head = design.X, design.names, int(design.intercept)
     if lagged is not None:
-        if lag_weights is None:
+        if graph is None:
             raise ValueError("`slx` needs a graph: pass `C`, or give `data` as a GeoDataFrame of polygons.")
         skip = int(lagged.intercept)
-        by_area(pd.DataFrame(lagged.X, columns=lagged.names), areas, "is lagged")
-        X = np.column_stack([X[:, :head], lag_weights @ lagged.X[:, skip:], X[:, head:]])
+        X = np.column_stack([X[:, :head], _lags(lagged, data, graph, areas, periods), X[:, head:]])
         names = [*names[:head], *(f"w.{name}" for name in lagged.names[skip:]), *names[head:]]
         if len(set(names)) < len(names):
             raise ValueError("A column has the name of a lagged covariate, 'w.' and its name. Rename it.")
@@ -172,7 +186,12 @@ def build_regression(
         X = X - center
         check_rank(X, names)
     marked, limits = read_censoring(design, data, family, censor_point, censored)
-    estimates = _uncertain(uncertain or [], [design] if lagged is None else [design, lagged])
+    designs = [design] if lagged is None else [design, lagged]
+    estimates = plain_covariates(
+        uncertain or [], designs, "`ME` has standard errors for", "is measured with error"
+    )
+    if weights is not None:
+        weights = _weights(weights, design, data, family)
     trials = None if design.trials is None else all_trials(design, family, marked, limits)
     return Regression(
         design=design,
@@ -188,7 +207,9 @@ def build_regression(
         censored=marked,
         censor_range=limits,
         uncertain=by_area(estimates, areas, "is measured with error"),
-        weights=None if weights is None else _weights(weights, design, data, family),
+        weights=weights if se is None else precisions(se, design.y, family),
+        se=se,
+        periods=periods,
     )
 
 
@@ -225,35 +246,63 @@ def _weights(weights: Any, design: Design, data: pd.DataFrame, family: Family) -
     return np.where(valid, values, np.median(values[valid]) if valid.any() else 1.0)
 
 
-def _lagged_design(slx: str, data: pd.DataFrame, design: Design) -> Design | None:
+def lagged_design(slx: str, data: pd.DataFrame, design: Design) -> Design | None:
     """Return the covariates to lag. The model's own formula stands for all its covariates."""
     if slx is design.formula:
         return design if len(design.names) > design.intercept else None
-    lagged = build_design(slx, data)
+    lagged = build_design(slx, data, incomplete=design.incomplete)
     if len(lagged.names) == lagged.intercept or lagged.offset.any():
         raise ValueError(f"`slx` must list covariates to lag, as in '~ x1 + x2'; got {slx!r}.")
     return lagged
 
 
-def _uncertain(names: list[str], designs: list[Design]) -> pd.DataFrame:
+def _without_idle_lags(design: Design, cells: Cells, graph: sparse.csr_array) -> Design | None:
+    """Leave out of a Durbin panel the lags that add nothing: those of periods' and of areas' indicators."""
+    assert cells.periods is not None
+    X, lags = design.X / np.linalg.norm(design.X, axis=0), cells.lag(graph) @ design.X
+    left = lags - X @ np.linalg.lstsq(X, lags)[0]
+    is_new = np.linalg.norm(left, axis=0) > 1e-9 * np.linalg.norm(lags, axis=0)
+    keep = is_new & Cells(cells.periods.levels, cells.periods.codes).differing(design.X).any(axis=0)
+    if not keep.any():
+        return None
+    keep[: int(design.intercept)] = True
+    names, terms = (np.array(labels)[keep].tolist() for labels in (design.names, design.terms))
+    return replace(design, X=design.X[:, keep], names=names, terms=terms)
+
+
+def _lags(
+    lagged: Design, data: pd.DataFrame, graph: sparse.csr_array, areas: Areas, periods: Periods | None
+) -> Array:
+    """Return the lagged covariates. Those that change over time are lagged within each period."""
+    skip, cells = int(lagged.intercept), Cells(areas.ids, areas.codes)
+    X, names = lagged.X[:, skip:], lagged.names[skip:]
+    if periods is not None and cells.differing(X).any():
+        cells = Cells(areas.ids, areas.codes, periods)
+        cells.require_rows()
+    remedy = "It is lagged, so every area needs one value of it"
+    for name, differs in zip(names, cells.differing(X).T, strict=True):
+        if differs.any():
+            more = " in each period." if cells.periods else f". {ask_for_time(data, areas, X)}"
+            cells.refuse(differs, f"{name!r} differs between the rows in", remedy + more)
+    cells.refuse(cells.counts == 0, f"{names[-1]!r} has no row in", f"{remedy}.")
+    return cells.lag(graph) @ X
+
+
+def plain_covariates(names: list[str], designs: list[Design], subject: str, role: str) -> pd.DataFrame:
+    """Return numeric covariates by row, refusing any that another term would take as exact."""
     columns = {name: d.X[:, j] for d in designs for j, name in enumerate(d.names) if name == d.terms[j]}
     columns.pop("intercept", None)
     for name in names:
         if name not in columns:
             raise ValueError(
-                f"`ME` has standard errors for {name!r}, which is not a numeric covariate of the model. "
+                f"{subject} {name!r}, which is not a numeric covariate of the model. "
                 + suggestion(name, columns)
             )
-        sharing = {
-            term for d in designs for term in d.terms if term != name and _reads(term, d) & _reads(name, d)
-        }
+        read = {column for d in designs for column in d.data if name in d.terms_reading(column)}
+        sharing = {term for d in designs for column in read for term in d.terms_reading(column)} - {name}
         if sharing:
             raise ValueError(
-                f"{name!r} is measured with error, so it cannot also enter {listing(sorted(sharing))}, "
+                f"{name!r} {role}, so it cannot also enter {listing(sorted(sharing))}, "
                 "which would take it as exact. Remove those terms."
             )
     return pd.DataFrame({name: columns[name] for name in names}, index=designs[0].index)
-
-
-def _reads(term: str, design: Design) -> set[str]:
-    return {*regex.findall(NAME, term), *term.split(":")} & set(design.data.columns)

@@ -1,6 +1,6 @@
 """Turn the arguments that all Stan models share into a `Model`."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._errors import as_list
 from .._types import Array, GraphLike
 from ..families import Family
 from ..formula import Design, as_table, build_design
@@ -17,18 +18,21 @@ from ..formula.syntax import Node, parse
 from ..graph.areas import Areas, find_areas, model_areas
 from ..graph.scaling import warn_if_binary
 from ..latent.priors import Prior
-from ..latent.structures import Powers, Structure
-from ..latent.terms import PRIOR_KEYS, Term
+from ..latent.structures import Independent, Powers, Structure
+from ..latent.terms import PRIOR_KEYS, Term, time_column
 from ..terms import BUILDERS, Context, build_terms
 from ..terms.areal import AreaTerm
 from ..terms.building import builder_of
 from ..terms.duplicates import check_terms
 from ..terms.groups import varying_intercepts, warn_of_origin
 from .defaults import Pilot, default_priors, read_priors, resolve_priors, run_pilot, warn_of_separation
+from .imputation import fill_gaps, imputation_priors, with_gaps
 from .measurement import MeasurementError, match_uncertainty, true_value_priors
-from .model import Model, between_rows
+from .model import Model
 from .options import Options
-from .regression import Regression, build_regression
+from .panels import Cells, Periods
+from .regression import Regression, build_regression, lagged_design
+from .survey import check_exact, read_se, tells_apart
 
 
 @dataclass
@@ -64,6 +68,8 @@ class Request:
     censored: Any = None
     area: str | None = None
     weights: Any = None
+    se: Array | None = None
+    time: str | None = None
     areas: Areas = field(init=False)
     pilot: Pilot | None = field(init=False, default=None)
     weak: dict[str, Prior] = field(init=False, default_factory=dict)
@@ -86,6 +92,9 @@ class Request:
         censored: Any = None,
         area: str | None = None,
         weights: Any = None,
+        se: Any = None,
+        impute: str | Sequence[str] | None = None,
+        time: str | None = None,
     ) -> "Request":
         """Check the sampler's options, and read the formula and the priors."""
         options, data = Options.read(sampling), as_table(data)
@@ -95,7 +104,17 @@ class Request:
                 "With `area` or latent terms, name the covariates: '.' would take in their columns too."
             )
         implied = [text for node in latent for text in builder_of(node).covariates(node, latent)]
-        design = build_design(" + ".join([fixed, *implied]), data, family, censored=censor_point is not None)
+        if not all(isinstance(name, str) for name in as_list(impute)):
+            raise ValueError(f"`impute` must list covariates by name, as in ['income']; got {impute!r}.")
+        if time is not None and area is None:
+            raise ValueError("`time` needs `area`: give a long table, with a row for each area and period.")
+        design = build_design(
+            " + ".join([fixed, *implied]),
+            data,
+            family,
+            censored=censor_point is not None,
+            incomplete=as_list(impute),
+        )
         given, geostan = read_priors(prior)
         return cls(
             formula,
@@ -115,6 +134,8 @@ class Request:
             censored=censored,
             area=area,
             weights=weights,
+            se=read_se(se, design, data, family, weights),
+            time=time,
         )
 
     @property
@@ -124,8 +145,9 @@ class Request:
 
     @property
     def needs_graph(self) -> bool:
-        """Whether a lag or a term of the formula needs a graph."""
-        return self.slx is not None or any(builder_of(node).needs_graph for node in self.latent)
+        """Whether a lag, an imputation or a term of the formula needs a graph."""
+        by_argument = self.slx is not None or bool(self.design.incomplete)
+        return by_argument or any(builder_of(node).needs_graph for node in self.latent)
 
     @property
     def rows(self) -> Table:
@@ -140,6 +162,16 @@ class Request:
     def no_graph(self) -> None:
         """Find the areas of a model that has no graph."""
         self.areas = find_areas(self.data, self.area)
+
+    def periods(self, graph: sparse.csr_array | None) -> Periods | None:
+        """Return the periods within which lags act: those of `time`, or else of the terms in time."""
+        if self.time is not None:
+            return Periods.read(self.data, self.time)
+        if self.area is None or not self.has_structured_terms:
+            return None
+        context = Context(self.rows, graph, self.latent, self.design.observed, self.design.X)
+        column = time_column(build_terms(context))
+        return Periods.read(self.data, column) if column in self.data else None
 
     def field(
         self,
@@ -166,26 +198,37 @@ class Request:
         if self.ME is not None and not isinstance(self.ME, MeasurementError):
             raise ValueError("`ME` must come from prep_me_data().")
         uncertainty = None if self.ME is None else match_uncertainty(self.ME, self.data, self.areas)
+        neighbours = graph if adjacency is None else adjacency
+        lagged = None if self.slx is None else lagged_design(self.slx, self.data, self.design)
+        if self.design.incomplete:
+            designs = [self.design] if lagged is None else [self.design, lagged]
+            gaps = fill_gaps(self.design.incomplete, designs, self.areas)
+            uncertainty = with_gaps(uncertainty, gaps, neighbours)
         regression = build_regression(
             self.design,
             self.data,
             self.family,
-            None if graph is None or self.slx is None else between_rows(graph, self.areas),
+            graph,
             self.areas,
-            slx=self.slx,
+            lagged=lagged,
             re=self.re,
             centerx=self.centerx,
             censor_point=self.censor_point,
             censored=self.censored,
             weights=self.weights,
             uncertain=None if uncertainty is None else list(uncertainty.se.columns),
+            se=self.se,
+            periods=self._lag_periods(lagged, neighbours, more.get("lagged_outcome", False)),
         )
         self._refuse_exact_use(regression)
         terms = list(spatial)
         if regression.groups is not None:
             terms.append(varying_intercepts(regression.groups, self.re))
-        neighbours = graph if adjacency is None else adjacency
         terms += build_terms(Context(self.rows, neighbours, self.latent, regression.used, regression.X))
+        if self.se is not None:
+            if not tells_apart(terms, self.areas.codes):
+                terms.append(self.field("area_effect", Independent(len(self.areas.ids)), {"area_scale": -2}))
+            check_exact(self.se, self.design, terms)
         warn_of_origin(terms)
         check_terms(terms, regression.X, "error" not in more and self._has_free_noise(regression))
         for term in terms:
@@ -204,20 +247,35 @@ class Request:
         model.priors = default_priors(model, self.pilot)
         return model
 
+    def _lag_periods(
+        self, lagged: Design | None, graph: sparse.csr_array | None, lagged_outcome: bool
+    ) -> Periods | None:
+        """Return the periods, if `time` names them or if something that changes over time is lagged."""
+        if self.time is not None and lagged is None and not lagged_outcome:
+            raise ValueError(
+                "`time` names the periods within which `slx` or the lag of an SLM acts, and this model has "
+                f"neither. Leave it out. For a pattern that changes, add st({self.time}) to the formula."
+            )
+        changes = lagged is not None and Cells(self.areas.ids, self.areas.codes).differing(lagged.X).any()
+        return self.periods(graph) if self.time is not None or changes else None
+
     def _refuse_exact_use(self, regression: Regression) -> None:
         """Refuse a term of the formula that reads a covariate which is measured with error."""
         for name in regression.uncertain:
             read = {name} if name in self.data else set(columns_of(parse(f"~ {name}")[1]))
+            role, remedy = "is measured with error", "leave the covariate out of `ME`"
+            if self.ME is None or name not in self.ME.se:
+                role, remedy = "is imputed", "fill in the gaps"
             for node in self.latent:
                 if read & set(columns_of(node)):
                     raise ValueError(
-                        f"{name!r} is measured with error, so it cannot also enter {node.text}, which would "
-                        "take it as exact. Remove that term, or leave the covariate out of `ME`."
+                        f"{name!r} {role}, so it cannot also enter {node.text}, which would "
+                        f"take it as exact. Remove that term, or {remedy}."
                     )
 
     def _has_free_noise(self, regression: Regression) -> bool:
         """Tell whether all rows have noise of one unknown scale."""
-        known = getattr(self.given.get("sigma"), "dist", None) == "fixed"
+        known = self.se is not None or getattr(self.given.get("sigma"), "dist", None) == "fixed"
         unequal = regression.weights is not None and np.ptp(regression.weights) > 0
         return not (self.family.is_count or known or unequal)
 
@@ -246,8 +304,9 @@ class Request:
             )
         }
         if self.ME is not None:
-            priors |= true_value_priors(self.ME, model.regression.uncertain, self.geostan)
+            priors |= true_value_priors(self.ME, model.regression.uncertain[self.ME.se.columns], self.geostan)
         model = replace(model, priors=priors)
+        model.priors |= imputation_priors(model)
         model.hyper  # noqa: B018  (it refuses a prior that does not fit its parameter)
         if self.pilot is not None:
             own_prior = np.array(
@@ -266,6 +325,7 @@ class Request:
         """Return the columns by which results may be grouped or named; with `slim`, only those in use."""
         names = {
             self.area,
+            self.time,
             *self.design.data.columns,
             *(name for node in self.latent for name in columns_of(node)),
         }
@@ -301,7 +361,7 @@ def _check_informative(regression: Regression) -> None:
         raise ValueError("Every outcome is missing. To draw from the priors, set `prior_only=True`.")
     if not regression.family.is_count:
         known = regression.observed
-        y: Array = (regression.y - regression.design.offset)[known]
+        y: Array = (regression.response - regression.design.offset)[known]
         X = regression.X[known] / np.maximum(np.abs(regression.X[known]).max(axis=0), 1e-300)
         if np.abs(y - X @ np.linalg.lstsq(X, y)[0]).max() <= 1e-12 * np.abs(y).max():
             raise ValueError(

@@ -33,4 +33,6 @@ def as_reported(
         values = term.summarised(values)
     if "tau_h" in values and not model.regression.family.is_count:
         values["sigma"] = values["tau_h"] ** -0.5
+    if model.regression.se is not None:
+        del values["sigma"]
     return draws | values

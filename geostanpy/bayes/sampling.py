@@ -131,6 +131,8 @@ def _draw(model: Model, options: Options, method: str) -> Drawn:
 def _obstacle(model: Model, options: Options) -> str | None:
     if model.error is not None:
         return "is for counts and latent fields; a Gaussian CAR or SAR model is sampled exactly, and as fast."
+    if model.uncertainty is not None and model.uncertainty.imputed:
+        return "cannot serve `impute`: a slope times an unknown covariate is no normal term of the predictor."
     asked: dict[str, Any] = {
         "ME": model.uncertainty,
         "prior_only": model.prior_only,
@@ -172,6 +174,9 @@ def _approximate(model: Model, options: Options, method: str) -> Drawn:
             for name, x in arrays.items()
         }
 
+    rows = dict(found.rows)
+    if "elpd_loo" in rows:
+        rows["elpd_loo"] = rows["elpd_loo"] + model.regression.family.log_link_slope(model.regression.y)
     return Drawn(
         method,
         method,
@@ -179,7 +184,7 @@ def _approximate(model: Model, options: Options, method: str) -> Drawn:
         by_chain(draws),
         doubts + found.doubts,
         peak is None,
-        rows=found.rows,
+        rows=rows,
     )
 
 

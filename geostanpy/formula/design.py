@@ -1,6 +1,8 @@
 """The design of a model: its outcome, covariates and offset as checked arrays."""
 
-from dataclasses import dataclass
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, cast
 
@@ -14,7 +16,7 @@ from ..families import Family
 from .expressions import Expression, require_column
 from .outcome import check_logged, read_outcome
 from .suppressed import warn_of_suppressed
-from .syntax import Node, parse
+from .syntax import NAME, Node, parse
 from .tables import as_table, check_text
 from .terms import Terms
 
@@ -42,6 +44,8 @@ class Design:
     unpopulated : ndarray or None
         For counts with a log link, the rows whose exposure is zero. They say nothing about the rate, so `y`
         is NaN there and `offset` is zero.
+    incomplete : list of str
+        The covariates, or their columns, that may have gaps. `X` holds a guess there, and `new_matrix` NaN.
     """
 
     formula: str
@@ -53,6 +57,7 @@ class Design:
     terms: list[str]
     offset: Array
     unpopulated: Array | None = None
+    incomplete: list[str] = field(default_factory=list)
 
     # All of the user's table, for `kfold` to find a column in. It is no field, and is never saved or pickled.
     _source = cast(pd.DataFrame | None, None)
@@ -106,7 +111,7 @@ class Design:
 
     @cached_property
     def _learnt(self) -> Terms:
-        terms = Terms(self.formula, self.data)
+        terms = Terms(self.formula, self.data, self.incomplete)
         terms.matrix(self.data)
         terms.offset(self.data, self.unpopulated is not None)
         return terms
@@ -118,7 +123,13 @@ class Design:
 
     def new_matrix(self, newdata: pd.DataFrame) -> Array:
         """Code new data with the levels and transformations of the fitted data."""
-        return self._learnt.matrix(as_table(newdata, "newdata"))[0]
+        X, names, _ = self._learnt.matrix(as_table(newdata, "newdata"))
+        return X if len(names) == len(self.names) else X[:, np.isin(names, self.names)]
+
+    def terms_reading(self, column: str) -> list[str]:
+        """Return the terms that read a column of the data."""
+        read = (term for term in self.terms if column in {*re.findall(NAME, term), *term.split(":")})
+        return list(dict.fromkeys(read)) if column in self.data else []
 
     def new_offset(self, newdata: pd.DataFrame) -> Array:
         """Evaluate the offset on new data; it is minus infinity where a count's exposure is zero."""
@@ -129,15 +140,20 @@ class Design:
 
 
 def build_design(
-    formula: str, data: pd.DataFrame, family: Family | None = None, *, censored: bool = False
+    formula: str,
+    data: pd.DataFrame,
+    family: Family | None = None,
+    *,
+    censored: bool = False,
+    incomplete: Sequence[str] = (),
 ) -> Design:
-    """Evaluate and check a formula. No row is dropped; only the outcome may be missing.
+    """Evaluate and check a formula. No row is dropped; only the outcome and the `incomplete` may be missing.
 
     With a `family` the formula needs an outcome, and the columns must have full rank. Without one it must
     be one-sided. `censored` says that the model sees to suppressed counts; otherwise they get a warning.
     """
     data = as_table(data)
-    terms = Terms(formula, data)
+    terms = Terms(formula, data, incomplete)
     if family is None and terms.response is not None:
         raise ValueError(f"The formula {formula!r} must be one-sided, as in '~ x'.")
     if family is not None and terms.response is None:
@@ -152,6 +168,11 @@ def build_design(
         if node.kind == "name" and node.value in data.columns and data[node.value].ndim == 1:
             check_text(data[node.value])
     X, names, owners = terms.matrix(data)
+    if incomplete:
+        gaps = np.isnan(X)
+        if len(empty := np.array(names)[gaps.all(axis=0)]):
+            raise ValueError(f"The covariate {listing(empty)} is missing everywhere. Remove it.")
+        X = np.where(gaps, np.nanmean(X, axis=0), X)
     if len(set(names)) < len(names) or "intercept" in names[terms.intercept :]:
         clash = [name for name in dict.fromkeys(names) if names.count(name) > 1] or ["intercept"]
         raise ValueError(f"The coefficient name {listing(clash)} is ambiguous. Rename the column.")
@@ -171,7 +192,7 @@ def build_design(
     # The data's own order of columns, so that "." expands alike when the formula is evaluated again.
     read = pd.DataFrame(data).loc[:, data.columns.isin(terms.columns)].copy()
     design = Design(formula, read, y, trials, X, names, owners, offset, unpopulated if has_exposure else None)
-    design._source = data.copy(deep=False)
+    design.incomplete, design._source = list(incomplete), data.copy(deep=False)
     return design
 
 

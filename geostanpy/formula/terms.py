@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,13 @@ _MOST_FACTORS = 8  # in one interaction; coding them takes time exponential in t
 
 
 class Terms:
-    """The two sides of a formula, with the factor levels and transformations learnt from `data`."""
+    """The two sides of a formula, with the factor levels and transformations learnt from `data`.
 
-    def __init__(self, formula: str, data: pd.DataFrame) -> None:
+    Numeric covariates that are `incomplete`, or that read such a column, may hold NaN.
+    """
+
+    def __init__(self, formula: str, data: pd.DataFrame, incomplete: Sequence[str] = ()) -> None:
+        self._incomplete = set(incomplete)
         left, right = parse(formula)
         self.response = Expression(left) if left else None
         self.outcome = self.response(data) if self.response else None
@@ -117,6 +122,13 @@ class Terms:
             remedy = (
                 "If that is the log of zero, use sqrt() or log1p(); leaving these areas out may bias the fit."
             )
+        elif _is_vector(value) and bad.any():
+            columns = self.mentioned[k].columns
+            gaps = np.isnan(value) & data[columns].isna().any(axis=1).to_numpy()
+            if self._incomplete & {label, *columns}:
+                bad &= ~gaps
+            elif gaps.any() and k not in self._levels:
+                remedy += f" If it describes areas, the stan_* models can estimate them: impute=[{label!r}]."
         refuse_areas(bad, data.index, f"The covariate {label!r} is missing or infinite", remedy)
         if k not in self._levels:
             self._levels[k] = value.remove_unused_categories().categories if is_factor else None

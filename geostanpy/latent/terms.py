@@ -37,6 +37,13 @@ def spans(sizes: Sequence[int]) -> list[slice]:
     return [slice(int(end - size), int(end)) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
 
 
+def time_column(terms: Sequence["Term"]) -> str | None:
+    """Return the column of times: that of an interaction, or else of a trend that is not over ages."""
+    timed = [term for term in terms if term.time is not None]
+    timed.sort(key=lambda term: (not term.is_areal, term.time.is_age_or_category))
+    return timed[0].time.column if timed else None
+
+
 @dataclass(frozen=True)
 class OutcomeScale:
     """How much the outcome varies on the link scale, which sets the default priors of standard deviations.
@@ -51,12 +58,15 @@ class OutcomeScale:
         Whether the link is a log or a logit, and so has no unit.
     as_geostan : bool
         Whether to keep geostan's floors even where they are not weak.
+    known_noise : bool
+        Whether the outcomes come with standard errors. No prior then has a floor in the outcome's unit.
     """
 
     sd: float
     residual: float
     counts: bool
     as_geostan: bool
+    known_noise: bool = False
 
     def pc(self, unit: float = 1.0) -> Prior:
         """Return the penalised-complexity prior of a scale that is measured in a `unit`."""
@@ -69,7 +79,7 @@ class OutcomeScale:
         if self.as_geostan or self.counts:
             return student_t(10, 0, max(floored, 2 * self.residual * unit))
         own = 2 * self.sd * unit
-        return student_t(10, 0, max(floored, own) if count >= _MANY else own)
+        return student_t(10, 0, max(floored, own) if count >= _MANY and not self.known_noise else own)
 
     def slope_half_t(self, unit: float) -> Prior:
         """Return the like for slopes, whose `unit` is one over their covariate's standard deviation."""

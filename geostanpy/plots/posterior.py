@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from .._errors import check_between, check_choice, check_integer
 from .._types import Array, GraphLike, Seed
 from ..bayes.posterior import Posterior
+from ..bayes.results import StanFit
 from ..bayes.results.aggregate import combined, describe
 from ..bayes.results.blocks import Quantity, check_probs
 from ..bayes.results.density import informative
@@ -224,10 +225,10 @@ def me_diag(
         area's ``estimate``, the ``mean``, ``sd`` and quantiles of its true value, and ``delta``; and ``mc``,
         the Moran coefficients of draws of delta.
     """
-    if not isinstance(fit, Posterior) or Predictor(fit).regression.uncertain.columns.empty:
+    if not isinstance(fit, StanFit) or not fit.ME["has_me"]:
         raise ValueError("me_diag needs a model with measurement error. Fit one with ME=prep_me_data(...).")
     estimates, ends = Predictor(fit).regression.uncertain, check_probs(probs)
-    check_choice(varname, estimates.columns, "varname")
+    check_choice(varname, fit.ME["variables"], "varname")
     check_choice(mc_style, ["scatter", "hist"], "mc_style")
     if len(ends) != 2 or ends[0] >= ends[1]:
         raise ValueError(f"`probs` must be two probabilities, the lower first, not {probs!r}.")

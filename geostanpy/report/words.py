@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._fit import heading
+from ..bayes.model import Model
 from ..bayes.results.predictor import Predictor
 from ..formula.suppressed import is_suppressed
 from ..formula.syntax import parse
@@ -18,6 +19,7 @@ _FAMILIES = {
     "gaussian": "normally distributed",
     "auto_gaussian": "normally distributed, and correlated between neighbouring areas",
     "student_t": "following Student's t distribution, which allows for outliers",
+    "logit_normal": "proportions whose logits are normally distributed",
     "poisson": "Poisson counts",
     "binomial": "binomial counts of successes",
 }
@@ -114,7 +116,29 @@ def model(subject: Subject) -> Section:
     words += [f"It {'also ' if k else ''}has {term.describe()}." for k, term in enumerate(terms)]
     if subject.has_draws and fit.lag_scaling is not None:
         words.append(f"The weights are {fit.lag_scaling}.")
+    if subject.has_draws:
+        words += _options(Predictor(fit).model)
     return Section("Model", [" ".join(words)], printout=heading(fit))
+
+
+def _options(model: Model) -> list[str]:
+    """Describe known standard errors, imputed covariates and lags within periods."""
+    regression, uncertainty, words = model.regression, model.uncertainty, []
+    if regression.se is not None:
+        words.append(
+            "The outcomes are survey estimates with known standard errors, and the results are estimates of "
+            "the true values behind them (a Fay-Herriot model)."
+        )
+    for name in () if uncertainty is None else uncertainty.imputed:
+        assert uncertainty is not None
+        sources = "the other covariates and its neighbours" if uncertainty.spatial else "the other covariates"
+        words.append(
+            f"{name} is missing in {np.isinf(uncertainty.se[name]).sum():,} areas, where the model estimates "
+            f"it from {sources}. The intervals allow for that."
+        )
+    if regression.periods is not None:
+        words.append(f"Spatial lags act within each {regression.periods.column}.")
+    return words
 
 
 def parameters(subject: Subject) -> Section:

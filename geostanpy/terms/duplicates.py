@@ -27,7 +27,7 @@ def check_terms(terms: list[Term], X: Array, free_noise: bool) -> None:
         if free_noise and _is_noise(term):
             raise ValueError(
                 f"{term.text} has a level for each row, so it duplicates the outcome's noise. Leave it out; "
-                "or if the noise is known, give its precisions as `weights`, with prior={'sigma': fixed(1)}."
+                "or if the noise is known, give its standard errors as `se`."
             )
 
 

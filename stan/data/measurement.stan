@@ -1,10 +1,12 @@
-// Covariates measured with error. See functions/measurement.stan.
-int<lower=0> n_me;                           // such covariates
-int<lower=0> n_me_area;                      // n_area, or 0 without any
-array[n_me, 6] int me;                       // as functions/measurement.stan lists
-array[n_me] matrix[n_me_area, 3] me_survey;  // the estimate; 1 / se^2, or 0 if exact; 1, or 0 if exact
-matrix[n_me, 3] me_location_prior;           // of the mean of each one's true values
-// The CAR prior of the true values, if they have one.
+// Covariates measured with error, or with gaps. See functions/measurement.stan.
+int<lower=0> n_me;                  // such covariates
+int<lower=0> n_me_area;             // n_area, or 0 without any
+int<lower=0> n_me_regressor;        // the most regressors in the prior of any one
+array[n_me, 8 + n_me] int me;       // as functions/measurement.stan lists
+matrix[n_me, 3] me_location_prior;  // of the mean of each one's true values
+// By area: the estimate; 1 / se^2, or 0 if it is exact or a gap; 0 if it is exact, or else 1; any regressors.
+array[n_me] matrix[n_me_area, 3 + n_me_regressor] me_survey;
+// The CAR prior of the true values, for those that have one.
 int<lower=0> n_me_edge;                     // pairs of neighbours
 array[2, n_me_edge] int me_edge;            // the two areas of each
 vector[n_me_edge] me_edge_weight;           // its weight
@@ -17,5 +19,5 @@ vector[lag_nnz] lag_w;                             // their values
 array[lag_nnz] int lag_v;                          // their columns
 array[lag_nnz > 0 ? n_me_area + 1 : 0] int lag_u;  // where each row starts
 // For the transforms alone.
-array[n_me] matrix[n_me_area, 6] me_guide;  // by area, as `true_values_lp` lists
+array[n_me] matrix[n_me_area, 7] me_guide;  // by area, as `true_values_lp` lists
 array[n_me] vector[7] me_constants;         // and for all areas

@@ -1,6 +1,6 @@
 """Conditional and simultaneous autoregressive models."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
@@ -14,11 +14,12 @@ from ...formula import grouping
 from ...graph.core import require_symmetric
 from ...graph.logdet import rho_limits
 from ...latent.structures import Leroux, Sar
-from ...latent.terms import Term
-from ...terms.areal import OutcomesTerm
+from ...latent.terms import Term, incidence
+from ...terms.areal import AreaTerm, OutcomesTerm
 from ..measurement import MeasurementError
 from ..model import Model
 from ..options import Sampling
+from ..panels import Cells, PanelSar, ask_for_time
 from ..pipeline import fit_model
 from ..prep import CarParts, SarParts, matched, prep_car_data, structure_of
 from ..request import Request
@@ -48,6 +49,9 @@ def stan_car(
     censored: Any = None,
     area: str | None = None,
     weights: Any = None,
+    se: Any = None,
+    impute: str | Sequence[str] | None = None,
+    time: str | None = None,
     zmp: bool | None = None,
     method: str = "nuts",
     **sampling: Unpack[Sampling],
@@ -70,8 +74,8 @@ def stan_car(
         With `area`, the column that tells which of two to six outcomes a row holds. Each gets its own field
         and ``car_scale``; the fields share ``car_rho``, and have the correlations ``cor``.
     family : str or family
-        Any of `stan_glm` but "student_t". With `area`, `weights`, or a term in time or space, Gaussian
-        outcomes have a latent field plus noise of scale ``sigma``.
+        Any of `stan_glm` but "student_t". With `area`, `weights`, `se`, or a term in time or space, Gaussian
+        outcomes have a latent field plus independent noise.
     {prior}
     {area}
     {regression}
@@ -105,7 +109,11 @@ def stan_car(
         censored=censored,
         area=area,
         weights=weights,
+        se=se,
+        impute=impute,
+        time=time,
     )
+    _check_zmp(zmp)
     if type is not None:
         check_choice(
             type, ["leroux", "WCAR"] if car_parts is None else [getattr(car_parts, "style", "WCAR")], "type"
@@ -150,6 +158,9 @@ def stan_sar(
     censored: Any = None,
     area: str | None = None,
     weights: Any = None,
+    se: Any = None,
+    impute: str | Sequence[str] | None = None,
+    time: str | None = None,
     zmp: bool | None = None,
     method: str = "nuts",
     **sampling: Unpack[Sampling],
@@ -170,10 +181,11 @@ def stan_sar(
         From `prep_sar_data` or `prep_sar_data2`, in place of `C`.
     type : {"SEM", "SDEM", "SLM", "SDLM"}
         The error or the lag model; their Durbin forms add the lag of every covariate. Lag models are for
-        Gaussian data, and their coefficients are read through ``impacts()``.
+        Gaussian data, and their coefficients are read through ``impacts()``. With `area` they need a
+        balanced panel, and act within each period of `time`.
     family : str or family
-        Any of `stan_glm` but "student_t". With `area`, `weights`, or a term in time or space, Gaussian
-        outcomes have a latent field plus noise of scale ``sigma``.
+        Any of `stan_glm` but "student_t". With `area`, `weights`, `se`, or a term in time or space, Gaussian
+        outcomes have a latent field plus independent noise.
     {prior}
     {area}
     {regression}
@@ -205,6 +217,9 @@ def stan_sar(
         censored=censored,
         area=area,
         weights=weights,
+        se=se,
+        impute=impute,
+        time=time,
     )
     lagged_outcome = check_choice(type, ["SEM", "SDEM", "SLM", "SDLM"], "type") in ("SLM", "SDLM")
     if lagged_outcome and request.family.is_count:
@@ -214,12 +229,8 @@ def stan_sar(
             plain = type.replace("D", "")
             raise ValueError(f"`type` {type!r} lags every covariate. To choose them by `slx`, use {plain!r}.")
         request.slx = request.design.formula
-    if lagged_outcome and _needs_latent_field(request):
-        raise ValueError(
-            f"`type` {type!r} needs one row an area, and takes no `area`, `weights`, or term in time or "
-            "space. "
-            'Use "SEM" or "SDEM".'
-        )
+    if lagged_outcome and (weights is not None or se is not None):
+        raise ValueError(f'`type` {type!r} takes no `weights` or `se`. Use "SEM" or "SDEM".')
     if sar_parts is None:
         W = request.graph(C, "W")
     elif isinstance(sar_parts, SarParts):
@@ -227,21 +238,47 @@ def stan_sar(
         W = parts.W
     else:
         raise ValueError("`sar_parts` must come from prep_sar_data() or prep_sar_data2().")
-    field = request.field("phi", Sar("sar_rho", W), {"sar_scale": -2})
-    return fit_model(
-        request, _model(request, field, W, W, zmp, lagged_outcome=lagged_outcome), "sar", type, method
-    )
+    _check_zmp(zmp)
+    if lagged_outcome:
+        model = _lag_model(request, W)
+    else:
+        model = _model(request, request.field("phi", Sar("sar_rho", W), {"sar_scale": -2}), W, W, zmp)
+    return fit_model(request, model, "sar", type, method)
+
+
+def _lag_model(request: Request, W: sparse.csr_array) -> Model:
+    """Return the model in which the outcome depends on its own lag, within each period if there are any."""
+    areas, structure = request.areas, Sar("sar_rho", W)
+    if areas.column is not None:
+        cells = Cells(areas.ids, areas.codes, request.periods(W))
+        if cells.periods is not None:
+            request.time, remedy = cells.periods.column, "Combine them, or use the type 'SEM' or 'SDEM'."
+        else:
+            remedy = ask_for_time(request.data, areas)
+        problem = "A lag model needs one row for each area in each period, but there are several for"
+        cells.refuse(cells.counts > 1, problem, remedy)
+        cells.require_rows()
+        structure = PanelSar("sar_rho", cells.lag(W), W)
+    own_row = incidence(np.arange(structure.size), structure.size)
+    error = AreaTerm("error", request.design.index, structure, {"sar_scale": -2}, Z=own_row)
+    request.family = FAMILIES["auto_gaussian"]
+    return request.with_priors(request.model(W, error=error, lagged_outcome=True))
+
+
+def _check_zmp(zmp: Any) -> None:
+    if zmp not in (None, True, False):
+        raise ValueError(f"`zmp` must be True, False or None, not {zmp!r}.")
 
 
 def _needs_latent_field(request: Request) -> bool:
     """Tell whether the outcome cannot itself be the autoregression."""
-    by_row = request.area is not None or request.weights is not None
+    by_row = request.area is not None or request.weights is not None or request.se is not None
     return request.family.is_count or by_row or request.has_structured_terms
 
 
 def _warn_of_idle_arguments(request: Request) -> None:
     """Warn if a Gaussian outcome gets a field plus noise only through an argument that says nothing."""
-    if request.family.is_count or request.has_structured_terms:
+    if request.family.is_count or request.has_structured_terms or request.se is not None:
         return
     one_row_each = (np.bincount(request.areas.codes, minlength=len(request.areas.ids)) == 1).all()
     weights = request.data.get(request.weights) if isinstance(request.weights, str) else request.weights
@@ -266,20 +303,17 @@ def _model(
     adjacency: sparse.csr_array,
     zmp: bool | None,
     latent: bool = False,
-    lagged_outcome: bool = False,
 ) -> Model:
     """Return the model in which `field` is a latent term, or else the errors of a Gaussian outcome."""
-    if zmp not in (None, True, False):
-        raise ValueError(f"`zmp` must be True, False or None, not {zmp!r}.")
     if not latent:
         _warn_of_idle_arguments(request)
     latent = latent or _needs_latent_field(request)
-    if not request.family.is_count:
+    if request.family.link == "identity":
         request.family = FAMILIES["gaussian" if latent else "auto_gaussian"]
     if latent:
         return request.with_priors(request.model(graph, [field], adjacency, zmp=zmp))
     field.name = "error"
-    return request.with_priors(request.model(graph, error=field, lagged_outcome=lagged_outcome))
+    return request.with_priors(request.model(graph, error=field))
 
 
 def _several_outcomes(request: Request, field: Term, column: str) -> Term:

@@ -1,6 +1,6 @@
 """Bayesian eigenvector spatial filtering."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
@@ -45,6 +45,9 @@ def stan_esf(
     censored: Any = None,
     area: str | None = None,
     weights: Any = None,
+    se: Any = None,
+    impute: str | Sequence[str] | None = None,
+    time: str | None = None,
     **sampling: Unpack[Sampling],
 ) -> StanFit:
     """Fit a regression with an eigenvector spatial filter.
@@ -94,6 +97,9 @@ def stan_esf(
         censored=censored,
         area=area,
         weights=weights,
+        se=se,
+        impute=impute,
+        time=time,
     )
     A = request.graph(C)
     keys = request.design.row_keys if area is None else None
@@ -146,7 +152,7 @@ def _default_horseshoe(model: Model, A: sparse.csr_array, basis: Array, geostan:
     ):  # covariates of strata may average to the same in every area
         X = linalg.orth(X / np.maximum(np.linalg.norm(X, axis=0), 1e-300), 1e-9)
     if not regression.family.is_count and C.nnz and len(X) > X.shape[1]:
-        y = means @ np.nan_to_num(regression.y - regression.design.offset)
+        y = means @ np.nan_to_num(regression.response - regression.design.offset)
         residuals = y - X @ np.linalg.lstsq(X, y)[0]
         z = (mc(residuals, C, warn=False) - expected_mc(X, C)) / np.sqrt(2 / C.nnz)
         # At least a tenth of a pattern, as a global scale of zero is no prior.

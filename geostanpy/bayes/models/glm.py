@@ -1,6 +1,6 @@
 """Generalised linear models."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
 import pandas as pd
@@ -33,6 +33,9 @@ def stan_glm(
     censored: Any = None,
     area: str | None = None,
     weights: Any = None,
+    se: Any = None,
+    impute: str | Sequence[str] | None = None,
+    time: str | None = None,
     method: str = "nuts",
     **sampling: Unpack[Sampling],
 ) -> StanFit:
@@ -48,7 +51,7 @@ def stan_glm(
         the first three and polygons, the default is row-standardised queen contiguity.
     family : str or family
         "gaussian", "student_t", "poisson", "binomial", "negative_binomial",
-        "zero_inflated_poisson" or "zero_inflated_negative_binomial".
+        "zero_inflated_poisson" or "zero_inflated_negative_binomial"; with `se`, "gaussian" or "logit_normal".
     {prior}
     {area}
     {regression}
@@ -75,6 +78,9 @@ def stan_glm(
         censored=censored,
         area=area,
         weights=weights,
+        se=se,
+        impute=impute,
+        time=time,
     )
     has_graph = C is not None or (request.needs_graph and has_polygons(request.data))
     graph = request.graph(C, "W") if has_graph else None

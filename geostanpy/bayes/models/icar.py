@@ -1,6 +1,6 @@
 """Intrinsic conditional autoregressive models."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
@@ -41,6 +41,9 @@ def stan_icar(
     censored: Any = None,
     area: str | None = None,
     weights: Any = None,
+    se: Any = None,
+    impute: str | Sequence[str] | None = None,
+    time: str | None = None,
     method: str = "nuts",
     **sampling: Unpack[Sampling],
 ) -> StanFit:
@@ -97,6 +100,9 @@ def stan_icar(
         censored=censored,
         area=area,
         weights=weights,
+        se=se,
+        impute=impute,
+        time=time,
     )
     check_choice(type, ["icar", "bym", "bym2"], "type")
     A = request.graph(C)

@@ -14,8 +14,9 @@ FIELD_FAMILIES = tuple(name for name in REGRESSION_FAMILIES if name != "student_
 _PARAMETERS = {
     "formula": """formula : str
         As in R, such as ``"deaths ~ offset(log(population)) + income"``, or ``"cbind(y, n - y) ~ x"`` for
-        binomial data. Outcomes may be missing; covariates may not. It may add the terms ``(1 | g)``,
-        ``(1 + x | g)``, ``s(x)``, ``rw1(t)``, ``rw2(t)``, ``ar1(t)``, ``st(t, type=1)`` and ``svc(x)``.
+        binomial data. Outcomes may be missing, and covariates with `impute`. It may add the terms
+        ``(1 | g)``, ``(1 + x | g)``, ``s(x)``, ``rw1(t)``, ``rw2(t)``, ``ar1(t)``, ``st(t, type=1)`` and
+        ``svc(x)``.
     data : DataFrame or GeoDataFrame
         One row for each area, or with `area` any number. Results carry its index.""",
     "prior": """prior : dict or "geostan", optional
@@ -26,6 +27,17 @@ _PARAMETERS = {
         The column that holds each row's area, as an id of the graph. An area may then have many rows.""",
     "regression": """weights : str or array, optional
         For continuous outcomes, each row's precision: its noise has the scale ``sigma / sqrt(weights)``.
+    se : str or array, optional
+        The standard errors of an outcome that is a survey estimate, for a Fay-Herriot model. There is no
+        ``sigma``, and `fitted` gives the true values, also where the estimate or its error is missing. Zero
+        means exact. If no term gives each area an effect, the model gains ``area_effect``, of scale
+        ``area_scale``. For proportions on the logit scale, pass ``family="logit_normal"``.
+    impute : list of str, optional
+        Continuous covariates of the areas that have gaps. Each gets a regression on the other covariates and,
+        if there is a graph, a CAR field. ``imputed()`` gives their values.
+    time : str, optional
+        With `area`, the column of periods within which `slx` and the lag of an SLM or SDLM act. By default it
+        is that of the formula's terms in time.
     slx : str, optional
         Covariates to add in spatially lagged form, as in ``"~ x1 + x2"``. Their coefficients are named
         ``w.x1`` and so on, and come before the others, also in the prior "beta".
@@ -49,7 +61,7 @@ _PARAMETERS = {
     "method": """method : {"nuts", "ep", "laplace", "auto"}
         Expectation propagation and the Laplace method give approximate draws, many times faster, and warn
         when they may be off. "auto" tries the first, and falls back on NUTS. They do not serve `ME`,
-        `prior_only`, or Gaussian CAR and SAR outcomes, which NUTS samples as fast.""",
+        `impute`, `prior_only`, or Gaussian CAR and SAR outcomes, which NUTS samples as fast.""",
     "sampling": """**sampling
         - ``chains=4``, ``thin=1``, and ``iter``, of which ``warmup`` (by default half) are discarded. With
           neither given, each chain warms up for as long as the model needs, and keeps 1,000 draws.

@@ -161,7 +161,7 @@ class Program:
             "n_shape": len(regression.family.parameters),
             "n_observed": len(observed),
             "observed": observed + 1,
-            "y": regression.y[observed],
+            "y": regression.response[observed],
             "trials": sizes[observed],
             "n_censored": len(censored),
             "censored": censored + 1,
@@ -266,10 +266,9 @@ class Program:
             found |= {
                 term.name: draws["effect"][..., at] for term, at in zip(model.further, places, strict=True)
             }
-        for name in ("sigma_x_true", self.uncertain.shape_name) * bool(self.uncertain.covariates):
-            found[name] = np.stack(
-                [values.pop(f"{name}[{j}]") for j in range(len(self.uncertain.covariates))], axis=-1
-            )
+        for stem, elements in self.uncertain.vectors.items():
+            found[stem] = np.stack([values[name] for name in elements], axis=-1)
+        values = {name: own for name, own in values.items() if name not in self.uncertain.hyper.densities}
         if model.error is not None and model.prior_only and (gaps := int((~model.regression.observed).sum())):
             found["y_missing"] = np.full((*shape, gaps), np.nan)  # the prior alone says nothing of them
         return values, found

@@ -140,6 +140,30 @@ def effect(fit: Posterior, name: str, summary: bool = True, *, at: Any = None) -
     return Quantity.of(index, draws if Z is None else draws @ Z.T).result(summary)
 
 
+def imputed(fit: Posterior, summary: bool = True) -> Any:
+    """Return the values that the model gives to the gaps of the covariates in `impute`.
+
+    Each is on the scale on which the formula has it, such as ``log(income)``, and is not centred.
+
+    Parameters
+    ----------
+    summary : bool
+        Whether to summarise the draws.
+
+    Returns
+    -------
+    DataFrame or ndarray
+        The mean, sd and quantiles by covariate and area, or else draws by gaps.
+    """
+    uncertainty = fit._specification.uncertainty
+    if uncertainty is None or not uncertainty.imputed:
+        raise ValueError("This model imputed nothing. Name the covariates that have gaps in `impute`.")
+    covariate, area = np.nonzero(np.isinf(uncertainty.se.to_numpy()).T)
+    labels = uncertainty.se.columns[covariate], fit._specification.areas.ids[area].to_flat_index()
+    index = pd.MultiIndex.from_arrays(labels, names=["covariate", "area"])
+    return Quantity.of(index, stored(fit, "x_true")[:, covariate, area]).result(summary)
+
+
 def find_term(fit: Posterior, name: str) -> tuple[Term, str]:
     """Return the term that shows an effect, given its name or its piece of the formula, and that name."""
     terms = fit._specification.terms

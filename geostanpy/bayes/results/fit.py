@@ -18,7 +18,7 @@ from ...families import Family
 from ...glm.intervals import hpd_intervals
 from ...graph.areas import Areas
 from ...graph.build import edges
-from ...latent.terms import incidence
+from ...latent.terms import incidence, time_column
 from ..posterior import Posterior
 from . import (
     adjustment,
@@ -61,6 +61,7 @@ class StanFit(Posterior, Fit):
     residuals = areas.residuals
     spatial = areas.spatial
     effect = areas.effect
+    imputed = areas.imputed
     aggregate = aggregate.aggregate
     stan_code = handle.stan_code
     stan_data = handle.stan_data
@@ -250,10 +251,9 @@ class StanFit(Posterior, Fit):
 
     @property
     def time(self) -> str | None:
-        """The column of times: that of ``st``, or else of the first trend that is not over categories."""
-        terms = [term for term in self._specification.terms if term.time is not None]
-        terms.sort(key=lambda term: (not term.is_areal, term.time.is_age_or_category))
-        return terms[0].time.column if terms else None
+        """The column of times: that of lags, of ``st``, or else of the first trend that is not over ages."""
+        periods = self._regression.periods
+        return time_column(self._specification.terms) if periods is None else periods.column
 
     @property
     def outcome(self) -> str | None:
@@ -284,8 +284,11 @@ class StanFit(Posterior, Fit):
     @property
     def ME(self) -> dict[str, Any]:
         """Whether there is measurement error (``has_me``), with a CAR prior (``spatial_me``), and in what."""
-        names = list(self._regression.uncertain.columns)
-        return {"has_me": bool(names), "spatial_me": "car_rho_x_true" in self._draws, "variables": names}
+        names, spatial = list(self._regression.uncertain.columns), "car_rho_x_true" in self._draws
+        if (uncertainty := self._specification.uncertainty) is not None:
+            names = uncertainty.surveyed
+            spatial = any(name in uncertainty.spatial for name in names)
+        return {"has_me": bool(names), "spatial_me": spatial, "variables": names}
 
     @property
     def stanfit(self) -> "StanFit":
@@ -362,6 +365,12 @@ class StanFit(Posterior, Fit):
             lines.append(f"Varying intercepts: {len(regression.groups.categories):,} groups")
         if self.ME["has_me"]:
             lines.append(f"Measured with error: {', '.join(self.ME['variables'])}")
+        if (uncertainty := self._specification.uncertainty) is not None and uncertainty.imputed:
+            lines.append(f"Imputed: {', '.join(uncertainty.imputed)}")
+        if regression.se is not None:
+            lines.append("The outcomes have known standard errors")
+        if regression.periods is not None:
+            lines.append(f"Lags act within each {regression.periods.column}")
         if self.lag_scaling is not None:
             lines.append(f"Weights: {self.lag_scaling}")
         if regression.centered:

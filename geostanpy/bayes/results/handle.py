@@ -45,9 +45,9 @@ def stan_code(fit: Posterior, *, jacobian: bool = False) -> str:
     wanted = [(name, "real", f"hyper[{k}]") for k, name in enumerate(program.names, 1) if "[" not in name]
     for term, at in zip(further, spans([term.size for term in further]), strict=True):
         wanted.append((term.name, f"vector[{term.size}]", f"effect[{at.start + 1} : {at.stop}]"))
-    for stem in ("sigma_x_true", program.uncertain.shape_name) * bool(program.uncertain.covariates):
-        at_hyper = [str(k) for k, name in enumerate(program.names, 1) if name.startswith(f"{stem}[")]
-        wanted.append((stem, "vector[n_me]", f"hyper[{{{', '.join(at_hyper)}}}]"))
+    for stem, elements in program.uncertain.vectors.items():
+        at_hyper = [str(program.names.index(name) + 1) for name in elements]
+        wanted.append((stem, f"vector[{len(elements)}]", f"hyper[{{{', '.join(at_hyper)}}}]"))
     own = set(declared)
     for name, kind, value in wanted:
         if name not in own:

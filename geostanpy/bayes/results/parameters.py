@@ -135,6 +135,13 @@ def _stored(fit: Posterior, name: str) -> Variable:
     dims: dict[str, pd.Index]
     if draws.ndim == 1:
         dims = {}
+    elif (
+        name in ("nu_x_true", "car_rho_x_true")
+        and model.uncertainty is not None
+        and model.uncertainty.independent
+    ):
+        own = model.uncertainty.independent if name == "nu_x_true" else model.uncertainty.spatial
+        dims = {f"{name}_covariate": pd.Index(own)}
     elif name in _HYPERPARAMETERS:
         dims = uncertain
     elif name == "x_true":

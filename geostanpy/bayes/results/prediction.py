@@ -17,8 +17,8 @@ from .areas import fitted
 from .blocks import Quantity, check_draws, progress
 from .intercepts import aligned_alpha, given_intercept
 from .multiplier import Multiplier
-from .predictor import Predictor, graph_of, is_auto, stored
-from .rows import lag_codes, new_rows
+from .predictor import Predictor, is_auto, stored
+from .rows import new_rows, outcome_lag
 
 _FEWER = "Ask for fewer draws with `S`."
 
@@ -45,7 +45,8 @@ def predict(
     ----------
     newdata : DataFrame, optional
         The covariates and any offset column. Without it the result is that of `fitted`. A row names its area
-        in the column `area`, or else by its index. A lag model needs one row for each area.
+        in the column `area`, or else by its index. A lag model needs one row for each area, in each
+        period that `newdata` has.
     alpha : float or array, optional
         The intercept on the link scale, in place of the model's: a number, a value for each draw, or a
         matrix of draws by rows of `newdata`. A DataFrame's columns are matched to those rows by id. If
@@ -57,7 +58,7 @@ def predict(
     summary : bool
         Whether to summarise the draws.
     type : {"link", "response"}
-        The scale. For binomial models the response is a probability.
+        The scale. For binomial and logit-normal models the response is a proportion.
     add_slx : bool, optional
         Whether to include lagged covariates; by default, if `terms` are. SLM and SDLM models always do. Areas
         that `newdata` does not name keep their fitted covariates.
@@ -96,9 +97,7 @@ def predict(
         mu += given_intercept(aligned_alpha(parts, alpha, newdata), parts.draws, len(newdata))
     result = Quantity(newdata.index, parts.draws, mu.block, fit._cores)
     if model.lagged_outcome:
-        order = lag_codes(model.rows(newdata))
-        W = graph_of(fit) if (np.diff(order) == 1).all() else graph_of(fit)[order][:, order]
-        multiplier = Multiplier(W, stored(fit, "sar_rho"), approx, K)
+        multiplier = Multiplier(outcome_lag(model, newdata), stored(fit, "sar_rho"), approx, K)
         if mu.latent:
             check_draws(parts.draws, len(newdata), "Give `alpha` as one value for each draw.", copies=2)
             result = Quantity.of(newdata.index, multiplier.apply(result.matrix().T).T)
@@ -176,7 +175,8 @@ def _independent(parts: Predictor, rng: np.random.Generator) -> Quantity:
 
 
 def _correlated(parts: Predictor, rng: np.random.Generator, approx: bool, K: int) -> Quantity:
-    (structure, scale, rho), C = parts.error, graph_of(parts.fit)
+    structure, scale, rho = parts.error
+    C = structure.W
     check_draws(parts.draws, parts.n, _FEWER, copies=4)
     mu = parts.quantity(parts.eta().block).matrix().T
     noise = rng.standard_normal(mu.shape) * scale

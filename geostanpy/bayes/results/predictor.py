@@ -86,7 +86,10 @@ class Predictor:
             structure, scale, _ = self.error
             weights = getattr(structure, "M_inv", None)
             return scale if weights is None or rows is None else scale / np.sqrt(weights[rows, None])
-        values = {name: self.get(name) for name in family.parameters}
+        if self.regression.se is None:
+            values = {name: self.get(name) for name in family.parameters}
+        else:
+            values = {"sigma": np.ones(self.draws)}
         return family.dispersion(values, None if weights is None or rows is None else weights[rows, None])
 
     def hyperparameters(self, term: Term) -> dict[str, Array]:
@@ -167,7 +170,7 @@ class Predictor:
     def trend(self) -> Linear:
         """Return the implicit trend of a Gaussian CAR or SAR model."""
         lagged = self.outcome() if self.model.lagged_outcome else self.outcome() - self.eta()
-        return lagged.lag(self.fit.C).times(self.error[2])
+        return lagged.lag(self.error[0].W).times(self.error[2])
 
     def location(self, trend: bool = True) -> Linear:
         """Return the linear predictor, with the implicit trend if there is one and `trend` is set."""
@@ -177,7 +180,8 @@ class Predictor:
         """Return the fitted values."""
         family = self.regression.family
         if not family.is_count:
-            return self.quantity(self.location(trend).block)
+            location = self.quantity(self.location(trend).block)
+            return location if family.link == "identity" else location.map(lambda eta, _: family.mean(eta))
         eta, dispersion = (
             self.quantity(self.eta(offset=family.has_trials or not rates).block),
             self.dispersion(),

@@ -1,18 +1,21 @@
 """What the linear predictor needs to know of some rows: the fitted ones, or new ones."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..._errors import listing, refuse_areas, warn
+from ..._errors import listing, warn
 from ..._types import Array
+from ...formula import Design
 from ...formula.rows import Table
 from ...graph.core import align_rows, match_ids
 from ...latent.terms import incidence
-from ..model import Model, first_rows
+from ...terms.levels import find_levels
+from ..model import Model
+from ..panels import Cells, Periods
 
 
 @dataclass
@@ -76,32 +79,62 @@ def _to_rows(model: Model, codes: Array, is_lag: bool) -> sparse.csr_array:
 
 
 def new_rows(model: Model, data: pd.DataFrame, center: Any, *, lags: bool, terms: bool) -> RowDesign:
-    """Return the design of new rows, with or without lagged covariates, and terms with true values."""
+    """Return the design of new rows, with or without lagged covariates, and terms with true values.
+
+    A gap in an imputed covariate takes its area's value, whatever else is asked for.
+    """
     regression, table = model.regression, model.rows(data)
     head, lags = int(regression.design.intercept), lags and regression.slx is not None
-    own = regression.design.new_matrix(data)
+    own = _matrix(model, regression.design, table)
     rows = RowDesign(own, regression.design.new_offset(data))
+    lagged, by_cell = np.zeros((len(data), regression.n_lagged)), None
     try:
         if terms:
             rows.patterns = None if model.patterns is None else model.patterns[table.area_codes]
             rows.Z = {term.name: term.design(table) for term in model.terms}
-        by_area = None
         if lags:
             codes = table.area_codes if terms and len(data) != len(model.areas.ids) else lag_codes(table)
-            by_area = _lagged_by_area(model, data, codes)
+            cells = _cells(model, data, codes)
+            by_cell = cells, _lagged_by_cell(model, table, cells)
+            lagged = cells.lag_of_cells(model.graph) @ np.nan_to_num(by_cell[1].to_numpy())
     except ValueError as error:
         remedy = " To leave the latent terms out, pass terms=False." if terms else ""
         raise ValueError(f"{error}{remedy}") from None
-    lagged = np.zeros((len(data), regression.n_lagged))
-    if by_area is not None:
-        lagged = _to_rows(model, codes, True) @ by_area.to_numpy()
     rows.X = np.column_stack([own[:, :head], lagged, own[:, head:]])
     if terms and regression.uncertain.shape[1]:
-        rows.true_values = _true_values(model, table, rows.X, by_area, keep_center=center is None)
+        rows.true_values = _true_values(model, table, rows.X, by_cell, keep_center=center is None)
+    elif regression.design.incomplete:
+        rows.true_values = _true_values(model, table, rows.X, by_cell, center is None, only_gaps=True)
     rows.X[:, head:] -= _center(model, center, rows.X[:, head:])
     if not lags:
         rows.X[:, head : head + regression.n_lagged] = 0
     return rows
+
+
+def _matrix(model: Model, design: Design, table: Table) -> Array:
+    """Code new rows, with what the fitted design holds for their areas in any gaps."""
+    X = design.new_matrix(table.data)
+    if (gaps := np.isnan(X)).any():
+        fitted = Cells(model.areas.ids, model.areas.codes).first_rows @ design.X
+        X = np.where(gaps, fitted[table.area_codes], X)
+    return X
+
+
+def _cells(model: Model, data: pd.DataFrame, codes: Array) -> Cells:
+    """Place new rows in their periods. Rows that name none are taken as one period."""
+    fitted = model.regression.periods
+    named = fitted is not None and fitted.column in [*data.columns, *data.index.names]
+    return Cells(model.areas.ids, codes, Periods.read(data, fitted.column) if fitted and named else None)
+
+
+def outcome_lag(model: Model, data: pd.DataFrame) -> sparse.csr_array:
+    """Return the weights between the new rows of a lag model, which must be whole maps."""
+    cells = _cells(model, data, lag_codes(model.rows(data)))
+    problem = (
+        "A lag model needs `newdata` to have one row for each area in each of its periods, but not so for"
+    )
+    cells.refuse(cells.counts != 1, problem, "Change the covariates in a copy of whole periods of the data.")
+    return cells.lag(model.graph)
 
 
 def lag_codes(table: Table) -> Array:
@@ -119,49 +152,71 @@ def lag_codes(table: Table) -> Array:
     return np.argsort(align_rows(pd.Series(np.arange(len(index)), index), ids, "newdata").to_numpy())
 
 
-def _lagged_by_area(model: Model, data: pd.DataFrame, codes: Array) -> pd.DataFrame:
-    """Return the covariates to lag, by area: as the new rows give them, and elsewhere as they were fitted."""
-    design, count = model.regression.slx, len(model.areas.ids)
+def _lagged_by_cell(model: Model, table: Table, cells: Cells) -> pd.DataFrame:
+    """Return the covariates to lag, by cell: as the new rows give them, and elsewhere as they were fitted."""
+    design = model.regression.slx
     assert design is not None
-    skip = int(design.intercept)
-    values = first_rows(model.areas) @ design.X[:, skip:]
-    if design.data.columns.isin(data.columns).any():
-        new = design.new_matrix(data)[:, skip:]
-        values[codes] = new
-        differs = ~np.isclose(new, values[codes], rtol=1e-12, atol=0).all(axis=1)
-        is_used = _to_rows(model, codes, True).sum(axis=0) != 0
-        refuse_areas(
-            (np.bincount(codes, differs, count) > 0) & is_used,
-            model.areas.ids,
-            "A lagged covariate differs between the rows",
+    skip, values = int(design.intercept), _fitted_by_cell(model, design.X, cells)
+    is_used = abs(cells.lag_of_cells(model.graph)).sum(axis=0) != 0
+    if design.data.columns.isin(table.data.columns).any():
+        values[cells.codes] = new = _matrix(model, design, table)
+        cells.refuse(
+            cells.differing(new).any(axis=1) & is_used,
+            "A lagged covariate differs between the rows in",
             "Give each area one value of it, or pass add_slx=False.",
         )
-    return pd.DataFrame(values, columns=design.names[skip:])
+    cells.refuse(
+        np.isnan(values).any(axis=1) & is_used,
+        "A lagged covariate changes over time, and neither `newdata` nor the fitted data gives it for",
+        "Add those rows, with the column of periods, or pass add_slx=False.",
+    )
+    return pd.DataFrame(values[:, skip:], columns=design.names[skip:])
+
+
+def _fitted_by_cell(model: Model, X: Array, cells: Cells) -> Array:
+    """Return fitted covariates in the cells of new rows; NaN in new periods, if they change over time."""
+    areas, periods = Cells(model.areas.ids, model.areas.codes), model.regression.periods
+    changes = areas.differing(X).any(axis=0)
+    values = np.tile(np.where(changes, np.nan, areas.first_rows @ X), (cells.n_periods, 1, 1))
+    if changes.any() and periods is not None and cells.periods is not None:
+        fitted = replace(areas, periods=periods).first_rows @ X
+        known = find_levels(periods.levels, cells.periods.levels)
+        values[known >= 0] = fitted.reshape(-1, *values.shape[1:])[known[known >= 0]]
+    return values.reshape(cells.size, -1)
 
 
 def _true_values(
-    model: Model, table: Table, X: Array, by_area: pd.DataFrame | None, keep_center: bool
+    model: Model,
+    table: Table,
+    X: Array,
+    by_cell: tuple[Cells, pd.DataFrame] | None,
+    keep_center: bool,
+    only_gaps: bool = False,
 ) -> list[TrueValues]:
-    """Give new rows the true values of their areas, wherever they hold the fitted survey estimates."""
+    """Give new rows the true values of their areas, wherever they hold the fitted estimates or a gap."""
     try:
         codes = table.area_codes
     except ValueError:
         codes = None
-    found, exact, estimates = [], [], model.regression.uncertain
+    found, exact, estimates, uncertainty = [], [], model.regression.uncertain, model.uncertainty
     for fitted in fitted_rows(model).true_values:
         name = estimates.columns[fitted.covariate]
         is_lag, estimate = model.regression.columns_of(name)[1] == fitted.column, estimates[name].to_numpy()
-        if is_lag and by_area is None:
+        if is_lag and by_cell is None:
             continue
         if codes is None:
             same, M = np.zeros(len(X), dtype=bool), sparse.csr_array((len(X), len(estimate)))
-        elif by_area is not None and is_lag:
-            same = np.isclose(by_area[name], estimate, rtol=1e-9, atol=0)
-            M = _to_rows(model, codes, True) @ sparse.diags_array(1.0 * same)
+        elif by_cell is not None and is_lag:
+            cells, values = by_cell
+            areas = np.arange(cells.size) % len(estimate)
+            same = np.isclose(values[name], estimate[areas], rtol=1e-9, atol=0)
+            M = cells.lag_of_cells(model.graph) @ incidence(areas, len(estimate), same)
         else:
             same = np.isclose(X[:, fitted.column], estimate[codes], rtol=1e-9, atol=0)
             M = incidence(codes, len(estimate), same)
-        if not same.all():
+        if only_gaps and uncertainty is not None:
+            M = M @ sparse.diags_array(1.0 * np.isinf(uncertainty.se[name].to_numpy()))
+        elif not same.all() and (uncertainty is None or name in uncertainty.surveyed):
             exact.append(name)
         center = fitted.center if keep_center else None
         found.append(TrueValues(fitted.column, fitted.covariate, sparse.csr_array(M), center))

@@ -13,7 +13,7 @@ from ...graph.scaling import warn_if_binary
 from ..posterior import Posterior
 from .blocks import Quantity
 from .multiplier import Multiplier
-from .predictor import graph_of, stored
+from .predictor import Predictor, graph_of, stored
 
 _EFFECTS = ["direct", "indirect", "total"]
 
@@ -139,7 +139,8 @@ def impacts(fit: Posterior, approx: bool = False, K: int = 15) -> Impacts:
     multiplier = Multiplier(graph_of(fit), stored(fit, "sar_rho"), approx, K)
     effects = _effects(slopes[:, 0], slopes[:, 1], multiplier)
     for name, term, G in varying:
-        direct, total = multiplier.weighted_averages(G, stored(fit, term.name))
+        between_rows = Multiplier(Predictor(fit).error[0].W, multiplier.rho, approx, K)
+        direct, total = between_rows.weighted_averages(G, stored(fit, term.name))
         effects[names.index(name)] += [direct, total - direct, total]
     index = pd.MultiIndex.from_product([names, _EFFECTS], names=["variable", "effect"])
     samples = {
