@@ -7,6 +7,7 @@ from .options import Options
 from .request import Request
 from .results import StanFit
 from .results.convergence import warning_text
+from .results.estimates import take_up_slack, warn_of_shared_effects
 from .results.zeros import warn_of_absent_zeros
 from .sampled import as_sampled
 from .sampling import Drawn, draw, named_draws
@@ -24,9 +25,11 @@ def fit_model(
     drawn = draw(model, options, method)
     fit = build_fit(model, drawn, options, kind, type, dropped)
     fit._cores = options.settings().cores
+    take_up_slack(fit)
     if not model.prior_only:
         warn_of_conflicts(request, as_sampled(model), drawn)
         warn_of_absent_zeros(fit)
+        warn_of_shared_effects(fit)
     if text := warning_text(fit, fit.summary()):
         warn(text, ConvergenceWarning)
     return fit

@@ -13,6 +13,7 @@ from ..latent.search import Peak
 from ..latent.system import Approximation
 from . import engines
 from .approximate import Declined, approximate, default_draws, is_large, pooled
+from .exact import slack_owner, with_slack
 from .initial import initial_values
 from .model import Model
 from .options import Options
@@ -94,9 +95,17 @@ def locate(model: Model, approximation: Approximation, thorough: bool = True) ->
     return found.peak, [doubt]
 
 
+def _loosened(model: Model) -> Model:
+    """Return the model with any slack that NUTS needs at exact outcomes."""
+    if slack_owner(model) is None:
+        return model
+    peak = locate(model, approximation_of(model), thorough=False)[0]
+    return with_slack(model, model.hyper.values(peak.center))
+
+
 def build_program(model: Model) -> Program:
     """Return the Stan program for a model."""
-    model = as_sampled(model)
+    model = _loosened(as_sampled(model))
     approximation = approximation_of(model)
     return Program(model, approximation, locate(model, approximation)[0])
 
@@ -189,6 +198,7 @@ def _approximate(model: Model, options: Options, method: str) -> Drawn:
 
 
 def _sample(model: Model, options: Options) -> Drawn:
+    model = _loosened(model)
     settings, dropped = options.settings(), options.dropped([term.name for term in model.terms])
     engines.choose_engine(options.engine, output_dir=options.output_dir)
     _check_room(model, settings.chains * settings.kept)

@@ -5,7 +5,7 @@ import pandas as pd
 import support
 from scipy import sparse
 
-from geostanpy.bayes.regression import build_regression
+from geostanpy.bayes.regression import build_regression, lagged_design
 from geostanpy.families import FAMILIES
 from geostanpy.formula import build_design
 from geostanpy.graph.areas import find_areas
@@ -47,6 +47,8 @@ def made_up(model="glm", family="gaussian", type=None, *, W=None, formula=None, 
     if options.pop("missing", False):
         data.loc[data.index[[1, 7]], ["y", "k"]] = np.nan
     design = build_design(formula or FORMULAS.get(family, "y ~ x + z + offset(v)"), data, FAMILIES[family])
+    if slx := options.pop("slx", None):
+        options["lagged"] = lagged_design(slx, data, design)
     regression = build_regression(design, data, FAMILIES[family], W, find_areas(data), **options)
 
     def normal(*size):

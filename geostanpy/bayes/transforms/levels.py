@@ -58,6 +58,8 @@ class OverallLevels:
     weights : WeightVector
     values : dict
         The hyperparameters there.
+    least_noise : float
+        The variance of the most precise outcome, if that is known.
 
     Attributes
     ----------
@@ -76,6 +78,7 @@ class OverallLevels:
         covariance: Array,
         weights: WeightVector,
         values: Values,
+        least_noise: float = np.inf,
     ) -> None:
         self.shares: list[Share] = []
         self.directions = np.empty((len(covariance), 0))
@@ -100,7 +103,9 @@ class OverallLevels:
         total = 1 / np.maximum(posterior - from_prior, 1e-9 * posterior)
 
         # The variances of a direction's shares cannot add up to more than its total.
-        excess = np.maximum(self.owner @ (1 / (self.precision @ weights(values))) / total, 1)
+        # Nor to less, if the rest would shake an outcome that is nearly exact.
+        excess = self.owner @ (1 / (self.precision @ weights(values))) / total
+        excess = np.where((1 - excess) * total > least_noise, excess, np.maximum(excess, 1))
         self.precision *= (excess @ self.owner)[:, None]
         variances = 1 / (self.precision @ weights(values))
         from_data = np.maximum(total - self.owner @ variances, 0)

@@ -86,6 +86,8 @@ class Transform:
         self.terms = [unsheared(term, self.values) for term in model.terms]
         self._effects = dict(zip(self.terms, spans([term.size for term in self.terms]), strict=True))
         self._with_noise = self.terms if noise is None else [*self.terms, noise]
+        is_known = noise is not None and not noise.limits.keys() & model.hyper.free and found.weights.any()
+        self._least_noise = 1 / found.weights.max() if is_known else np.inf
         self._sort(independent_rows)
         self.weights = WeightVector(self._variances(noise), self._with_noise)
         thorough = thorough and peak.sd.max(initial=0) > BROAD
@@ -176,7 +178,12 @@ class Transform:
         columns, joint = self._covariances(self.at_peak)
         self.covariance = joint[: self.p, : self.p].copy()
         self.levels = OverallLevels(
-            self._level_patterns(), self.model.coefficients, self.covariance, self.weights, self.values
+            self._level_patterns(),
+            self.model.coefficients,
+            self.covariance,
+            self.weights,
+            self.values,
+            self._least_noise,
         )
         roots = [self.levels.root]
         for term, free in self._free.items():
