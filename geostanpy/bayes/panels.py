@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -91,10 +90,13 @@ class Cells:
         if not bad.any():
             return
         period, area = np.divmod(np.flatnonzero(bad), len(self.ids))
-        names: Any = self.ids[area]
+        where = listing(self.ids[area])
         if self.periods is not None:
-            names = [f"{own} in {time}" for own, time in zip(names, self.periods.levels[period], strict=True)]
-        raise ValueError(f"{problem} {'area' if len(names) == 1 else 'areas'} {listing(names)}. {remedy}")
+            first = period == period[0]
+            where = f"{listing(self.ids[area[first]])} in {self.periods.levels[period[0]]}"
+            if not first.all():
+                where += f", and {np.sum(~first):,} more in other periods"
+        raise ValueError(f"{problem} {'area' if len(area) == 1 else 'areas'} {where}. {remedy}")
 
     def require_rows(self) -> None:
         """Refuse an unbalanced panel, in which some lag would lack a neighbour."""

@@ -104,7 +104,8 @@ class Request:
                 "With `area` or latent terms, name the covariates: '.' would take in their columns too."
             )
         implied = [text for node in latent for text in builder_of(node).covariates(node, latent)]
-        if not all(isinstance(name, str) for name in as_list(impute)):
+        impute = as_list(impute) if impute is None or np.iterable(impute) else [impute]
+        if not all(isinstance(name, str) for name in impute):
             raise ValueError(f"`impute` must list covariates by name, as in ['income']; got {impute!r}.")
         if time is not None and area is None:
             raise ValueError("`time` needs `area`: give a long table, with a row for each area and period.")
@@ -113,7 +114,7 @@ class Request:
             data,
             family,
             censored=censor_point is not None,
-            incomplete=as_list(impute),
+            incomplete=impute,
         )
         given, geostan = read_priors(prior)
         return cls(

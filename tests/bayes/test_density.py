@@ -3,9 +3,11 @@
 import contextlib
 from unittest import mock
 
+import density_cases
 import numpy as np
 import pytest
-from density_cases import CASES, COUNTS
+from density_cases import COUNTS
+from option_cases import OPTIONS
 from stan_engines import ENGINES
 
 from geostanpy.bayes import engines, sampling
@@ -15,6 +17,7 @@ from geostanpy.bayes.transforms import blocks, structured, survey
 from geostanpy.bayes.transforms.survey import Features
 from geostanpy.latent.search import Peak
 
+CASES = density_cases.CASES | OPTIONS
 SERIES = ("logdet", "term_logdet", "me_logdet")
 HORSESHOE = {"local": "local_scale", "global": "global_shrinkage", "slab_variance": "slab_variance"}
 
@@ -80,6 +83,8 @@ class Comparison:
             values[name] = values[name][..., labels[name].get_indexer(self.dense.levels[name])]
         if self.program.name == "esf":
             values |= {name: variables[own] for name, own in HORSESHOE.items()}
+        if hasattr(self.dense, "unkept"):
+            values |= self.dense.unkept(self.program, variables)
         return {"coef": points[:, :0]} | values
 
     def coordinates(self, points):
