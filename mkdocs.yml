@@ -35,6 +35,7 @@ nav:
       - priors.md
       - smooths-and-groups.md
       - space-time.md
+      - survey-and-missing.md
       - sglmm.md
       - results.md
       - sampling.md

@@ -91,6 +91,18 @@ def kinds() -> dict[str, Callable[[], Any]]:
         "stan_spacetime_smooth": lambda: gs.stan_car(
             "count ~ offset(log(size)) + s(x, k=6) + (1 + year | north)", panel(), **long
         ),
+        "stan_survey": lambda: gs.stan_glm(
+            "I(count / (2 * size)) ~ x",
+            data.assign(x=data["x"].where(data["size"] != 22)),
+            C=C,
+            family="logit_normal",
+            se=data["size"] / 500,
+            impute=["x"],
+            **STAN,
+        ),
+        "stan_spacetime_lag": lambda: gs.stan_sar(
+            "count ~ x", panel(), C=ids / 4, area="area", time="year", type="SLM", **STAN
+        ),
         "splm_local": lambda: gs.splm(SCORES, data, local={"neighbors": 5}, **points),
         "splm": lambda: gs.splm(SCORES, data, **points),
         "spglm": lambda: gs.spglm(COUNTS, data, family="poisson", **points),

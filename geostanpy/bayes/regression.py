@@ -282,7 +282,8 @@ def _lags(
     remedy = "It is lagged, so every area needs one value of it"
     for name, differs in zip(names, cells.differing(X).T, strict=True):
         if differs.any():
-            more = " in each period." if cells.periods else f". {ask_for_time(data, areas, X)}"
+            within = "" if cells.periods is None else f" in each {cells.periods.column}"
+            more = f"{within}. {ask_for_time(data, areas, X)}"
             cells.refuse(differs, f"{name!r} differs between the rows in", remedy + more)
     cells.refuse(cells.counts == 0, f"{names[-1]!r} has no row in", f"{remedy}.")
     return cells.lag(graph) @ X

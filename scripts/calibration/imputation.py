@@ -1,4 +1,4 @@
-"""Do both slopes' intervals cover when 30% of a covariate is missing at random, and another is correlated?
+"""The coverage of two slopes, when 30% of one covariate is missing at random and the other is correlated.
 
     python scripts/calibration/imputation.py [data sets] [gaussian | poisson]
 

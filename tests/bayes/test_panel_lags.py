@@ -30,6 +30,7 @@ def panel():
     return data.assign(y=np.linalg.solve(np.eye(len(data)) - 0.4 * between(data), mean))
 
 
+@pytest.mark.filterwarnings("ignore:There are no maps")
 def test_a_durbin_panel_matches_the_dense_posterior_and_its_results_follow(tmp_path):
     data = panel()
     prior = {"intercept": gs.normal(0, 3), "beta": gs.normal(0, 3), "sar_scale": gs.fixed(1)}
