@@ -60,10 +60,6 @@ class Family:
         """Map the linear predictor to the mean (the probability, for binomial data)."""
         return _LINKS[self.link][1](eta)
 
-    def log_link_slope(self, y: Any) -> Any:
-        """Return the log Jacobian, where it is the link of the outcome that is normal; otherwise zero."""
-        return 0.0
-
     def rough_link(self, y: Array, trials: Any = None) -> Array:
         """Map outcomes to the linear predictor, as a first guess; counts are moved off the boundary."""
         if self.is_count:
@@ -131,32 +127,6 @@ class _AutoGaussian(_Gaussian):
     name = "auto_gaussian"
     parameters: ClassVar[Any] = ()
     stan_code: ClassVar[Any] = None
-
-
-class _LogitNormal(_Gaussian):
-    """Proportions whose logits are normal. Densities are those of the proportions themselves."""
-
-    name, link = "logit_normal", "logit"
-
-    def _faults(self, y: Array, trials: Any) -> Iterable[tuple[Array, str, str]]:
-        yield (y < 0) | (y > 1), "is not between 0 and 1", "Divide percentages and their errors by 100."
-
-    def log_link_slope(self, y: Any) -> Any:
-        return -np.log(y) - np.log1p(-y)
-
-    def log_density(self, y: Any, eta: Any, trials: Any = None, dispersion: Any = None) -> Array:
-        return super().log_density(special.logit(y), eta, None, dispersion) + self.log_link_slope(y)
-
-    def variance(self, eta: Any, trials: Any = None, dispersion: Any = None) -> Array:
-        return (special.expit(eta) * special.expit(-eta) * dispersion) ** 2  # by the delta method
-
-    def sample(
-        self, rng: np.random.Generator, eta: Array, trials: Any = None, dispersion: Any = None
-    ) -> Array:
-        return special.expit(rng.normal(eta, dispersion))
-
-    def derivatives(self, y: Any, eta: Any, trials: Any = None, dispersion: Any = None) -> tuple[Array, ...]:
-        return super().derivatives(special.logit(y), eta, None, dispersion)
 
 
 class _StudentT(Family):
@@ -236,6 +206,39 @@ class _Binomial(Family):
     def derivatives(self, y: Any, eta: Any, trials: Any = None, dispersion: Any = None) -> tuple[Array, ...]:
         p, weight = special.expit(eta), self.variance(eta, trials)
         return y - trials * p, -weight, -weight * (1 - 2 * p)
+
+
+class _Proportion(Family):
+    """An estimated proportion, as a share of binomial trials that need not be whole.
+
+    Its dispersion is their number, the effective sample size (Chen, Wakefield and Lumley, 2014).
+    """
+
+    name, link, stan_code = "proportion", "logit", _Binomial.stan_code
+
+    def dispersion(self, values: Mapping[str, Any], weights: Any = None) -> Any:
+        return weights
+
+    def rough_link(self, y: Array, trials: Any = None) -> Array:
+        return special.logit(np.select([y == 0, y == 1], [0.01, 0.99], y))
+
+    def _faults(self, y: Array, trials: Any) -> Iterable[tuple[Array, str, str]]:
+        yield (y < 0) | (y > 1), "is not between 0 and 1", "Divide percentages and their errors by 100."
+
+    def log_density(self, y: Any, eta: Any, trials: Any = None, dispersion: Any = None) -> Array:
+        return _Binomial().log_density(y * dispersion, eta, dispersion) + np.log(dispersion)
+
+    def variance(self, eta: Any, trials: Any = None, dispersion: Any = None) -> Array:
+        return _Binomial().variance(eta, 1 / dispersion)
+
+    def sample(
+        self, rng: np.random.Generator, eta: Array, trials: Any = None, dispersion: Any = None
+    ) -> Array:
+        whole = np.maximum(np.round(dispersion), 1)
+        return _Binomial().sample(rng, eta, whole) / whole
+
+    def derivatives(self, y: Any, eta: Any, trials: Any = None, dispersion: Any = None) -> tuple[Array, ...]:
+        return _Binomial().derivatives(y * dispersion, eta, dispersion)
 
 
 class _NegativeBinomial(Family):
@@ -391,7 +394,7 @@ _FURTHER = (
     _Gamma,
     _InverseGaussian,
     _Beta,
-    _LogitNormal,
+    _Proportion,
 )
 FAMILIES: dict[str, Family] = {cls.name: cls() for cls in (*_CLASSES, *_FURTHER)}
 #: The parameters of families: the upper limit of each, a typical value, and its default prior. Those of

@@ -95,7 +95,7 @@ def kinds() -> dict[str, Callable[[], Any]]:
             "I(count / (2 * size)) ~ x",
             data.assign(x=data["x"].where(data["size"] != 22)),
             C=C,
-            family="logit_normal",
+            family="proportion",
             se=data["size"] / 500,
             impute=["x"],
             **STAN,

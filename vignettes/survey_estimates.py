@@ -23,7 +23,7 @@ counties = gs.join_map([survey], gs.read_map(folder / "counties.gpkg", id="FIPS"
 # ## The model
 #
 # The survey publishes percentages with 90% margins. `moe_to_se` turns a margin into a standard error. With
-# `family="logit_normal"` the model works on the logit scale, so it takes proportions, and no interval can
+# `family="proportion"` the model works on the logit scale, so it takes proportions, and no interval can
 # cross zero. For incomes, or any other amount, use `family="gaussian"`.
 #
 # The true values have a BYM2 field: a part that neighbours share, and a part that is each county's own.
@@ -32,9 +32,25 @@ counties = gs.join_map([survey], gs.read_map(folder / "counties.gpkg", id="FIPS"
 # %%
 counties["poverty"] = counties["S1701_C03_001E"] / 100
 counties["se"] = gs.moe_to_se(counties["S1701_C03_001M"]) / 100
-model = {"family": "logit_normal", "se": "se", "type": "bym2", "seed": 1, "quiet": True}
+model = {"family": "proportion", "se": "se", "type": "bym2", "seed": 1, "quiet": True}
 fit = gs.stan_icar("poverty ~ 1", counties, **model)
 print(fit.summary().round(2))
+
+# %% [markdown]
+# ## A smaller sample
+#
+# These estimates are precise beside the differences between counties, so the model has little to add. It
+# earns its keep with smaller samples: tracts, single years, or a group such as young children. To see that,
+# take the fitted values as the truth, and survey them again with a twelfth of the sample.
+
+# %%
+truth = fit.fitted()["mean"]
+size = np.ceil(truth * (1 - truth) / counties["se"] ** 2 / 12).astype(int)
+share = np.random.default_rng(1).binomial(size, truth) / size
+small = counties.assign(poverty=share, se=np.sqrt(np.maximum(share * (1 - share), 0.5 / size) / size))
+smoothed = gs.stan_icar("poverty ~ 1", small, **model)
+for name, values in {"Survey": share, "Model": smoothed.fitted()["mean"]}.items():
+    print(f"{name}: root mean squared error {100 * np.sqrt(np.mean((values - truth) ** 2)):.1f} points")
 
 # %% [markdown]
 # ## The map
@@ -42,15 +58,14 @@ print(fit.summary().round(2))
 # `fitted`, `aggregate`, maps and reports all give proportions. The model leaves the broad pattern as it is,
 # and draws in the extremes that rest on small samples.
 #
-# ![The survey's estimates, and the model's](figures/survey_estimates_map.png)
+# ![The smaller survey's estimates, and the model's](figures/survey_estimates_map.png)
 
 # %%
-figure = Figure(figsize=(7.5, 5), layout="constrained")
+figure = Figure(figsize=(7.5, 5.4), layout="constrained")
 upper, lower = figure.subplots(2, 1)
-limits = counties["poverty"].min(), counties["poverty"].max()
-fit.plot_map("fitted", limits=limits, ax=lower)
+smoothed.plot_map("fitted", limits=(share.min(), share.max()), ax=lower)
 colours = lower.collections[0]
-counties.plot("poverty", cmap=colours.get_cmap(), norm=colours.norm, ax=upper)
+small.plot("poverty", cmap=colours.get_cmap(), norm=colours.norm, edgecolor="0.4", linewidth=0.3, ax=upper)
 upper.set_axis_off()
 upper.set_title("Survey")
 lower.set_title("Model")
@@ -65,22 +80,26 @@ figure.savefig("survey_estimates_map.png", dpi=200)
 # ![Widths of the intervals, and how far each estimate moved](figures/survey_estimates_intervals.png)
 
 # %%
-modelled = 100 * fit.fitted()
-before, after = 2 * 1.96 * 100 * counties["se"], modelled["97.5%"] - modelled["2.5%"]
-shrinkage = (1 - after / before).groupby(np.ceil(4 * before.rank(pct=True)).astype(int).rename("quarter"))
-print("The share by which intervals shrink, from the most precise quarter of counties to the least:")
-print(shrinkage.mean().round(2))
-
 figure = Figure(figsize=(8, 3.6), layout="constrained")
-left, right = figure.subplots(1, 2)
-left.plot(before, after, "o", ms=3.5)
+left, right = figure.subplots(1, 2, sharex=True)
+for name, table, own in [("Smaller sample", small, smoothed), ("Whole sample", counties, fit)]:
+    modelled = 100 * own.fitted()
+    before, after = 2 * 1.96 * 100 * table["se"], modelled["97.5%"] - modelled["2.5%"]
+    left.plot(before, after, "o", ms=3.5, label=name)
+    print(
+        f"{name}: the mean width of 95% intervals goes from {before.mean():.1f} to {after.mean():.1f} points"
+    )
 left.axline((0, 0), slope=1, color="0.4", linestyle="--", linewidth=0.8)
-left.set(xlabel="Width of the survey's 95% interval, in points", ylabel="Width of the model's")
-right.vlines(before, 100 * counties["poverty"], modelled["mean"], color="0.7", linewidth=0.7)
-right.plot(before, 100 * counties["poverty"], "o", mfc="white", color="0.4", ms=3.5, label="Survey")
-right.plot(before, modelled["mean"], "o", ms=3.5, label="Model")
-right.set(xlabel="Width of the survey's 95% interval, in points", ylabel="Percent in poverty")
-right.legend(frameon=False)
+left.set(ylabel="Width of the model's interval")
+
+width, estimate, modelled = 2 * 1.96 * 100 * small["se"], 100 * share, 100 * smoothed.fitted()["mean"]
+right.vlines(width, estimate, modelled, color="0.7", linewidth=0.7)
+right.plot(width, estimate, "o", mfc="white", color="0.4", ms=3.5, label="Smaller survey")
+right.plot(width, modelled, "o", ms=3.5, label="Model")
+right.set(ylabel="Percent in poverty")
+for ax in (left, right):
+    ax.set_xlabel("Width of the survey's 95% interval, in points")
+    ax.legend(frameon=False)
 figure.savefig("survey_estimates_intervals.png", dpi=200)
 
 # %% [markdown]

@@ -79,7 +79,7 @@ def run_pilot(model: Model) -> Pilot:
     regression, head = model.regression, int(model.regression.design.intercept)
     family, rows, p = regression.family, regression.informative, regression.X.shape[1]
     X, y, offset = regression.X[rows], regression.filled()[rows], regression.design.offset[rows]
-    y = y if family.is_count else family.apply_link(y)
+    y = y if family.is_count else regression.response[rows]
     if model.lagged_outcome and model.lag is not None:
         X = np.column_stack([X, (model.lag @ np.where(rows, regression.y, y.mean()))[rows]])
     center, spreads = np.r_[np.zeros(head), X[:, head:].mean(axis=0) * head], _spreads(X)

@@ -42,5 +42,6 @@ def with_slack(model: Model, values: Values) -> Model:
     owner, regression = slack_owner(model), model.regression
     assert owner is not None and regression.weights is not None
     given_the_rest = owner.precision(values).diagonal()[owner.codes]
-    weights = np.where(exact_rows(model), given_the_rest / _SLACK**2, regression.weights)
+    unit_precision = -regression.family.derivatives(regression.y, regression.response, None, 1.0)[1]
+    weights = np.where(exact_rows(model), given_the_rest / _SLACK**2 / unit_precision, regression.weights)
     return replace(model, regression=replace(regression, weights=weights))

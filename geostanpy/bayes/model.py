@@ -234,12 +234,12 @@ class Model:
     def system(self, exact: bool = True) -> System:
         """Return the model as outcomes that are independent given the linear predictor.
 
-        Unless `exact`, normal outcomes stand in for Student-t ones. Proportions become their logits.
+        Unless `exact`, normal outcomes stand in for Student-t ones.
         """
         regression, family = self.regression, self.regression.family
-        y = np.full(len(regression.y), np.nan) if self.prior_only else regression.response
+        y = np.full(len(regression.y), np.nan) if self.prior_only else regression.y
         censored = np.flatnonzero(regression.censored & (not self.prior_only))
-        if not family.is_count and (not exact or family.link != "identity"):
+        if not exact and family.link == "identity":
             family = FAMILIES["gaussian"]
 
         def likelihood(values: Values) -> Any:

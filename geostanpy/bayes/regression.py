@@ -55,7 +55,7 @@ class Regression:
         Each row's precision, against that of a row of weight 1.
     se : ndarray or None
         The outcomes' standard errors, if they are survey estimates. Sigma is then 1, and `weights` holds
-        their precisions on the link scale.
+        their precisions, or the effective sample sizes of proportions.
     periods : Periods or None
         Those within which lags act.
     """
@@ -89,8 +89,10 @@ class Regression:
 
     @property
     def response(self) -> Array:
-        """The outcomes as the likelihood takes them: counts, or else on the link scale."""
-        return self.y if self.family.is_count else self.family.apply_link(self.y)
+        """The outcomes on the link scale, unless they are counts. A proportion gains half a case each way."""
+        if self.family.name == "proportion" and self.weights is not None:
+            return special.logit((self.y * self.weights + 0.5) / (self.weights + 1))
+        return self.y
 
     @property
     def informative(self) -> Array:

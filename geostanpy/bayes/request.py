@@ -32,7 +32,7 @@ from .model import Model
 from .options import Options
 from .panels import Cells, Periods
 from .regression import Regression, build_regression, lagged_design
-from .survey import check_exact, read_se, tells_apart
+from .survey import check_arguments, check_exact, read_se, tells_apart
 
 
 @dataclass
@@ -107,6 +107,7 @@ class Request:
         impute = as_list(impute) if impute is None or np.iterable(impute) else [impute]
         if not all(isinstance(name, str) for name in impute):
             raise ValueError(f"`impute` must list covariates by name, as in ['income']; got {impute!r}.")
+        check_arguments(se, family, weights)
         if time is not None and area is None:
             raise ValueError("`time` needs `area`: give a long table, with a row for each area and period.")
         design = build_design(
@@ -135,7 +136,7 @@ class Request:
             censored=censored,
             area=area,
             weights=weights,
-            se=read_se(se, design, data, family, weights),
+            se=None if se is None else read_se(se, design, data, family),
             time=time,
         )
 

@@ -34,5 +34,5 @@ def as_reported(
     if "tau_h" in values and not model.regression.family.is_count:
         values["sigma"] = values["tau_h"] ** -0.5
     if model.regression.se is not None:
-        del values["sigma"]
+        values.pop("sigma", None)
     return draws | values

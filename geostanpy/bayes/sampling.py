@@ -183,9 +183,6 @@ def _approximate(model: Model, options: Options, method: str) -> Drawn:
             for name, x in arrays.items()
         }
 
-    rows = dict(found.rows)
-    if "elpd_loo" in rows:
-        rows["elpd_loo"] = rows["elpd_loo"] + model.regression.family.log_link_slope(model.regression.y)
     return Drawn(
         method,
         method,
@@ -193,7 +190,7 @@ def _approximate(model: Model, options: Options, method: str) -> Drawn:
         by_chain(draws),
         doubts + found.doubts,
         peak is None,
-        rows=rows,
+        rows=found.rows,
     )
 
 

@@ -1,7 +1,8 @@
 """Outcomes that are survey estimates with known standard errors (Fay and Herriot, 1979).
 
 An estimate is normal around its area's true value, ``y = eta + e`` with ``sd(e) = se``. That is a weighted
-Gaussian model whose sigma is 1. Proportions may be taken to the logit scale, by the delta method.
+Gaussian model whose sigma is 1. A proportion may instead be binomial, with the sample size that its error
+implies: the normal error of its logit would depend on the estimate, and bias rare outcomes upwards.
 """
 
 from typing import Any
@@ -9,33 +10,33 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import listing, refuse_areas, warn
+from .._errors import refuse_areas
 from .._types import Array
 from ..families import Family
 from ..formula import Design
 from ..latent.terms import Term
 from .censoring import by_row
 
-#: The standard error that stands for zero, as a share of the outcomes' standard deviation.
+#: The standard error that stands for zero, as a share of the outcomes' standard deviation, or in logits.
 EXACT = 1e-4
-_FAMILIES = ("gaussian", "auto_gaussian", "logit_normal")
+_FAMILIES = ("gaussian", "auto_gaussian", "proportion")
 
 
-def read_se(se: Any, design: Design, data: pd.DataFrame, family: Family, weights: Any) -> Array | None:
-    """Return each row's standard error, or NaN. An estimate that has none becomes missing in the `design`."""
-    if se is None:
-        if family.name == "logit_normal":
-            raise ValueError(
-                "The logit_normal family is for estimated proportions. Give their standard errors as `se`."
-            )
-        return None
-    if family.name not in _FAMILIES:
+def check_arguments(se: Any, family: Family, weights: Any) -> None:
+    """Refuse a family or weights that do not go with `se`, or with its absence."""
+    if se is None and family.name == "proportion":
+        raise ValueError("The proportion family is for survey estimates. Give their standard errors as `se`.")
+    if se is not None and family.name not in _FAMILIES:
         raise ValueError(
-            f"`se` is for estimates with normal errors, not for the {family.name} family. Pass "
-            'family="gaussian", or for proportions family="logit_normal".'
+            f"`se` is for survey estimates, not for the {family.name} family. Pass "
+            'family="gaussian", or for the logit scale family="proportion".'
         )
-    if weights is not None:
+    if se is not None and weights is not None:
         raise ValueError("`se` already gives each row's precision. Leave out `weights`.")
+
+
+def read_se(se: Any, design: Design, data: pd.DataFrame, family: Family) -> Array:
+    """Return each row's standard error, or NaN. An estimate that has none becomes missing in the `design`."""
     given = pd.Series(by_row(se, data, "se", "a standard error"))
     values = pd.to_numeric(given, errors="coerce").to_numpy(float)
     invalid = given.notna().to_numpy() & ~(np.isfinite(values) & (values >= 0))
@@ -44,39 +45,41 @@ def read_se(se: Any, design: Design, data: pd.DataFrame, family: Family, weights
     values = np.where(invalid, np.nan, values)
     design.y = np.where(np.isnan(values), np.nan, design.y)
     if family.link == "logit":
-        design.y = _off_the_ends(design.y, values, design.index)
+        _check_proportions(design, values)
     return values
 
 
-def _off_the_ends(y: Array, se: Array, index: pd.Index) -> Array:
-    """Move proportions of 0 and 1, which have no logit, inwards by half a case.
-
-    Half a case in a sample of n is p = 1 / (2 n), whose standard error is about sqrt(p / n) = sqrt(2) p.
-    """
-    refuse_areas(se > 1, index, "`se` is above 1", "Give it for a proportion, not for a percentage.")
-    at_end = (y == 0) | (y == 1)
+def _check_proportions(design: Design, se: Array) -> None:
+    refuse_areas(
+        (se > 1) & design.observed,
+        design.index,
+        "`se` is above 1",
+        "Give it for a proportion, not for a percentage.",
+    )
     remedy = (
         "A sample with no cases does not make the proportion certain. Give these a standard error above "
-        "zero, such as 0.7 over the effective sample size."
+        "zero: 0.7 over the effective sample size."
     )
-    refuse_areas(at_end & (se == 0), index, "The estimate is 0 or 1 with a standard error of zero", remedy)
-    if at_end.any():
-        warn(
-            f"The estimates of {listing(index[at_end])} are 0 or 1, which have no logit. Each is moved "
-            'inwards by 0.7 of its standard error. If there are many, compare with family="gaussian".'
-        )
-    step = np.minimum(se / np.sqrt(2), 0.5)
-    return np.where(at_end, np.abs(y - step), y)
+    certain = np.isin(design.y, (0, 1)) & (se == 0)
+    refuse_areas(certain, design.index, "The estimate is 0 or 1 with a standard error of zero", remedy)
 
 
 def precisions(se: Array, y: Array, family: Family) -> Array:
-    """Return each row's precision on the link scale. A row without one gets the median, for simulations."""
-    errors = se / (y * (1 - y)) if family.link == "logit" else se
-    known = family.apply_link(y[~np.isnan(y)])
-    spread = known.std() if len(known) > 1 else 0.0
-    errors = np.maximum(errors, EXACT * (spread or 1.0))
-    typical = np.nanmedian(errors) if np.isfinite(errors).any() else 1.0
-    return np.where(np.isnan(errors), typical, errors) ** -2.0
+    """Return each row's precision, or a proportion's effective sample size.
+
+    A row that has none gets the median, for simulations.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if family.link == "logit":
+            variance = y * (1 - y)  # of one trial
+            found = np.minimum(variance / se**2, 1 / (variance * EXACT**2))
+            # At 0 or 1, take the sample in which half a case has this standard error, sqrt(1 / 2) / n.
+            found = np.where(variance == 0, np.sqrt(0.5) / se, found)
+        else:
+            known = y[~np.isnan(y)]
+            spread = known.std() if len(known) > 1 else 0.0
+            found = np.maximum(se, EXACT * (spread or 1.0)) ** -2.0
+    return np.where(np.isnan(found), np.nanmedian(found) if np.isfinite(found).any() else 1.0, found)
 
 
 def tells_apart(terms: list[Term], groups: Array, rows: Any = slice(None)) -> bool:

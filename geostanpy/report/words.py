@@ -19,7 +19,7 @@ _FAMILIES = {
     "gaussian": "normally distributed",
     "auto_gaussian": "normally distributed, and correlated between neighbouring areas",
     "student_t": "following Student's t distribution, which allows for outliers",
-    "logit_normal": "proportions whose logits are normally distributed",
+    "proportion": "proportions, on the logit scale",
     "poisson": "Poisson counts",
     "binomial": "binomial counts of successes",
 }

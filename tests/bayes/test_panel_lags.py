@@ -53,6 +53,8 @@ def test_a_durbin_panel_matches_the_dense_posterior_and_its_results_follow(tmp_p
         impacts[["direct", "total"]], np.r_[change.trace(), change.sum()] / len(data), 1e-5
     )
     np.testing.assert_allclose(fit.fitted(summary=False)[0], X @ coef + rho * lag @ data.y)
+    trend = fit.spatial()["mean"].loc[list(zip(data.area, data.year, strict=True))]
+    np.testing.assert_allclose(trend, fit._draws["sar_rho"].mean() * lag @ data.y)
     expected = pd.Series(multiplier @ X @ coef, data.index)
     for rows in (data.sort_values("x"), data[data.year == 2003]):
         np.testing.assert_allclose(fit.predict(rows, summary=False)[0], expected[rows.index], atol=1e-6)

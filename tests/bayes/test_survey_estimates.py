@@ -93,34 +93,47 @@ def test_true_values_match_the_dense_posterior(name, method):
 
 @pytest.mark.filterwarnings("ignore:loo is unreliable")
 @pytest.mark.parametrize("method", ["nuts", "ep"])
-def test_proportions_are_fitted_as_logits_and_come_back(method, tmp_path):
-    logits = estimates()
-    p = special.expit(logits.y)
-    data = logits.assign(y=p, se=logits.se * p * (1 - p))
-    fit, dense = fit_model("car", data, family="logit_normal", method=method)[0], Dense(logits, CAR)
-    draws, rest = fit.fitted(summary=False), data.index.difference(EXACT)
-    ours = mc.summarise(special.logit(draws), 1)
-    mc.assert_close(ours.loc[rest], dense.fitted().loc[rest], 0.02, 0.02)
-    np.testing.assert_allclose(fit.predict(data, terms=True, type="response", summary=False), draws)
-    np.testing.assert_allclose(fit.aggregate(summary=False)[:, 0], draws.mean(axis=1))
-    np.testing.assert_allclose(fit.residuals()["mean"][0], p[0] - draws[:, 0].mean())
-
-    sampled = rest.difference(UNSAMPLED)
-    noise = (special.logit(fit.posterior_predict(preserve_order=True, seed=1)) - special.logit(draws))[
-        :, sampled
-    ]
-    z = noise / logits.se[sampled].to_numpy()
+def test_scores_and_simulations_are_those_of_the_estimates(method):
+    data = estimates()
+    fit, dense = fit_model("car", data, method=method)[0], Dense(data, CAR)
+    exact = np.concatenate([dense.score(np.arange(N) == row) for row in range(N)])
+    assert abs(np.mean(fit.loo(pointwise=True).elpd_loo[dense.seen] - exact)) < 0.05
+    held = (np.arange(N) % 3 == 0) & dense.seen
+    assert abs(np.mean(fit._held_out(held, 1) - dense.score(held))) < 0.05
+    noise = fit.posterior_predict(preserve_order=True, seed=1) - fit.fitted(summary=False)
+    z = noise[:, data.se > 0] / data.se[data.se > 0].to_numpy()
     assert abs(z.std() - 1) < mc.SIGMAS / np.sqrt(2 * z.size)
 
-    # Scores are densities of the proportions, so they can be compared with those of a Gaussian model.
-    jacobian = -np.log(p * (1 - p))[dense.seen]
-    exact = np.concatenate([dense.score(np.arange(N) == row) for row in range(N)]) + jacobian
-    assert abs((fit.loo(pointwise=True).elpd_loo - exact).mean()) < 0.05
-    held = np.arange(N) % 3 == 0
-    assert abs(np.mean(fit._held_out(held, 1) - dense.score(held) - jacobian[held[dense.seen]])) < 0.05
 
+@pytest.mark.filterwarnings("ignore:loo is unreliable")
+@pytest.mark.parametrize("method", ["nuts", "ep"])
+def test_proportions_are_binomial_samples_of_the_implied_size(method, tmp_path):
+    rng, data = np.random.default_rng(2), estimates()
+    size = rng.integers(20, 200, N)
+    cases = np.r_[0, 1 + rng.binomial(size - 2, special.expit(rng.normal(data.x / 2 - 2, 0.5)))[1:]]
+    p = cases / size
+    data = data.assign(
+        y=p, se=np.where(p == 0, 0.5**0.5 / size, np.sqrt(p * (1 - p) / size)), k=cases, n=size
+    )
+    fit = fit_model("car", data, family="proportion", method=method)[0]
+    options = RUN | {"C": A, "family": "binomial", "prior": fit.priors, "method": "ep"}
+    counts = gs.stan_car("cbind(k, n - k) ~ x", data, **options)
+    mc.assert_close(mc.fitted(fit), mc.fitted(counts), 0.05, 0.05)
+    gaps = fit.loo(pointwise=True).elpd_loo - counts.loo(pointwise=True).elpd_loo - np.log(size)
+    assert abs(gaps.mean()) < 0.05
+
+    draws = fit.fitted(summary=False)
+    np.testing.assert_allclose(fit.predict(data, terms=True, type="response", summary=False), draws)
+    np.testing.assert_allclose(fit.aggregate(summary=False)[:, 0], draws.mean(axis=1))
+    z = (fit.posterior_predict(preserve_order=True, seed=1) - draws) / np.sqrt(draws * (1 - draws) / size)
+    assert abs(z.std() - 1) < mc.SIGMAS / np.sqrt(z.size)
     fit.save(tmp_path / "fit.gsfit")
     np.testing.assert_array_equal(gs.load(tmp_path / "fit.gsfit").fitted(summary=False), draws)
+
+    exact = fit_model(
+        "car", data.assign(se=data.se.mask(data.index == 3, 0)), family="proportion", method=method, iter=400
+    )[0]
+    np.testing.assert_allclose(exact.fitted(summary=False)[:, 3], p[3], rtol=1e-3)
 
 
 def test_the_default_priors_follow_the_unit():
@@ -132,13 +145,6 @@ def test_the_default_priors_follow_the_unit():
         )
         assert other.priors[scale].scale == pytest.approx(1e7 * one.priors[scale].scale)
         np.testing.assert_allclose(other.fitted()["mean"] / 1e7, one.fitted()["mean"], atol=2e-4)
-
-
-def test_a_proportion_of_zero_is_moved_in_by_half_a_case():
-    data = estimates().assign(y=np.linspace(0, 1, N), se=0.05)
-    with pytest.warns(gs.GeostanpyWarning, match="0, 29 are 0 or 1"):
-        fit = gs.stan_glm("y ~ x", data, se="se", family="logit_normal", method="ep", **RUN)
-    np.testing.assert_allclose(fit._regression.y[[0, -1]], [0.05 / np.sqrt(2), 1 - 0.05 / np.sqrt(2)])
 
 
 def test_rows_that_share_their_effects_must_agree():
@@ -154,11 +160,11 @@ def test_rows_that_share_their_effects_must_agree():
     [
         ({"se": -555555555}, {}, "zero or more"),
         ({"se": "*****"}, {}, "zero or more"),
-        ({}, {"family": "student_t"}, 'family="gaussian"'),
+        ({}, {"family": "poisson"}, 'family="gaussian"'),
         ({}, {"weights": np.ones(N)}, "Leave out `weights`"),
-        ({"y": 0.5}, {"family": "logit_normal", "se": None}, "standard errors as `se`"),
-        ({"y": 15.0}, {"family": "logit_normal"}, "Divide percentages"),
-        ({"y": 0.0}, {"family": "logit_normal"}, "0 or 1 with a standard error of zero"),
+        ({"y": 0.5}, {"family": "proportion", "se": None}, "standard errors as `se`"),
+        ({"y": 15.0}, {"family": "proportion"}, "Divide percentages"),
+        ({"y": 0.0}, {"family": "proportion"}, "0 or 1 with a standard error of zero"),
     ],
 )
 def test_bad_input_is_refused(changes, options, message):

@@ -43,11 +43,12 @@ class Proportions(Dense):
         columns = {"y": rng.beta(4, 8, N), "se": rng.uniform(0.02, 0.1, N), "x": rng.normal(size=N)}
         self.data = pd.DataFrame(columns)
         self.data.loc[2, "se"] = np.nan
-        return gs.stan_sar, ("y ~ x", self.data), {"C": W, "se": "se", "family": "logit_normal"}
+        return gs.stan_sar, ("y ~ x", self.data), {"C": W, "se": "se", "family": "proportion"}
 
     def own_density(self, v):
         data = self.data.assign(eta=v["intercept"] + v["beta"] * self.data.x + v["phi"]).dropna()
-        outcomes = stats.norm.logpdf(special.logit(data.y), data.eta, data.se / (data.y * (1 - data.y)))
+        p, size = special.expit(data.eta), data.y * (1 - data.y) / data.se**2
+        outcomes = size * (data.y * np.log(p) + (1 - data.y) * np.log1p(-p))
         return outcomes.sum() + log_normal(v["phi"], sar_covariance(W, v["sar_rho"], v["sar_scale"]))
 
 

@@ -51,7 +51,7 @@ def stan_glm(
         the first three and polygons, the default is row-standardised queen contiguity.
     family : str or family
         "gaussian", "student_t", "poisson", "binomial", "negative_binomial",
-        "zero_inflated_poisson" or "zero_inflated_negative_binomial"; with `se`, "gaussian" or "logit_normal".
+        "zero_inflated_poisson" or "zero_inflated_negative_binomial"; with `se`, "gaussian" or "proportion".
     {prior}
     {area}
     {regression}

@@ -31,7 +31,7 @@ _PARAMETERS = {
         The standard errors of an outcome that is a survey estimate, for a Fay-Herriot model. There is no
         ``sigma``, and `fitted` gives the true values, also where the estimate or its error is missing. Zero
         means exact. If no term gives each area an effect, the model gains ``area_effect``, of scale
-        ``area_scale``. For proportions on the logit scale, pass ``family="logit_normal"``.
+        ``area_scale``. To model proportions on the logit scale, pass ``family="proportion"``.
     impute : list of str, optional
         Continuous covariates of the areas that have gaps. Each gets a regression on the other covariates and,
         if there is a graph, a CAR field. ``imputed()`` gives their values.

@@ -58,7 +58,13 @@ class Program:
         else:
             assert isinstance(approximation, System)
             self.transform = Transform(
-                approximation, peak, approximation.basis, self._noise(), zmp=self._zmp(), thorough=thorough
+                approximation,
+                peak,
+                approximation.basis,
+                self._noise(),
+                zmp=self._zmp(),
+                known_noise=model.regression.se is not None,
+                thorough=thorough,
             )
             self.name, own = (field_data if model.patterns is None else pattern_data)(model, self.transform)
         shape = [name for name in model.regression.family.parameters if name in self.hyper.densities]
@@ -105,7 +111,7 @@ class Program:
     def _noise(self) -> Term | None:
         """Return the independent errors of a continuous outcome."""
         regression = self.model.regression
-        if regression.family.is_count:
+        if regression.family.link != "identity":
             return None
         multiplier = {"tau_h": 1.0} if "tau_h" in self.hyper.densities else {"sigma": -2.0}
         n = len(regression.y)
@@ -156,12 +162,13 @@ class Program:
             np.flatnonzero(regression.censored & used),
         )
         sizes = next(x for x in (regression.trials, regression.weights, np.ones(len(X))) if x is not None)
+        outcomes = regression.y * sizes if regression.family.name == "proportion" else regression.y
         return data | {
             "family": regression.family.stan_code,
             "n_shape": len(regression.family.parameters),
             "n_observed": len(observed),
             "observed": observed + 1,
-            "y": regression.response[observed],
+            "y": outcomes[observed],
             "trials": sizes[observed],
             "n_censored": len(censored),
             "censored": censored + 1,

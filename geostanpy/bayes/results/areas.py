@@ -10,6 +10,8 @@ from ..._types import Array
 from ...glm.deviance import glm_residuals
 from ...latent.terms import Term
 from ...rates.units import warn_if_far
+from ...terms.building import table_levels
+from ..panels import Cells
 from ..posterior import Posterior
 from .blocks import Quantity
 from .linear import Linear
@@ -99,7 +101,7 @@ def spatial(fit: Posterior, summary: bool = True) -> Any:
     Returns
     -------
     DataFrame or ndarray
-        The mean, sd and quantiles by area (and outcome, if there are several), or else draws by areas.
+        The mean, sd and quantiles by area (and by any outcome or period), or else draws by areas.
     """
     return spatial_draws(Predictor(fit)).result(summary)
 
@@ -108,7 +110,14 @@ def spatial_draws(parts: Predictor) -> Quantity:
     """Return the spatial trend in the draws of `parts`."""
     model = parts.model
     if is_auto(parts.fit):
-        return parts.quantity(parts.trend().block)
+        areas, periods = model.areas, parts.regression.periods
+        if areas.column is None:
+            return parts.quantity(parts.trend().block)
+        index = (
+            areas.ids if periods is None else table_levels(areas.ids, periods.levels.rename(periods.column))
+        )
+        in_order = parts.trend().lag(Cells(areas.ids, areas.codes, periods).first_rows)
+        return Quantity(index, parts.draws, in_order.block)
     if model.patterns is not None:
         return Quantity(model.areas.ids, parts.draws, Linear(model.patterns, parts.get("beta_ev").T).block)
     if (field := model.term("phi")) is None:

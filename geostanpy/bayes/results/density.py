@@ -98,7 +98,7 @@ def averaged_density(parts: Predictor, eta: Array, rows: Any, spread: Spread) ->
     family, mean, variance = parts.regression.family, eta - spread.excess, spread.variance
     if not np.any(variance):
         return log_density(parts, mean, rows)
-    if family.name in ("gaussian", "auto_gaussian", "logit_normal"):
+    if family.name in ("gaussian", "auto_gaussian"):
         noise = 0 if is_auto(parts.fit) else parts.dispersion(rows)
         return log_density(parts, mean, rows, np.sqrt(variance + noise**2))
     variance = np.maximum(variance, _SHARP * (1 + mean**2))

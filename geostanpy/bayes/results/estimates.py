@@ -27,13 +27,17 @@ def take_up_slack(fit: Posterior) -> None:
 def warn_of_shared_effects(fit: Posterior) -> None:
     """Warn if rows without effects of their own lie further from the fit than their standard errors allow."""
     regression = fit._regression
-    if regression.se is None or regression.weights is None or fit._dropped:
+    if regression.se is None or fit._dropped:
         return
     rows = np.flatnonzero(regression.observed & (regression.se > 0))
     if tells_apart(fit._specification.terms, np.arange(len(regression.y)), rows):
         return
-    errors = regression.response[rows, None] - Predictor(fit, spaced(fit, 50)).eta().block(rows)
-    chi_squared = np.mean(regression.weights[rows] @ errors**2)
+    parts, family = Predictor(fit, spaced(fit, 50)), regression.family
+    eta = parts.eta().block(rows)
+    squares = (regression.y[rows, None] - family.mean(eta)) ** 2 / family.variance(
+        eta, None, parts.dispersion(rows)
+    )
+    chi_squared = squares.sum(axis=0).mean()
     if chi_squared > special.chdtri(len(rows), _FALSE_ALARMS):
         warn(
             f"The estimates lie {np.sqrt(chi_squared / len(rows)):.2g} times as far from the fit as `se` "

@@ -58,7 +58,7 @@ def predict(
     summary : bool
         Whether to summarise the draws.
     type : {"link", "response"}
-        The scale. For binomial and logit-normal models the response is a proportion.
+        The scale. For binomial models and for proportions the response is a probability.
     add_slx : bool, optional
         Whether to include lagged covariates; by default, if `terms` are. SLM and SDLM models always do. Areas
         that `newdata` does not name keep their fitted covariates.

@@ -43,6 +43,8 @@ class Transform:
         Whether the rows are independent, so that a term can take up the data group by group.
     zmp : bool, optional
         True or False forces the non-centred or the centred scaling on the first term.
+    known_noise : bool
+        Whether the outcomes come with standard errors, of which some may be nearly zero.
     thorough : bool
         Whether to survey a broad posterior at more points.
 
@@ -72,6 +74,7 @@ class Transform:
         *,
         independent_rows: bool = True,
         zmp: bool | None = None,
+        known_noise: bool = False,
         thorough: bool = False,
     ) -> None:
         self.model, self.basis, self.p = model, basis, len(model.coefficients.center)
@@ -86,8 +89,7 @@ class Transform:
         self.terms = [unsheared(term, self.values) for term in model.terms]
         self._effects = dict(zip(self.terms, spans([term.size for term in self.terms]), strict=True))
         self._with_noise = self.terms if noise is None else [*self.terms, noise]
-        is_known = noise is not None and not noise.limits.keys() & model.hyper.free and found.weights.any()
-        self._least_noise = 1 / found.weights.max() if is_known else np.inf
+        self._least_noise = 1 / found.weights.max() if known_noise and found.weights.any() else np.inf
         self._sort(independent_rows)
         self.weights = WeightVector(self._variances(noise), self._with_noise)
         thorough = thorough and peak.sd.max(initial=0) > BROAD
