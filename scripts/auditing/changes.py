@@ -88,7 +88,7 @@ def labels(m: Model) -> Iterator[Change]:
 def equal_likelihoods(m: Model) -> Iterator[Change]:
     """Yield other tables, and other spellings, with the same likelihood."""
     by_area = {"area": "'area'"} if m.layout == "map" else {}
-    has_rows = m.layout != "map" or (m.takes("re") and not m.has("auto-normal"))
+    has_rows = (m.layout != "map" or m.takes("re")) and not m.has("auto-normal")
     if has_rows and m.bayesian and not m.has("censoring"):
         if m.family == "poisson":
             before = (
@@ -112,5 +112,5 @@ def equal_likelihoods(m: Model) -> Iterator[Change]:
         yield Change("`re` for (1 | g)", arguments={"re": "'~ g'"}, without="(1 | g)")
     if m.has("re"):
         yield Change("(1 | g) for `re`", arguments={"re": None}, extra="(1 | g)")
-    if m.continuous and m.takes("weights") and not m.has("weights", "auto-normal"):
+    if m.continuous and m.takes("weights") and not m.has("weights", "known_errors", "auto-normal"):
         yield Change("weights of one", arguments={"weights": "np.ones(len(data))"})

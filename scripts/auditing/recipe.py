@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.random import Generator
+from scipy import special
 
 from . import effects
 from .model import Model
@@ -34,6 +35,13 @@ def by_group(m: Model, rng: Generator, column: str = "g") -> np.ndarray:
 
 def by_area(m: Model, rng: Generator) -> np.ndarray:
     return strength(rng) * effects.field(rng, m.graph)[0, m.codes("area")]
+
+
+def between_rows(m: Model) -> np.ndarray:
+    """Return the row-standardised weights between the rows, within each year."""
+    W, area = m.graph.div(m.graph.sum(axis=1).clip(lower=1), axis=0).to_numpy(), m.codes("area")
+    year = m.codes("year") if "year" in m.data else 0 * area
+    return W[np.ix_(area, area)] * (year[:, None] == year)
 
 
 def in_time(m: Model) -> bool:
@@ -76,10 +84,17 @@ def spatial_effect(m: Model, rng: Generator) -> None:
         m.tags.add("implicit")
 
 
-@step(0.6, when=lambda m: m.function == "stan_sar" and m.family == "gaussian" and m.layout == "map")
+def can_lag(m: Model) -> bool:
+    return m.layout == "map" or m.takes("time")
+
+
+@step(0.6, when=lambda m: m.function == "stan_sar" and m.family == "gaussian" and can_lag(m))
 def lagged_outcome(m: Model, rng: Generator) -> None:
     m.arguments["type"] = repr(pick(rng, ["SLM", "SDLM"]))
     m.tags |= {"lag model", "implicit", "origin of y"}
+    if m.layout == "panel":
+        m.arguments["time"] = "'year'"
+        m.tags.add("auto-normal")
 
 
 @step(0.3, argument="car_parts", when=lambda m: "type" not in m.arguments)
@@ -139,6 +154,15 @@ def slx(m: Model, rng: Generator) -> None:
     m.hidden["eta"] += 0.3 * ((lags - lags.mean()) / lags.std()).to_numpy()[m.codes("area")]
     m.arguments["slx"] = "'~ x'"
     m.tags.add("origin of x")
+
+
+@step(
+    0.3, argument="time", when=lambda m: m.layout == "panel" and m.has("z") and not m.has("slx", "lag model")
+)
+def slx_in_time(m: Model, rng: Generator) -> None:
+    m.hidden["eta"] += 0.3 * between_rows(m) @ m.hidden["z"].to_numpy()
+    m.arguments |= {"slx": "'~ z'", "time": "'year'"}
+    m.tags.add("origin of z")
 
 
 @step(0.06, argument="ME", when=on_map)
@@ -268,6 +292,20 @@ def weights(m: Model, rng: Generator) -> None:
     m.arguments["weights"] = "data.w"
 
 
+@step(
+    0.3,
+    argument="se",
+    when=lambda m: m.family == "gaussian" and on_map(m) and not m.has("lag model", "weights"),
+)
+def known_errors(m: Model, rng: Generator) -> None:
+    m.hidden["noise"] *= np.exp(0.6 * rng.normal(size=len(m.data)))
+    if m.layout == "map" and rng.random() < 0.3:
+        m.hidden.loc[m.hidden.index[:2], "noise"] = 0
+    if m.function in ("stan_glm", "stan_esf"):
+        m.hidden["eta"] += by_group(m, rng, "area")
+    m.arguments["se"] = "'y_se'"
+
+
 @step(when=lambda m: m.family in COUNTS)
 def exposure(m: Model, rng: Generator) -> None:
     """Give populations that differ widely, and from about one event a row to thousands."""
@@ -298,15 +336,33 @@ def outcome(m: Model, rng: Generator) -> None:
     size = np.asarray(m.data.get("E", m.data.get("n", 1)))
     y, truth = effects.outcomes(rng, m.family, eta, size, noise)
     if m.has("lag model"):
-        W = m.graph.div(m.graph.sum(axis=1).clip(lower=1), axis=0)
-        y = np.linalg.solve(np.eye(len(W)) - 0.5 * W, y)
+        y = np.linalg.solve(np.eye(len(y)) - 0.5 * between_rows(m), y)
     if m.continuous:  # as a share, a score or a sum of money
         unit, origin = pick(rng, [0.01, 1, 1, 3000]), 0 if m.has("lag model") else pick(rng, [0, 5, 80])
         y, truth, m.slope = unit * (origin + y), unit * (origin + truth), unit * m.slope
+        if m.has("known_errors"):
+            m.data["y_se"] = (unit * noise).round(8)
     m.data["y"], m.hidden["truth"] = np.round(y, 6).astype(float), truth
 
 
+@step(0.35, when=lambda m: m.has("known_errors"))
+def proportions(m: Model, rng: Generator) -> None:
+    truth, size = special.expit(m.hidden["eta"] - 1), rng.integers(40, 2000, len(m.data))
+    share = rng.binomial(size, truth) / size
+    m.data["y"], m.hidden["truth"] = share, truth
+    m.data["y_se"] = np.sqrt(np.maximum(share * (1 - share), 0.5 / size) / size)
+    m.arguments["family"] = "'proportion'"
+    m.tags.add("informed")
+
+
 # ---- What is seen of it
+
+
+@step(0.07, argument="impute", when=lambda m: on_map(m) and not any("(x" in term for term in m.terms))
+def gaps_in_x(m: Model, rng: Generator) -> None:
+    lacking = rng.permutation(len(m.graph)) < len(m.graph) // 5
+    m.data["x"] = m.data["x"].mask(lacking[m.codes("area")])
+    m.arguments["impute"] = "['x']"
 
 
 @step(when=lambda m: "year" in m.data)
@@ -315,7 +371,7 @@ def later_years(m: Model, rng: Generator) -> None:
     m.data, m.future = m.data[~later].copy(), m.data[later].assign(y=np.nan)
 
 
-@step(0.3, when=lambda m: m.layout == "panel")
+@step(0.3, when=lambda m: m.layout == "panel" and "time" not in m.arguments)
 def unbalanced(m: Model, rng: Generator) -> None:
     """Drop a quarter of the rows, but keep one for each area, and the first area whole."""
     shuffled = m.data.iloc[rng.permutation(len(m.data))]
@@ -365,7 +421,7 @@ def scale_factor(m: Model, rng: Generator) -> None:
     m.arguments["scale_factor"] = "0.6"
 
 
-@step(0.2, when=lambda m: m.function == "stan_icar")
+@step(0.2, when=lambda m: m.function == "stan_icar" and not m.has("proportions"))
 def own_priors(m: Model, rng: Generator) -> None:
     unit = "data.y.std()" if m.continuous else "1"
     scale = pick(
@@ -388,7 +444,7 @@ def prior_only(m: Model, rng: Generator) -> None:
 @step(when=lambda m: m.function in ("stan_car", "stan_sar") and m.family == "gaussian")
 def spatial_errors(m: Model, rng: Generator) -> None:
     """Such a model has correlated errors in place of a field, unless something asks for a field."""
-    if m.layout == "map" and not m.has("weights") and not m.given("type", "leroux"):
+    if m.layout == "map" and not m.has("weights", "known_errors") and not m.given("type", "leroux"):
         m.tags |= {"auto-normal", "implicit"}
 
 
@@ -397,7 +453,7 @@ option("zmp", [True, False], 0.12, when=lambda m: not m.continuous and not m.giv
 
 @step(argument="method", when=lambda m: m.takes("re"))
 def approximation(m: Model, rng: Generator) -> None:
-    if not m.has("measurement_error", "prior_only", "auto-normal", "zmp"):
+    if not m.has("measurement_error", "gaps_in_x", "prior_only", "auto-normal", "zmp"):
         m.arguments["method"] = repr(pick(rng, [*["ep"] * 10, "laplace", "auto"]))
 
 
