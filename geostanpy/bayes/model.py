@@ -24,7 +24,7 @@ from ..latent.structures import Car, Intrinsic, Sar, Values
 from ..latent.system import Coefficients, System
 from ..latent.terms import Term
 from .censoring import without_hidden
-from .panels import Cells
+from .panels import LagCells
 from .regression import Regression
 
 
@@ -165,7 +165,7 @@ class Model:
     @cached_property
     def lag(self) -> sparse.csr_array | None:
         """The weights between rows: each has the lag of its area, in its period."""
-        cells = Cells(self.areas.ids, self.areas.codes, self.regression.periods)
+        cells = LagCells(self.areas.ids, self.areas.codes, self.regression.periods)
         return None if self.graph is None else cells.lag(self.graph)
 
     @cached_property

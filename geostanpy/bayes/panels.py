@@ -35,7 +35,7 @@ class Periods:
 
 
 @dataclass
-class Cells:
+class LagCells:
     """Rows by area and period. A lag acts between the cells of one period; without periods, of the map."""
 
     ids: pd.Index
@@ -120,7 +120,7 @@ def ask_for_time(data: pd.DataFrame, areas: Areas, lagged: Array | None = None) 
         codes, levels = pd.factorize(data[name].astype(str))
         if len(levels) * len(areas.ids) > len(data):
             continue
-        cells = Cells(areas.ids, areas.codes, Periods(name, levels, codes))
+        cells = LagCells(areas.ids, areas.codes, Periods(name, levels, codes))
         single = (cells.counts == 1).all() if lagged is None else not cells.differing(lagged).any()
         if single and cells.counts.all():
             return f"If the rows are periods, pass time={name!r}, and the lag acts within each."

@@ -267,7 +267,7 @@ def prep_car_data2(row: int = 100, col: int = 100, *, quiet: bool = False) -> Ca
     Parameters
     ----------
     row, col : int
-        The size of the raster. Cells are numbered row by row.
+        The size of the raster. LagCells are numbered row by row.
     quiet : bool
         Whether to leave out the printed range of rho.
 
@@ -285,7 +285,7 @@ def prep_sar_data2(row: int, col: int, *, quiet: bool = False) -> SarParts:
     Parameters
     ----------
     row, col : int
-        The size of the raster. Cells are numbered row by row.
+        The size of the raster. LagCells are numbered row by row.
     quiet : bool
         Whether to leave out the printed range of rho.
 

@@ -15,7 +15,7 @@ from ..formula import Design, build_design, check_rank, grouping
 from ..graph.areas import Areas
 from ..latent.outcome import range_terms
 from .censoring import all_trials, by_row, read_censoring
-from .panels import Cells, Periods, ask_for_time
+from .panels import LagCells, Periods, ask_for_time
 from .survey import precisions
 
 
@@ -173,7 +173,7 @@ def build_regression(
 ) -> Regression:
     """Add lagged covariates, groups, censoring and uncertain covariates to a design, checking each."""
     if lagged is design and graph is not None and periods is not None:
-        lagged = _without_idle_lags(design, Cells(areas.ids, areas.codes, periods), graph)
+        lagged = _without_idle_lags(design, LagCells(areas.ids, areas.codes, periods), graph)
     X, names, head = design.X, design.names, int(design.intercept)
     if lagged is not None:
         if graph is None:
@@ -258,13 +258,13 @@ def lagged_design(slx: str, data: pd.DataFrame, design: Design) -> Design | None
     return lagged
 
 
-def _without_idle_lags(design: Design, cells: Cells, graph: sparse.csr_array) -> Design | None:
+def _without_idle_lags(design: Design, cells: LagCells, graph: sparse.csr_array) -> Design | None:
     """Leave out of a Durbin panel the lags that add nothing: those of periods' and of areas' indicators."""
     assert cells.periods is not None
     X, lags = design.X / np.linalg.norm(design.X, axis=0), cells.lag(graph) @ design.X
     left = lags - X @ np.linalg.lstsq(X, lags)[0]
     is_new = np.linalg.norm(left, axis=0) > 1e-9 * np.linalg.norm(lags, axis=0)
-    keep = is_new & Cells(cells.periods.levels, cells.periods.codes).differing(design.X).any(axis=0)
+    keep = is_new & LagCells(cells.periods.levels, cells.periods.codes).differing(design.X).any(axis=0)
     if not keep.any():
         return None
     keep[: int(design.intercept)] = True
@@ -276,10 +276,10 @@ def _lags(
     lagged: Design, data: pd.DataFrame, graph: sparse.csr_array, areas: Areas, periods: Periods | None
 ) -> Array:
     """Return the lagged covariates. Those that change over time are lagged within each period."""
-    skip, cells = int(lagged.intercept), Cells(areas.ids, areas.codes)
+    skip, cells = int(lagged.intercept), LagCells(areas.ids, areas.codes)
     X, names = lagged.X[:, skip:], lagged.names[skip:]
     if periods is not None and cells.differing(X).any():
-        cells = Cells(areas.ids, areas.codes, periods)
+        cells = LagCells(areas.ids, areas.codes, periods)
         cells.require_rows()
     remedy = "It is lagged, so every area needs one value of it"
     for name, differs in zip(names, cells.differing(X).T, strict=True):

@@ -30,7 +30,7 @@ from .imputation import fill_gaps, imputation_priors, with_gaps
 from .measurement import MeasurementError, match_uncertainty, true_value_priors
 from .model import Model
 from .options import Options
-from .panels import Cells, Periods
+from .panels import LagCells, Periods
 from .regression import Regression, build_regression, lagged_design
 from .survey import check_arguments, check_exact, read_se, tells_apart
 
@@ -258,7 +258,7 @@ class Request:
                 "`time` names the periods within which `slx` or the lag of an SLM acts, and this model has "
                 f"neither. Leave it out. For a pattern that changes, add st({self.time}) to the formula."
             )
-        changes = lagged is not None and Cells(self.areas.ids, self.areas.codes).differing(lagged.X).any()
+        changes = lagged is not None and LagCells(self.areas.ids, self.areas.codes).differing(lagged.X).any()
         return self.periods(graph) if self.time is not None or changes else None
 
     def _refuse_exact_use(self, regression: Regression) -> None:

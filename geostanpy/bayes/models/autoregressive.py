@@ -19,7 +19,7 @@ from ...terms.areal import AreaTerm, OutcomesTerm
 from ..measurement import MeasurementError
 from ..model import Model
 from ..options import Sampling
-from ..panels import Cells, PanelSar, ask_for_time
+from ..panels import LagCells, PanelSar, ask_for_time
 from ..pipeline import fit_model
 from ..prep import CarParts, SarParts, matched, prep_car_data, structure_of
 from ..request import Request
@@ -250,7 +250,7 @@ def _lag_model(request: Request, W: sparse.csr_array) -> Model:
     """Return the model in which the outcome depends on its own lag, within each period if there are any."""
     areas, structure = request.areas, Sar("sar_rho", W)
     if areas.column is not None:
-        cells = Cells(areas.ids, areas.codes, request.periods(W))
+        cells = LagCells(areas.ids, areas.codes, request.periods(W))
         if cells.periods is not None:
             request.time, remedy = cells.periods.column, "Combine them, or use the type 'SEM' or 'SDEM'."
         else:

@@ -11,7 +11,7 @@ from ...glm.deviance import glm_residuals
 from ...latent.terms import Term
 from ...rates.units import warn_if_far
 from ...terms.building import table_levels
-from ..panels import Cells
+from ..panels import LagCells
 from ..posterior import Posterior
 from .blocks import Quantity
 from .linear import Linear
@@ -116,7 +116,7 @@ def spatial_draws(parts: Predictor) -> Quantity:
         index = (
             areas.ids if periods is None else table_levels(areas.ids, periods.levels.rename(periods.column))
         )
-        in_order = parts.trend().lag(Cells(areas.ids, areas.codes, periods).first_rows)
+        in_order = parts.trend().lag(LagCells(areas.ids, areas.codes, periods).first_rows)
         return Quantity(index, parts.draws, in_order.block)
     if model.patterns is not None:
         return Quantity(model.areas.ids, parts.draws, Linear(model.patterns, parts.get("beta_ev").T).block)

@@ -15,7 +15,7 @@ from ...graph.core import align_rows, match_ids
 from ...latent.terms import incidence
 from ...terms.levels import find_levels
 from ..model import Model
-from ..panels import Cells, Periods
+from ..panels import LagCells, Periods
 
 
 @dataclass
@@ -115,16 +115,16 @@ def _matrix(model: Model, design: Design, table: Table) -> Array:
     """Code new rows, with what the fitted design holds for their areas in any gaps."""
     X = design.new_matrix(table.data)
     if (gaps := np.isnan(X)).any():
-        fitted = Cells(model.areas.ids, model.areas.codes).first_rows @ design.X
+        fitted = LagCells(model.areas.ids, model.areas.codes).first_rows @ design.X
         X = np.where(gaps, fitted[table.area_codes], X)
     return X
 
 
-def _cells(model: Model, data: pd.DataFrame, codes: Array) -> Cells:
+def _cells(model: Model, data: pd.DataFrame, codes: Array) -> LagCells:
     """Place new rows in their periods. Rows that name none are taken as one period."""
     fitted = model.regression.periods
     named = fitted is not None and fitted.column in [*data.columns, *data.index.names]
-    return Cells(model.areas.ids, codes, Periods.read(data, fitted.column) if fitted and named else None)
+    return LagCells(model.areas.ids, codes, Periods.read(data, fitted.column) if fitted and named else None)
 
 
 def outcome_lag(model: Model, data: pd.DataFrame) -> sparse.csr_array:
@@ -152,7 +152,7 @@ def lag_codes(table: Table) -> Array:
     return np.argsort(align_rows(pd.Series(np.arange(len(index)), index), ids, "newdata").to_numpy())
 
 
-def _lagged_by_cell(model: Model, table: Table, cells: Cells) -> pd.DataFrame:
+def _lagged_by_cell(model: Model, table: Table, cells: LagCells) -> pd.DataFrame:
     """Return the covariates to lag, by cell: as the new rows give them, and elsewhere as they were fitted."""
     design = model.regression.slx
     assert design is not None
@@ -173,9 +173,9 @@ def _lagged_by_cell(model: Model, table: Table, cells: Cells) -> pd.DataFrame:
     return pd.DataFrame(values[:, skip:], columns=design.names[skip:])
 
 
-def _fitted_by_cell(model: Model, X: Array, cells: Cells) -> Array:
+def _fitted_by_cell(model: Model, X: Array, cells: LagCells) -> Array:
     """Return fitted covariates in the cells of new rows; NaN in new periods, if they change over time."""
-    areas, periods = Cells(model.areas.ids, model.areas.codes), model.regression.periods
+    areas, periods = LagCells(model.areas.ids, model.areas.codes), model.regression.periods
     changes = areas.differing(X).any(axis=0)
     values = np.tile(np.where(changes, np.nan, areas.first_rows @ X), (cells.n_periods, 1, 1))
     if changes.any() and periods is not None and cells.periods is not None:
@@ -189,7 +189,7 @@ def _true_values(
     model: Model,
     table: Table,
     X: Array,
-    by_cell: tuple[Cells, pd.DataFrame] | None,
+    by_cell: tuple[LagCells, pd.DataFrame] | None,
     keep_center: bool,
     only_gaps: bool = False,
 ) -> list[TrueValues]:
