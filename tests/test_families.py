@@ -18,6 +18,15 @@ def inflated(peer, zero):
     return stats.rv_discrete(values=(counts, (1 - zero) * peer.pmf(counts) + zero * (counts == 0)))
 
 
+class Share:
+    """A binomial count over its trials, with each probability spread over one step."""
+
+    def __init__(self, count, trials):
+        self.mean, self.var = (lambda: count.mean() / trials), (lambda: count.var() / trials**2)
+        self.ppf, self.cdf = (lambda q: count.ppf(q) / trials), (lambda y: count.cdf(np.round(y * trials)))
+        self.logpdf = lambda y: count.logpmf(np.round(y * trials)) + np.log(trials)
+
+
 PEERS = {
     "gaussian": lambda eta, f: stats.norm(eta, f),
     "auto_gaussian": lambda eta, f: stats.norm(eta, f),
@@ -29,6 +38,7 @@ PEERS = {
     "zero_inflated_negative_binomial": lambda eta, f: inflated(PEERS["negative_binomial"](eta, f[0]), f[1]),
     "Gamma": lambda eta, f: stats.gamma(f, scale=np.exp(eta) / f),
     "inverse_gaussian": lambda eta, f: stats.invgauss(1 / f, scale=f * np.exp(eta)),
+    "proportion": lambda eta, f: Share(stats.binom(f, expit(eta)), f),
     "beta": lambda eta, f: stats.beta(f * expit(eta), f * expit(-eta)),
 }
 
@@ -39,6 +49,7 @@ def setting(name, eta, f):
         "zero_inflated_poisson": 1 / f,
         "zero_inflated_negative_binomial": (f, 0.3),
     }.get(name, f)
+    f = round(f) if name == "proportion" else f
     return FAMILIES[name], PEERS[name](eta, f), f
 
 

@@ -21,7 +21,7 @@ from ..io.writing import file_stem
 from .digest import digest
 
 # Arguments that may be plain arrays with an element for each row of the table.
-_BY_ROW = ("weights", "censored")
+_BY_ROW = ("weights", "se", "censored")
 
 
 @dataclass(eq=False)

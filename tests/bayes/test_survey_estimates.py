@@ -147,6 +147,14 @@ def test_the_default_priors_follow_the_unit():
         np.testing.assert_allclose(other.fitted()["mean"] / 1e7, one.fitted()["mean"], atol=2e-4)
 
 
+def test_so_does_the_horseshoe():
+    data, options = estimates(), RUN | {"C": A, "se": "se", "iter": 20}
+    one, other = (
+        gs.stan_esf("y ~ x", data.assign(y=k * data.y, se=k * data.se), **options) for k in (1, 1e3)
+    )
+    assert other.priors["beta_ev"].global_scale == pytest.approx(1e3 * one.priors["beta_ev"].global_scale)
+
+
 def test_rows_that_share_their_effects_must_agree():
     data = estimates().dropna().assign(area=lambda d: np.arange(len(d)) // 4, se=0.05)
     with pytest.warns(gs.GeostanpyWarning, match="times as far from the fit"):
