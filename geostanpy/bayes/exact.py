@@ -1,6 +1,6 @@
 """Survey estimates whose standard error is zero, under NUTS.
 
-Such a row ties its own effect to every other part of the predictor. The sampler's transforms follow that tie
+Such a row ties its finest effect to the other parts of the predictor. The sampler's transforms follow the tie
 exactly for the coefficients, and for any term if the own effect is independent. Otherwise the sampler is
 given a little slack, a hundredth of the own effect's variance, which that effect takes up afterwards.
 """
@@ -32,7 +32,7 @@ def slack_owner(model: Model) -> Term | None:
     if not exact.any():
         return None
     owners = [term for term in model.terms if tells_apart([term], np.arange(len(exact)), exact)]
-    owner = min(owners, key=lambda term: (not term.structure.independent, term.structure.rank < term.size))
+    owner = max(owners, key=lambda term: (term.size, term.structure.independent, term.structure.rank))
     is_followed = model.uncertainty is None and (owner.structure.independent or len(model.terms) == 1)
     return None if is_followed else owner
 

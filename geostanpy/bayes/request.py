@@ -173,7 +173,7 @@ class Request:
             return None
         context = Context(self.rows, graph, self.latent, self.design.observed, self.design.X)
         column = time_column(build_terms(context))
-        return Periods.read(self.data, column) if column in self.data else None
+        return Periods.read(self.data, column) if column is not None and column in self.data else None
 
     def field(
         self,

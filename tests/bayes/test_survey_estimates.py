@@ -87,6 +87,7 @@ def test_true_values_match_the_dense_posterior(name, method):
     rest = data.index.difference(EXACT)
     mc.assert_close(mc.fitted(fit).loc[rest], Dense(data, structure, other).fitted().loc[rest], 0.02, 0.02)
     assert np.abs(fit.fitted(summary=False)[:, EXACT] - data.y[EXACT].to_numpy()).max() < 1e-3
+    assert fit.diagnostic["min_ess_bulk"] > 100  # or else the comparison would tell little
     assert "sigma" not in fit.summary().index and "sigma" not in fit.priors
     assert fit.nobs == N - len(UNSAMPLED)
 
