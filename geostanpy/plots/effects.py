@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..bayes.results.aggregate import combined
-from ..bayes.results.areas import find_term
+from ..bayes.results.areas import find_term, rugs
 from ..bayes.results.predictor import Predictor
 from ..rates.groups import Groups
 from .canvas import GUIDE, INK, caption, draw_band, footnote, literal, panel, panel_grid
@@ -80,8 +80,8 @@ def plot_effect(
     table, measure, (term, name) = fit.effect(name), Measure(fit), find_term(fit, name)
     index, areas = table.index, measure.cells.areas
     label = f"Effect of {name}{LINK_SCALES.get(fit.family.link, '')}"
-    if (values := term.rug(fit._specification.rows())) is not None and time is None and outcome is None:
-        return _curves(table, values[fit._regression.informative], label, ax)
+    if (values := rugs(fit).get(name)) is not None and time is None and outcome is None:
+        return _curves(table, values, label, ax)
     mapped = index.nlevels > 1 or shape is not None or areas.geometry is not None
     if mapped and measure.cells.of_effect(index, measure.about.table) is not None:
         return map_effect(

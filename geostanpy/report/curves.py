@@ -1,5 +1,7 @@
 """The curves of a model's smooths."""
 
+from ..bayes.results import StanFit
+from ..bayes.results.areas import find_term, rugs
 from ..bayes.results.predictor import NotStored
 from .blocks import Section, picture
 from .subject import Subject
@@ -13,10 +15,10 @@ _READING = {
 
 def curves(subject: Subject) -> Section | None:
     """Draw each smooth with its band."""
-    fit, model = subject.fit, getattr(subject.fit, "_specification", None)
-    if model is None or not subject.has_pictures:
+    fit = subject.fit
+    if not isinstance(fit, StanFit) or not subject.has_pictures:
         return None
-    terms = [term for term in model.terms if term.rug(model.rows()) is not None]
+    terms = [find_term(fit, name)[0] for name in rugs(fit)]
     try:
         pictures = [
             picture(f"The model has {term.describe()}.", fit.plot_effect(term.name)) for term in terms

@@ -51,7 +51,7 @@ def basis(u: Array, k: int, cyclic: bool, derivative: bool = False) -> sparse.cs
 
 @saveable("spline")
 @dataclass(eq=False)
-class Spline(Structure):
+class SplinePenalty(Structure):
     """The penalty on second differences of the coefficients of one or more curves, each of mean zero.
 
     Attributes
@@ -108,7 +108,7 @@ class Spline(Structure):
 class SmoothTerm(Term):
     """A curve in a `covariate`, whose knots run between `ends`; with `by`, one for each of its groups."""
 
-    structure: Spline
+    structure: SplinePenalty
     covariate: str
     ends: tuple[float, float]
     by: str | None = None
@@ -200,7 +200,7 @@ def _build(node: Node, context: Context) -> SmoothTerm:
             )
             raise ValueError(f"{node.text} needs outcomes at three or more values of {variable.text}{where}.")
         means.append(B[curves == curve].mean(axis=0))
-    structure = Spline(np.array(means), cyclic)
+    structure = SplinePenalty(np.array(means), cyclic)
     return SmoothTerm(name, levels, structure, {f"{name}_scale": -2}, variable.text, (low, high), by)
 
 

@@ -11,7 +11,7 @@ from scipy import interpolate, linalg
 from stan_engines import ENGINES
 
 import geostanpy as gs
-from geostanpy.terms.smooths import Spline, basis
+from geostanpy.terms.smooths import SplinePenalty, basis
 
 EP = {"method": "ep", "seed": 1, "quiet": True, "chains": 1}
 
@@ -40,7 +40,7 @@ def test_the_basis_is_scipys_and_has_the_right_derivative(k, cyclic, u):
 def test_the_prior_of_the_curve_does_not_depend_on_k(cyclic):
     u, variances = np.linspace(0, 1, 201), []
     for k in (10, 60):
-        Q = Spline(np.full((1, k), 1 / k), cyclic).precision({}).toarray()
+        Q = SplinePenalty(np.full((1, k), 1 / k), cyclic).precision({}).toarray()
         bend = np.array([1, -2, 1]) @ splines(u[[20, 70, 120]], k, cyclic)
         variances.append(bend @ np.linalg.pinv(Q, hermitian=True) @ bend)
     assert variances[0] == pytest.approx(variances[1], rel=0.1)
@@ -60,7 +60,7 @@ def test_curves_by_group_have_the_dense_posterior(engine, cyclic):
     blocks = [B * (data["g"] == level).to_numpy()[:, None] for level in "ab"]
     free = linalg.block_diag(*(linalg.null_space(block.sum(axis=0)[None]) for block in blocks))
     X = np.column_stack([np.ones(len(data)), data["g"] == "b", np.hstack(blocks) @ free])
-    penalty = free.T @ Spline(np.ones((2, k)), cyclic).precision({}).toarray() @ free
+    penalty = free.T @ SplinePenalty(np.ones((2, k)), cyclic).precision({}).toarray() @ free
     logs, means, squares = [], [], []
     for scale in scales:
         H = X.T @ X / 0.09 + linalg.block_diag(1e-4 * np.eye(2), penalty / scale**2)

@@ -184,6 +184,13 @@ def find_term(fit: Posterior, name: str) -> tuple[Term, str]:
     return owners[name], name
 
 
+def rugs(fit: Posterior) -> dict[str, pd.Series]:
+    """Return, for each term that is a curve, where the rows with an outcome lie along it."""
+    model = fit._specification
+    found = {term.name: term.rug(model.rows()) for term in model.terms}
+    return {name: rug[model.regression.informative] for name, rug in found.items() if rug is not None}
+
+
 def exceedance(fit: Posterior, threshold: float, rates: bool = True) -> pd.Series:
     """Return the posterior probability that each area's fitted value is above a threshold.
 
