@@ -28,7 +28,7 @@ Evaluate = Callable[[Array, Any], tuple[float, Any]]
 
 _ROUND = 8  # the fewest points of a round, for each coordinate
 _GROWTH = 0.25  # later rounds add this share of the points so far
-_WIDENING = 0.6
+_WIDENING = 1.0
 _LEVELS = (np.arange(200) + 0.5) / 200  # the quantiles at which a marginal has its kernels
 _BANDWIDTH = 0.45  # the scale of a logistic kernel, in sds, for one effective point
 _WIDE_SHARE = 0.05  # of each marginal, in one kernel whose scale is the sd
@@ -37,6 +37,7 @@ _TABLE = np.sinh(np.linspace(-4, 4, 321))  # where a marginal is tabulated, in s
 _DISTANCES = (1.7, 3.6, 6, 9, 13, 19, 27)  # from the mode, in sds, at which a profile is taken
 _OFF_RIDGE, _PROFILE_FALL, _CLIFF = 3.0, 6.0, 30.0  # falls in log density; see `_profile`
 _WORTH_TRYING = 0.5  # the move of the other coordinates, in sds, from which a profile tries shorter ones
+_LOOSE, _SIDESTEP = 0.4, 2.0  # the sd of a coordinate that may take over from another; its step, in sds
 _MATCHING_POINTS = 24  # for each coordinate
 
 
@@ -197,9 +198,12 @@ def _profile(evaluate: Evaluate, peak: Peak, j: int, at_mode: tuple[float, Any])
     The others follow their regression on it, until the density has fallen by `_OFF_RIDGE`. Where two
     variances compete, the ridge then bends, as one takes over and stops rising. So each further step tries
     the others where they were, halfway and moved on, and keeps the best.
+    A variance that was idle may also take over, so each loose coordinate is then tried to both sides.
     """
     own = np.eye(len(peak.center))[j] * peak.sd[j]
     others = peak.root @ peak.root[j] / peak.sd[j] - own
+    loose = (peak.sd > _LOOSE) & (own == 0) & (peak.sd[j] > _LOOSE / 4)
+    sidesteps = np.kron([[_SIDESTEP], [-_SIDESTEP]], np.diag(peak.sd)[loose])
     found = {peak.center[j]: at_mode[0]}
     for sign in (-1, 1):
         t, state = peak.center, at_mode[1]
@@ -212,6 +216,9 @@ def _profile(evaluate: Evaluate, peak: Peak, j: int, at_mode: tuple[float, Any])
                 if trials[-1][0] > top - _OFF_RIDGE:
                     break
             log_density, state, t = max(trials, key=lambda trial: trial[0])
+            if log_density < top - _OFF_RIDGE:
+                aside = [(*evaluate(point, state), point) for point in t + sidesteps]
+                log_density, state, t = max([(log_density, state, t), *aside], key=lambda trial: trial[0])
             found[t[j]] = max(log_density, top - _CLIFF)
             if log_density < top - _PROFILE_FALL:
                 break
