@@ -1,5 +1,6 @@
 """Open fits of format 2, in which one class served all terms and a dict told them apart."""
 
+from collections.abc import Callable
 from typing import Any
 
 #: The tags of format 2 that are now built by a function of this module's, in `BUILDERS`.
@@ -48,4 +49,4 @@ def hglm_term(term_kind: str, **fields: Any) -> Any:
     return random_term(kind=term_kind, **fields)
 
 
-BUILDERS = {"format_2_term": term, "format_2_hglm_term": hglm_term}
+BUILDERS: dict[str, Callable[..., Any]] = {"format_2_term": term, "format_2_hglm_term": hglm_term}
