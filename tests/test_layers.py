@@ -75,7 +75,7 @@ def test_no_import_runs_in_a_circle():
 
 
 def test_no_class_name_is_used_for_two_things():
-    still_shared = {"Job", "Outcome", "Program", "Table", "_Parser"}  # this may only shrink
+    still_shared = {"Job", "Outcome", "Table", "_Parser"}  # this may only shrink
     modules = {}
     for module, tree in TREES.items():
         for node in ast.walk(tree):

@@ -50,8 +50,8 @@ class _Start:
         model, transform = self.program.model, self.program.transform
         names, head = model.regression.names, int(model.regression.design.intercept)
         terms = [*transform.small, *transform.large, *transform.grouped]
-        patterns = ["beta_ev"] * (model.patterns is not None)
-        slopes = ["beta"] * (len(names) > head)
+        patterns = [] if model.patterns is None else ["beta_ev"]
+        slopes = ["beta"] if len(names) > head else []
         known = [*names, *slopes, *self.program.hyper.free, *patterns, *(term.name for term in terms)]
         for name in wish:
             check_choice(name, known, "parameter in `init`")

@@ -239,9 +239,9 @@ class Program:
     @property
     def raw_names(self) -> list[str]:
         """The names under which `read_raw` gives the sampler's own parameters."""
-        names = [name for name in self.shapes if name != "effect_raw"] + ["me_hyper_raw"] * (
-            "me_raw" in self.shapes
-        )
+        names = [name for name in self.shapes if name != "effect_raw"]
+        if "me_raw" in self.shapes:
+            names.append("me_hyper_raw")
         return names + [_RAW_NAMES.get(name, f"{name}_raw") for name in self.transform.raw_places]
 
     def read_raw(self, draws: dict[str, Array]) -> dict[str, Array]:
