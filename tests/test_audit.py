@@ -40,7 +40,7 @@ def test_every_function_family_term_and_argument_is_drawn():
     unseen -= {("argument", name) for name in ("formula", "data", *INERT)}
     unseen |= {("family", name) for name in FAMILIES if name != "auto_gaussian"}  # a Gaussian CAR or SAR
     unseen |= {("term", name) for name in BUILDERS} | {("step", step.name) for step in steps.STEPS}
-    for seed, function in itertools.product(range(300), MODELS):
+    for seed, function in zip(range(3000), itertools.cycle(generator.FUNCTIONS)):
         m = generator.draw(seed, function)
         unseen -= {("family", m.family)} | {("argument", name) for name in m.arguments}
         unseen -= {("term", name) for name in re.findall(r"\w+(?=\()|\|", m.formula)}
