@@ -81,6 +81,7 @@ from .latent.priors import lkj as lkj
 from .latent.priors import lognormal as lognormal
 from .latent.priors import normal as normal
 from .latent.priors import pc as pc
+from .latent.priors import pc_range as pc_range
 from .latent.priors import student_t as student_t
 from .latent.priors import uniform as uniform
 from .likelihood.copcar import CopcarFit as CopcarFit

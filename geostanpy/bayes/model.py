@@ -147,6 +147,11 @@ class Model:
         return [term for term in self.terms if term.name not in ("phi", "theta")]
 
     @property
+    def sites(self) -> Any:
+        """The `Sites` of the rows, if the model has a field over points."""
+        return next((term.sites for term in self.terms if term.sites is not None), None)
+
+    @property
     def correlated(self) -> Correlated | None:
         """The covariance between outcomes, if there are several."""
         outer = getattr(getattr(self.term("phi"), "structure", None), "outer", None)

@@ -4,6 +4,7 @@ from .._errors import ConvergenceWarning, warn
 from .conflict import warn_of_conflicts
 from .model import Model
 from .options import Options
+from .refinement import refined
 from .request import Request
 from .results import StanFit
 from .results.convergence import warning_text
@@ -22,6 +23,9 @@ def fit_model(
     for name, prior in model.priors.items() if not options.quiet else ():
         if name not in request.given and not name.startswith("ME_"):
             print(f"Default prior for {name}: {prior!r}")
+    model, doubts = refined(model)
+    for doubt in doubts:
+        warn(doubt)
     drawn = draw(model, options, method)
     fit = build_fit(model, drawn, options, kind, type, dropped)
     fit._cores = options.settings().cores

@@ -65,6 +65,8 @@ class Parameter:
         Whether it is a correlation between one time and the next.
     variances : callable, optional
         For a share between 0 and 1: the eigenvalues of the covariance that it gives, which are 1 at 0.
+    is_range : bool
+        Whether it is the range of a field in the plane.
     """
 
     name: str
@@ -73,6 +75,7 @@ class Parameter:
     is_scale: bool = False
     in_time: bool = False
     variances: Callable[[float], Array] | None = None
+    is_range: bool = False
 
 
 @dataclass(frozen=True)
@@ -136,7 +139,11 @@ def density(prior: Prior, parameter: Parameter) -> Density:
             above = prior.prob if power > 0 else 1 - prior.prob
             return Density("gamma", (1, -np.log(above) / prior.upper ** (1 / power)), lower, upper)
         return (_correlation if parameter.in_time else _share)(prior, parameter, subject)
+    if prior.dist == "pc_range" and parameter.is_range:
+        return Density("inv_gamma", (1, -np.log(prior.prob) * prior.lower), lower, upper)
     examples = "exponential(1) or gamma2(2, 1)" if positive else "uniform(0, 0.9) or beta2(2, 2)"
+    if parameter.is_range:
+        examples = "pc_range(20, 0.05) or lognormal(4, 1)"
     raise ValueError(
         f"{subject} does not fit a parameter that lies between {lower:.4g} and {upper:.4g}. "
         f"It must be like {examples}."

@@ -224,6 +224,25 @@ def pc(upper: Any, prob: float, *, on: str | None = None) -> Prior:
     return _prior("pc", on, upper=upper, prob=check_between(prob, "prob", 0, 1))
 
 
+def pc_range(lower: float, prob: float) -> Prior:
+    """Return the penalised-complexity prior of a field's range, with ``P(range < lower) = prob``.
+
+    One over the range is exponential, which shrinks the field towards a constant.
+
+    Parameters
+    ----------
+    lower : float
+        In the unit of the coordinates, or in kilometres if they are longitude and latitude.
+    prob : float
+
+    References
+    ----------
+    Fuglstad, Simpson, Lindgren and Rue (2019). Constructing priors that penalize the complexity of Gaussian
+    random fields. Journal of the American Statistical Association 114, 445-452.
+    """
+    return _prior("pc_range", lower=check_between(lower, "lower", 0), prob=check_between(prob, "prob", 0, 1))
+
+
 def lkj(eta: float = 1) -> Prior:
     """Return the LKJ prior, for the correlations between outcomes.
 

@@ -43,7 +43,9 @@ def interaction_of(terms: list[Term]) -> Term | None:
         whole = term.structure
         if isinstance(whole, Product) and isinstance(whole.outer, Walk | Ar1 | Independent):
             spatial = not isinstance(whole.inner, Independent) and _is_plain(term)
-            if spatial and whole.outer.size > 2 and whole.outer.size**3 * whole.inner.size**1.5 > _COSTLY:
+            times, areas = whole.outer.size, whole.inner.size
+            # With few areas, the factor is a narrow band along time.
+            if spatial and times > 2 and min(times**3 * areas**1.5, times * areas**3) > _COSTLY:
                 return term
     return None
 

@@ -122,6 +122,8 @@ class Term:
 
     #: Whether a row's effect depends on its area.
     is_areal: ClassVar[bool] = False
+    #: Whether it stands in for a finer term, so that it must be `refined` before the model is fitted.
+    is_approximate: ClassVar[bool] = False
 
     # Rows
 
@@ -159,6 +161,10 @@ class Term:
         return None if self.codes is None or (self.Z.data == 1).all() else self.Z.data
 
     # The form in which it is sampled, where that is not the one in which it is reported
+
+    def refined(self, trial: Any) -> tuple["Term", str | None]:
+        """Return a finer version of itself if a `Trial` fit calls for one; or else itself, with any doubt."""
+        return self, None
 
     def as_sampled(self, informative: Array) -> "Term":
         """Return the term that is sampled in its place, given which rows are `informative`."""
@@ -211,6 +217,11 @@ class Term:
     @property
     def time(self) -> Any:
         """The `Calendar` of its times, if it has any."""
+        return None
+
+    @property
+    def sites(self) -> Any:
+        """The `Sites` of its rows, if it is a field over points."""
         return None
 
     @property

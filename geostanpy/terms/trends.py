@@ -26,6 +26,22 @@ _TRENDS = {
 }
 
 
+def forecast(term: Term, count: int, effects: Array, values: Values, rng: np.random.Generator) -> Array:
+    """Run a term in time on: each period is a weighted sum of the latest ones, plus an innovation."""
+    in_time, in_space = term.structure.factors
+    draws, ahead = len(effects), count // in_space.size
+    what = f"A forecast of {term.name!r} {ahead:,} steps ahead"
+    check_memory(2.0 * draws * (term.size + count), what, "Forecast fewer steps.")
+    by_draw = {name: own[:, None] for name, own in values.items()}
+    weights, spread = in_time.step(by_draw)
+    innovations = in_space.sample(values, draws, ahead, rng)
+    periods = list(effects.reshape(draws, -1, in_space.size).swapaxes(0, 1))
+    for step in range(ahead):
+        expected = sum(weight * periods[-lag] for lag, weight in enumerate(weights, 1))
+        periods.append(expected + term.sd(by_draw) * spread * innovations[..., step])
+    return np.hstack(periods[-ahead:])
+
+
 @saveable("time_term")
 @dataclass(eq=False)
 class TimeTerm(Term):
@@ -60,19 +76,8 @@ class TimeTerm(Term):
         return np.hstack([effects, sampled.unseen(self.size - sampled.size, effects, values, rng)])
 
     def unseen(self, count: int, effects: Array, values: Values, rng: np.random.Generator) -> Array:
-        """Run the process on: each period is a weighted sum of the latest ones, plus an innovation."""
-        in_time, in_space = self.structure.factors
-        draws, ahead = len(effects), count // in_space.size
-        what = f"A forecast of {self.name!r} {ahead:,} steps ahead"
-        check_memory(2.0 * draws * (self.size + count), what, "Forecast fewer steps.")
-        by_draw = {name: own[:, None] for name, own in values.items()}
-        weights, spread = in_time.step(by_draw)
-        innovations = in_space.sample(values, draws, ahead, rng)
-        periods = list(effects.reshape(draws, -1, in_space.size).swapaxes(0, 1))
-        for step in range(ahead):
-            expected = sum(weight * periods[-lag] for lag, weight in enumerate(weights, 1))
-            periods.append(expected + self.sd(by_draw) * spread * innovations[..., step])
-        return np.hstack(periods[-ahead:])
+        """Forecast the later steps."""
+        return forecast(self, count, effects, values, rng)
 
     def describe(self) -> str:
         """Name the process and the column."""

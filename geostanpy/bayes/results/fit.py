@@ -322,6 +322,7 @@ class StanFit(Posterior, Fit):
 
     def _outline(self) -> Outline:
         regression, table = self._regression, self._specification.table
+        sites = self._specification.sites
         return Outline(
             regression.design,
             self.areas,
@@ -330,6 +331,7 @@ class StanFit(Posterior, Fit):
             self.outcome,
             regression.censored,
             regression.trials,
+            None if sites is None else sites.plane,
         )
 
     def _spatial_effect(self) -> pd.DataFrame | None:
