@@ -103,6 +103,13 @@ def kinds() -> dict[str, Callable[[], Any]]:
         "stan_spacetime_lag": lambda: gs.stan_sar(
             "count ~ x", panel(), C=ids / 4, area="area", time="year", type="SLM", **STAN
         ),
+        "stan_spacetime_fields": lambda: gs.stan_glm(
+            f"{COUNTS} + gp(east, north) + gp(east, north, time=year, type='rw1')",
+            panel(),
+            prior={"gp_range": gs.pc_range(5, 0.05), "gp_year_range": gs.fixed(10)},
+            method="laplace",
+            **long | {"C": None, "iter": 10},
+        ),
         "splm_local": lambda: gs.splm(SCORES, data, local={"neighbors": 5}, **points),
         "splm": lambda: gs.splm(SCORES, data, **points),
         "spglm": lambda: gs.spglm(COUNTS, data, family="poisson", **points),

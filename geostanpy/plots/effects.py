@@ -13,7 +13,7 @@ from ..bayes.results.areas import find_term, rugs
 from ..bayes.results.predictor import Predictor
 from ..rates.groups import Groups
 from .canvas import GUIDE, INK, caption, draw_band, footnote, literal, panel, panel_grid
-from .maps import choose
+from .maps import Atlas, choose, choose_panels, map_figure
 from .measure import Measure
 from .posterior import LINK_SCALES, atlas_of, map_effect
 
@@ -82,6 +82,8 @@ def plot_effect(
     label = f"Effect of {name}{LINK_SCALES.get(fit.family.link, '')}"
     if (values := rugs(fit).get(name)) is not None and time is None and outcome is None:
         return _curves(table, values, label, ax)
+    if term.sites is not None:
+        return _places(table, term.sites.crs, label, ax, time, outcome)
     mapped = index.nlevels > 1 or shape is not None or areas.geometry is not None
     if mapped and measure.cells.of_effect(index, measure.about.table) is not None:
         return map_effect(
@@ -96,6 +98,18 @@ def plot_effect(
         ax.set_ylabel(literal(label))
         return figure
     return _caterpillar(table, label, ax)
+
+
+def _places(table: pd.DataFrame, crs: Any, label: str, ax: Axes | None, time: Any, outcome: Any) -> Figure:
+    """Map a field at its places, which are the first two levels of the index; a third holds any times."""
+    import geopandas
+
+    times = table.index.unique(2) if table.index.nlevels > 2 else None
+    grid = table["mean"].to_numpy().reshape(1, 1 if times is None else len(times), -1)
+    x, y = (table.index.get_level_values(k)[: grid.shape[2]] for k in (0, 1))
+    atlas = Atlas(geopandas.GeoSeries.from_xy(x.to_numpy(), y.to_numpy(), crs=crs))
+    down, across = choose_panels(None, times, outcome, time)
+    return map_figure(atlas, grid, (None, down), (times, across), ax, label=label, centre=0)
 
 
 def _curves(table: pd.DataFrame, rug: pd.Series, label: str, ax: Axes | None) -> Figure:

@@ -216,14 +216,15 @@ class PointField(Term):
     # Results and words
 
     def view(self, name: str, at: Any = None) -> tuple[pd.Index, sparse.csr_array]:
-        """Return the field at the data's distinct places, and times."""
-        rows = np.unique(np.column_stack([self.steps, self.sites.points]), axis=0, return_index=True)[1]
+        """Return the field at the data's distinct places, at each of its times."""
+        rows, steps = np.unique(self.sites.points, axis=0, return_index=True)[1], np.unique(self.steps)
+        rows, steps = np.tile(rows, len(steps)), steps.repeat(len(rows))
         names = self.sites.columns or ("x", "y")
         labels = [pd.Index(x, name=name) for x, name in zip(self.sites.points[rows].T, names, strict=True)]
         if self.calendar is not None:
-            labels.append(self.calendar.levels[self.steps[rows]])
+            labels.append(self.calendar.levels[steps])
         index, chosen = self.chosen(pd.MultiIndex.from_arrays(labels), at)
-        return index, self.Z[rows[chosen]]
+        return index, self._at(self.sites.plane[rows[chosen]], steps[chosen])
 
     def describe(self) -> str:
         """Name the field, the unit of its range, and how it changes."""

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
-from scipy.special import expit
+from scipy.special import expit, k1
 
 ZERO_PROB = 0.25
 
@@ -36,6 +36,13 @@ def surface(rng: Generator, places: np.ndarray, reach: float) -> np.ndarray:
     distances = np.linalg.norm(places[:, None] - places, axis=2)
     root = np.linalg.cholesky(np.exp(-distances / reach) + 1e-9 * np.eye(len(places)))
     return root @ rng.normal(size=len(places))
+
+
+def matern(rng: Generator, places: np.ndarray, reach: float, count: int = 1) -> np.ndarray:
+    """Return rows of independent Matérn fields of smoothness 1 at these places."""
+    x = np.maximum(np.sqrt(8) * np.linalg.norm(places[:, None] - places, axis=2) / reach, 1e-12)
+    root = np.linalg.cholesky(x * k1(x) + 1e-9 * np.eye(len(places)))
+    return rng.normal(size=(count, len(places))) @ root.T
 
 
 def walk(steps: np.ndarray, order: int = 1) -> np.ndarray:

@@ -211,6 +211,26 @@ def st(m: Model, rng: Generator) -> None:
     m.add(f"st(year, type={kind!r}, order={order})", strength(rng) / 2 * table[t, m.codes("area")])
 
 
+def has_bare_places(m: Model) -> bool:
+    return m.function == "stan_glm" and on_map(m) and not m.has("st")
+
+
+@step(0.3, term="gp(east, north)", when=has_bare_places)
+def gp(m: Model, rng: Generator) -> None:
+    places = m.data.groupby(m.codes("area"))[["east", "north"]].first().to_numpy()
+    field = effects.matern(rng, places, rng.uniform(2, 6))[0]
+    m.add("gp(east, north)", strength(rng) * field[m.codes("area")])
+
+
+@step(0.2, term="gp(east, north, time=year)", when=lambda m: has_bare_places(m) and m.layout == "panel")
+def gp_in_time(m: Model, rng: Generator) -> None:
+    t, kind = m.codes("year"), pick(rng, ["ar1", "iid", "rw1"])
+    places = m.data.groupby(m.codes("area"))[["east", "north"]].first().to_numpy()
+    table = effects.matern(rng, places, rng.uniform(2, 6), t.max() + 1)
+    table = {"ar1": effects.autoregression(table, 0.7), "iid": table, "rw1": table.cumsum(axis=0) / 2}[kind]
+    m.add(f"gp(east, north, time=year, type={kind!r})", strength(rng) * table[t, m.codes("area")])
+
+
 @step(0.15, term="svc(z)", when=lambda m: m.layout == "panel" and m.has("z"))
 def svc(m: Model, rng: Generator) -> None:
     m.add("svc(z)", by_area(m, rng) * m.hidden["z"])
