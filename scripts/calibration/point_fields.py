@@ -30,7 +30,7 @@ def read(name: str) -> pd.DataFrame:
 
 def generated(first: str = "1000", count: str = "20") -> None:
     """Cross short and long ranges with spread and clustered places, at random sizes and levels of noise."""
-    priors, table = dense.Priors(10, 0.04, 3), {}
+    priors = dense.Priors(10, 0.04, 3)
     for seed in range(int(first), int(first) + int(count)):
         rng = np.random.default_rng(seed)
         range_ = rng.uniform(0.08, 0.2) if seed % 2 else rng.uniform(0.4, 1.2)
@@ -43,10 +43,10 @@ def generated(first: str = "1000", count: str = "20") -> None:
         case = {"n": n, "true range": range_, "noise": noise, "clustered": clustered}
         case |= {"seconds": time.process_time() - start, "warned": bool(caught)}
         X, places = np.c_[np.ones(len(rows)), rows.x], rows[["e", "n"]].to_numpy()
-        table[seed] = case | dense.gaussian(rows.y[:n].to_numpy(), X, places, priors).errors(fit, rows)
+        case |= dense.gaussian(rows.y[:n].to_numpy(), X, places, priors).errors(fit, rows)
         for warning in caught:
             print(seed, warning.message, flush=True)
-    print(pd.DataFrame.from_dict(table, orient="index").round(2).to_string())
+        print(seed, ", ".join(f"{name} {value:.3g}" for name, value in case.items()), flush=True)
 
 
 def liberia() -> None:
@@ -80,7 +80,12 @@ def swiss_rain() -> None:
 
 def pcod_spatial(more: str = "") -> None:
     formula = f"present ~ depth_scaled + depth_scaled2 + gp(X, Y){more}"
-    print(gs.stan_glm(formula, read("pcod"), family="binomial", **OPTIONS).summary().round(3).to_string())
+    print(
+        gs.stan_glm(formula, read("pcod"), family="binomial", iter=500, **OPTIONS)
+        .summary()
+        .round(3)
+        .to_string()
+    )
 
 
 def pcod_spacetime() -> None:

@@ -167,7 +167,7 @@ def test_results_serve_the_field():
     at_rows = effect.loc[list(zip(rows.e, rows.n, strict=True))].to_numpy()
     np.testing.assert_allclose(at_rows + fit.summary().loc["intercept", "mean"], fit.fitted()["mean"])
     np.testing.assert_allclose(fit.plot_effect("gp").axes[0].collections[-1].get_array(), effect)
-    assert np.isfinite(gs.kfold(fit, k=2, blocks=True, seed=1, quiet=True).select_dtypes("number").iloc[0, 0])
+    assert np.isfinite(gs.kfold(fit, k=2, blocks=True, seed=1, quiet=True).iloc[0])
 
 
 @pytest.mark.parametrize(
