@@ -34,6 +34,7 @@ nav:
       - bayesian-models.md
       - priors.md
       - smooths-and-groups.md
+      - surfaces.md
       - space-time.md
       - survey-and-missing.md
       - sglmm.md

@@ -110,6 +110,13 @@ def kinds() -> dict[str, Callable[[], Any]]:
             method="laplace",
             **long | {"C": None, "iter": 10},
         ),
+        "stan_spacetime_stations": lambda: gs.stan_glm(
+            "score ~ x + gp(east, north, time=year, type='iid')",
+            data.assign(year=np.arange(SIDE**2) % 15),
+            prior={"gp_year_range": gs.fixed(3)},
+            method="laplace",
+            **STAN | {"iter": 10},
+        ),
         "splm_local": lambda: gs.splm(SCORES, data, local={"neighbors": 5}, **points),
         "splm": lambda: gs.splm(SCORES, data, **points),
         "spglm": lambda: gs.spglm(COUNTS, data, family="poisson", **points),

@@ -148,7 +148,7 @@ class Model:
 
     @property
     def sites(self) -> Any:
-        """The `Sites` of the rows, if the model has a field over points."""
+        """The `Locations` of the rows, if the model has a field over points."""
         return next((term.sites for term in self.terms if term.sites is not None), None)
 
     @property

@@ -221,7 +221,7 @@ class Term:
 
     @property
     def sites(self) -> Any:
-        """The `Sites` of its rows, if it is a field over points."""
+        """The `Locations` of its rows, if it is a field over points."""
         return None
 
     @property

@@ -18,7 +18,7 @@ _WIDEST = 1.0  # a greater sd of a log is the prior's long tail, which no term n
 
 
 @dataclass
-class Change:
+class Movement:
     """What another version of a term changes, in posterior sds: each row's predictor, and its parameters."""
 
     rows: Array
@@ -70,7 +70,7 @@ class Trial:
     def _at_peak(self) -> tuple[Mode, float]:
         return self._system.mode(self.values)
 
-    def change(self, term: Term, other: Term) -> Change:
+    def change(self, term: Term, other: Term) -> Movement:
         """Measure what would change with `other` in the place of `term`."""
         system = self._system_of([other if own is term else own for own in self.terms])
         system.coefficients = self._system.coefficients
@@ -85,4 +85,4 @@ class Trial:
                 values = self._hyper.values(self.peak.center - covariance[k] / self.peak.sd[k])
                 gap = system.mode(values, other_mode.eta)[1] - self._system.mode(values, mode.eta)[1]
                 shifts[name] = abs(gap - (other_height - height))
-        return Change(rows, shifts)
+        return Movement(rows, shifts)

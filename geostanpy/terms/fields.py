@@ -27,7 +27,7 @@ from .building import Context, formula_term
 from .calendar import Calendar
 from .mesh import Matern
 from .resolution import Resolution, first_resolution, next_resolution, next_window
-from .sites import Sites, extent_of, find_sites
+from .sites import Locations, extent_of, find_sites
 from .stations import WINDOW, Stations
 from .trends import calendar_of, forecast
 
@@ -74,7 +74,7 @@ class PointField(Term):
 
     Attributes
     ----------
-    located : Sites
+    located : Locations
     resolution : Resolution
         What the mesh was made from.
     kind : {"ar1", "iid", "rw1"} or None
@@ -83,7 +83,7 @@ class PointField(Term):
         Each fitted row's step of the calendar, or else zero.
     """
 
-    located: Sites
+    located: Locations
     resolution: Resolution
     kind: str | None
     calendar: Calendar | None
@@ -92,7 +92,7 @@ class PointField(Term):
     is_approximate = True
 
     @property
-    def sites(self) -> Sites:
+    def sites(self) -> Locations:
         """The places of the fitted rows."""
         return self.located
 
@@ -234,7 +234,7 @@ class PointField(Term):
         return f"a smooth surface (a Matérn field{unit}) {_IN_TIME[self.kind].format(self.calendar.column)}"
 
 
-def _structure(name: str, sites: Sites, resolution: Resolution, in_time: Structure | None) -> Structure:
+def _structure(name: str, sites: Locations, resolution: Resolution, in_time: Structure | None) -> Structure:
     space: Structure
     if resolution.edge is None:
         space = Stations(f"{name}_range", np.unique(sites.plane, axis=0), resolution.range)

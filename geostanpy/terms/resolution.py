@@ -10,7 +10,7 @@ import numpy as np
 
 from .._saveable import saveable
 from .._types import Array
-from ..latent.trial import Change, Trial
+from ..latent.trial import Movement, Trial
 from .mesh import Mesh
 from .stations import WINDOW
 
@@ -123,7 +123,7 @@ def next_resolution(field: Any, trial: Trial) -> tuple[Resolution | None, str | 
     return better, _doubt(field, change) if better is None else None
 
 
-def _better(now: Resolution, change: Change, excess: float, places: Array, most: int) -> Resolution | None:
+def _better(now: Resolution, change: Movement, excess: float, places: Array, most: int) -> Resolution | None:
     """Refine the whole mesh, or around the rows that changed most; None if neither is affordable."""
     suspect = change.rows > _SUSPECT * _TOLERATED_ROW
     if change.worst_shift > _TOLERATED_SHIFT or suspect.mean() > _WIDESPREAD:
@@ -138,7 +138,7 @@ def _better(now: Resolution, change: Change, excess: float, places: Array, most:
     return None
 
 
-def _doubt(field: Any, change: Change) -> str:
+def _doubt(field: Any, change: Movement) -> str:
     found = {name: size for name, size in change.shifts.items() if size > _TOLERATED_SHIFT}
     if change.worst_row > _TOLERATED_ROW:
         rows = f"{(change.rows > _TOLERATED_ROW).sum():,} of {len(change.rows):,} fitted values"

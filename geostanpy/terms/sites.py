@@ -23,7 +23,7 @@ _LINE, _NARROW = 1e-6, 1e-3  # widths of the places, as shares of their length
 
 @saveable("sites")
 @dataclass(eq=False)
-class Sites:
+class Locations:
     """The places of the fitted rows.
 
     Attributes
@@ -98,7 +98,7 @@ class Sites:
         return points
 
 
-def find_sites(data: pd.DataFrame, columns: tuple[str, str] | None, crs: Any, text: str) -> Sites:
+def find_sites(data: pd.DataFrame, columns: tuple[str, str] | None, crs: Any, text: str) -> Locations:
     """Read the fitted rows' places for the term `text`. A `crs` of "planar" says that they have none."""
     if columns is None and not has_geometry(data):
         raise ValueError(f"{text} needs places. Name their columns, as in gp(x, y), or give a GeoDataFrame.")
@@ -116,7 +116,7 @@ def find_sites(data: pd.DataFrame, columns: tuple[str, str] | None, crs: Any, te
                 f"The coordinates of {text} look like longitude and latitude, but are taken as planar. If "
                 "they are degrees, write gp(..., crs=4326); if not, gp(..., crs='planar')."
             )
-    sites = Sites(columns, None if crs in (None, "planar") else _crs(crs).to_wkt(), points)
+    sites = Locations(columns, None if crs in (None, "planar") else _crs(crs).to_wkt(), points)
     _check_points(points, data.index, sites.is_geographic)
     if sites.is_geographic:
         _check_projection(sites.plane, text)

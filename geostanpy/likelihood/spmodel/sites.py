@@ -16,6 +16,7 @@ from ...formula.expressions import column
 from ...formula.syntax import NAME, Node, parse
 from ...graph.core import has_geometry
 from ...terms.levels import find_levels, match_levels
+from ...terms.sites import could_be_degrees, look_like_degrees
 from .initial import effect_name
 
 _DEGREES = re.compile(r"longitude|latitude|(?<![a-z])(lon|long|lng|lat)(?![a-z])", re.IGNORECASE)
@@ -91,7 +92,7 @@ def _in_degrees(data: pd.DataFrame, columns: dict[Any, Array]) -> bool:
     if len(columns) < 2:
         return False
     x, y = columns.values()
-    orders = [(a, b) for a, b in [(x, y), (y, x)] if -180 <= a.min() <= a.max() <= 360 and abs(b).max() <= 90]
+    orders = [(a, b) for a, b in [(x, y), (y, x)] if could_be_degrees(a, b)]
     if not orders:
         return False
     if any(_DEGREES.search(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", str(name))) for name in columns):
@@ -102,10 +103,7 @@ def _in_degrees(data: pd.DataFrame, columns: dict[Any, Array]) -> bool:
             west <= a.min() <= a.max() <= east and south <= b.min() <= b.max() <= north for a, b in orders
         ):
             return bool(data.crs.is_geographic)
-    # A plot or a grid starts near its origin. Near the equator, degrees distort little.
-    whole = not (x % 1).any() and not (y % 1).any()
-    apart = orders[0][0] is x and abs(y).min() > max(10, np.ptp(y) / 2)
-    return bool(apart and not whole)
+    return look_like_degrees(x, y)
 
 
 def _numbers(data: pd.DataFrame, name: str) -> Array:
