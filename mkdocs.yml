@@ -1,7 +1,20 @@
 site_name: geostanpy
+docs_dir: build/manual  # scripts/build_manual.py fills this from docs/ and vignettes/
+use_directory_urls: false
 theme:
-  name: readthedocs
-  highlightjs: false
+  font: false  # no web fonts
+  features: [content.code.copy, navigation.footer, navigation.indexes, search.highlight]
+extra_css: [style.css]
+markdown_extensions:
+  - abbr
+  - attr_list
+  - def_list
+  - md_in_html
+  - tables
+  - toc: { permalink: true }
+  - pymdownx.arithmatex: { generic: true }
+  - pymdownx.highlight
+  - pymdownx.superfences
 plugins:
   - search
   - mkdocstrings:
@@ -17,13 +30,25 @@ plugins:
             heading_level: 3
             inherited_members: true
             filters: ["!^_"]
-validation:
-  omitted_files: warn
-  anchors: warn
 nav:
-  - index.md
+  - Tutorial: index.md
   - installing.md
   - choosing.md
+  - Gallery:
+      - gallery/index.md
+      - gallery/disease_map.md
+      - gallery/age_adjusted_trends.md
+      - gallery/two_diseases.md
+      - gallery/spatial_weights.md
+      - gallery/measuring_autocorrelation.md
+      - gallery/suppressed_counts_and_survey_error.md
+      - gallery/survey_estimates.md
+      - gallery/spatial_econometrics.md
+      - gallery/raster_regression.md
+      - gallery/custom_stan_model.md
+      - gallery/binary_data_and_confounding.md
+      - gallery/kriging.md
+      - gallery/batch_fitting.md
   - Data:
       - formulas.md
       - graphs.md
@@ -59,9 +84,11 @@ nav:
       - batch.md
       - command-line.md
   - Reference:
+      - glossary.md
       - from-r.md
       - limits.md
       - methods.md
       - validation.md
       - performance.md
       - api.md
+      - upgrading.md

@@ -1,7 +1,8 @@
 """Install geostanpy into a new environment, and check that it works there.
 
-``wheel [FILE]`` installs a wheel and its dependencies without building anything, and runs the example with no
-compiler on the path. Given no file, it builds the wheel from a source archive, and on Linux repairs it.
+``wheel [FILE]`` installs a wheel and its dependencies without building anything, and runs the example and
+the tutorial, as printed, with no compiler on the path. Given no file, it builds the wheel from a source
+archive, and on Linux repairs it.
 
 ``lowest [ARGUMENTS]`` installs the oldest version of each dependency that pyproject.toml allows, and runs the
 example and the tests. Use the oldest Python allowed. Further arguments go to pytest.
@@ -41,11 +42,16 @@ class Environment:
         )
 
     def run_example(self) -> None:
-        """Run the example with nothing on the path but this environment, and an empty cache."""
+        """Run the example and the tutorial with only this environment on the path, and an empty cache."""
         assert not any(shutil.which(name, path=self.bin) for name in ("cc", "c++", "g++", "cl", "make"))
         bare = {"PATH": str(self.bin), "GEOSTANPY_CACHE": str(self.folder / "cache"), "MPLBACKEND": "Agg"}
         self.python("-m", "geostanpy", "doctor", **bare)
         self.python(ROOT / "scripts" / "example.py", self.folder / "figures", **bare)
+        page = (ROOT / "docs" / "index.md").read_text(encoding="utf-8")
+        snippets = re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
+        (self.folder / "tutorial.py").write_text("\n".join(snippets), encoding="utf-8")
+        self.python("tutorial.py", **bare)
+        assert (self.folder / "sids.html").exists(), "The tutorial wrote no report."
 
 
 def build_wheel(scratch: Path) -> Path:
@@ -76,7 +82,7 @@ def main() -> None:
             wheel = Path(given.arguments[0]).resolve() if given.arguments else build_wheel(Path(scratch))
             user.install("--only-binary", ":all:", wheel)
             user.run_example()
-            print(f"{wheel.name} runs the example with no compiler on the path.")
+            print(f"{wheel.name} runs the example and the tutorial with no compiler on the path.")
         else:
             user.install("--prefer-binary", f"{ROOT}[test]", *lowest_versions())
             user.run_example()

@@ -1,6 +1,6 @@
-"""Install geostanpy into ``.venv``, if need be, and run the example or the tests there.
+"""Install geostanpy into ``.venv``, if need be, and run the example, the tests or the manual's build there.
 
-This needs only Python and a C++ compiler. Further arguments go to the example, or to pytest.
+This needs only Python and a C++ compiler. Further arguments go to the example, pytest or build_manual.py.
 """
 
 import argparse
@@ -39,7 +39,7 @@ def install(extras: str) -> None:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("task", choices=["example", "test"])
+    parser.add_argument("task", choices=["example", "test", "docs"])
     parser.add_argument("arguments", nargs=argparse.REMAINDER)
     given = parser.parse_args()
     if sys.version_info < (3, 11):  # noqa: UP036
@@ -47,6 +47,9 @@ def main() -> int:
     if given.task == "example":
         install("")
         return subprocess.run([PYTHON, ROOT / "scripts" / "example.py", *given.arguments]).returncode
+    if given.task == "docs":
+        install("[docs]")
+        return subprocess.run([PYTHON, ROOT / "scripts" / "build_manual.py", *given.arguments]).returncode
     install("[test]")
     # Many tests start Python, which would compile the package each time where it may not write bytecode.
     subprocess.run([PYTHON, "-m", "compileall", "-q", ROOT / "geostanpy", ROOT / "tests" / "helpers"])

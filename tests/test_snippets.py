@@ -1,5 +1,6 @@
 """Every Python snippet of the manual runs as printed: top to bottom, in an empty folder."""
 
+import doctest
 import re
 import warnings
 
@@ -15,6 +16,10 @@ PAGES = {
     for path in [support.ROOT / "README.md", *sorted((support.ROOT / "docs").glob("*.md"))]
     if (snippets := SNIPPET.findall(path.read_text(encoding="utf-8")))
 }
+MODELS = [
+    *(gs.stan_glm, gs.stan_car, gs.stan_sar, gs.stan_icar, gs.stan_esf, gs.sparse_sglmm),
+    *(gs.splm, gs.spglm, gs.spautor, gs.spgautor, gs.hglm, gs.autologistic, gs.copcar, gs.spatial_filter),
+]
 #: What chains so short must say. The approximate methods are not hurried, and so have no excuse.
 OF_SHORT_CHAINS = re.compile(
     "R-hat of|effective sample size|draws diverged|tree depth|After maxit"
@@ -37,6 +42,22 @@ def test_the_snippets_run_without_a_warning(page, tmp_path, monkeypatch):
     hurry_samplers(monkeypatch)
     monkeypatch.chdir(tmp_path)
     assert warnings_of(PAGES[page], page) == []
+
+
+@pytest.mark.parametrize("model", MODELS, ids=lambda model: model.__name__)
+def test_the_example_of_each_model_runs_without_a_warning(model, monkeypatch):
+    hurry_samplers(monkeypatch)
+    lines = [example.source for example in doctest.DocTestParser().get_examples(model.__doc__)]
+    assert any(f"gs.{model.__name__}(" in line for line in lines)
+    assert warnings_of(lines, model.__name__) == []
+
+
+def test_the_navigation_has_every_page_and_vignette():
+    settings = (support.ROOT / "mkdocs.yml").read_text(encoding="utf-8")
+    listed = re.findall(r"([\w/-]+)\.md$", settings, re.MULTILINE)
+    pages = [path.stem for path in (support.ROOT / "docs").glob("*.md")]
+    vignettes = [f"gallery/{path.stem}" for path in (support.ROOT / "vignettes").glob("*.py")]
+    assert sorted(listed) == sorted([*pages, *vignettes, "gallery/index"])
 
 
 def test_a_snippet_that_does_not_converge_is_seen():

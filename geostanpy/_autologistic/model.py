@@ -100,8 +100,11 @@ def autologistic(
 
     Examples
     --------
-    >>> fit = gs.autologistic("Z ~ x + y", df, C=A, seed=1)  # doctest: +SKIP
-    >>> fit.summary()  # doctest: +SKIP
+    >>> import geostanpy as gs
+    >>> counties = gs.datasets.nc_sids()
+    >>> counties["high"] = (counties["SIDR74"] > 2).astype(int)
+    >>> fit = gs.autologistic("high ~ NWR74", counties, seed=1)
+    >>> table = fit.summary()
     """
     check_choice(method, ["PL", "Bayes"], "method")
     check_choice(confint, ["sandwich", "bootstrap", "none"], "confint")

@@ -239,6 +239,12 @@ def spatial_filter(
     construct eigenvector spatial filters. Journal of Geographical Systems 18, 67-85.
 
     Hughes (2017). Spatial regression and the Bayesian filter, section 6.1.
+
+    Examples
+    --------
+    >>> import geostanpy as gs
+    >>> fit = gs.spatial_filter("CRIME ~ INC + HOVAL", gs.datasets.columbus())
+    >>> table = fit.summary()
     """
     family = as_family(family, _FAMILIES, "spatial_filter")
     check_choice(selection, ["stepwise", "t_test", "t_test_stepwise", "none"], "selection")

@@ -91,7 +91,10 @@ def stan_car(
 
     Examples
     --------
-    >>> fit = stan_car("SID74 ~ offset(log(BIR74))", datasets.nc_sids(), family="poisson")  # doctest: +SKIP
+    >>> import geostanpy as gs
+    >>> counties = gs.datasets.nc_sids()
+    >>> fit = gs.stan_car("SID74 ~ offset(log(BIR74))", counties, family="poisson", seed=1)
+    >>> rates = fit.fitted()
     """
     family = as_family(family, _FAMILIES, "stan_car")
     request = Request.read(
@@ -199,7 +202,9 @@ def stan_sar(
 
     Examples
     --------
-    >>> stan_sar("CRIME ~ INC + HOVAL", datasets.columbus(), type="SDLM").impacts()  # doctest: +SKIP
+    >>> import geostanpy as gs
+    >>> fit = gs.stan_sar("CRIME ~ INC + HOVAL", gs.datasets.columbus(), type="SDLM", seed=1)
+    >>> impacts = fit.impacts()
     """
     family = as_family(family, _FAMILIES, "stan_sar")
     request = Request.read(

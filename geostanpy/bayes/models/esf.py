@@ -80,6 +80,12 @@ def stan_esf(
     ----------
     Donegan, Chun and Hughes (2020). Bayesian estimation of spatial filters with Moran's eigenvectors and
     hierarchical shrinkage priors. Spatial Statistics, 100450.
+
+    Examples
+    --------
+    >>> import geostanpy as gs
+    >>> fit = gs.stan_esf("CRIME ~ INC + HOVAL", gs.datasets.columbus(), seed=1)
+    >>> trend = fit.spatial()
     """
     family = as_family(family, REGRESSION_FAMILIES, "stan_esf")
     request = Request.read(

@@ -60,7 +60,9 @@ def stan_glm(
 
     Examples
     --------
-    >>> fit = stan_glm("CRIME ~ INC + HOVAL", datasets.columbus(), slx="~ INC", seed=1)  # doctest: +SKIP
+    >>> import geostanpy as gs
+    >>> fit = gs.stan_glm("CRIME ~ INC + HOVAL", gs.datasets.columbus(), slx="~ INC", seed=1)
+    >>> table = fit.summary()
     """
     family = as_family(family, REGRESSION_FAMILIES, "stan_glm")
     request = Request.read(

@@ -83,6 +83,13 @@ def stan_icar(
 
     Freni-Sterrantino, Ventrucci and Rue (2018). A note on intrinsic conditional autoregressive models for
     disconnected graphs. Spatial and Spatio-temporal Epidemiology 26, 25-34.
+
+    Examples
+    --------
+    >>> import geostanpy as gs
+    >>> counties = gs.datasets.nc_sids()
+    >>> fit = gs.stan_icar("SID74 ~ offset(log(BIR74))", counties, type="bym2", seed=1)
+    >>> probability = fit.exceedance(0.002)
     """
     family = as_family(family, FIELD_FAMILIES, "stan_icar")
     request = Request.read(

@@ -73,6 +73,12 @@ def sparse_sglmm(
     linear mixed models for areal data. The R Journal 6(2), 81-95.
 
     Hughes (2017). Spatial regression and the Bayesian filter.
+
+    Examples
+    --------
+    >>> import geostanpy as gs
+    >>> fit = gs.sparse_sglmm("CRIME ~ INC", gs.datasets.columbus(), attractive=10, seed=1)
+    >>> table = fit.adjusted_coef(seed=1)
     """
     family = as_family(family, ["gaussian", "binomial", "poisson"], "sparse_sglmm")
     request = Request.read(formula, data, family, prior, sampling, prior_only=prior_only, centerx=centerx)

@@ -101,8 +101,10 @@ def copcar(
 
     Examples
     --------
-    >>> fit = gs.copcar("y ~ x + offset(log(E))", df, C=A, family="poisson", seed=1)  # doctest: +SKIP
-    >>> fit.summary()  # doctest: +SKIP
+    >>> import geostanpy as gs
+    >>> counties = gs.datasets.nc_sids()
+    >>> fit = gs.copcar("SID74 ~ offset(log(BIR74))", counties, family="negative_binomial", seed=1)
+    >>> table = fit.summary()
     """
     family = copcar_family(family)
     check_choice(method, METHODS, "method")

@@ -90,8 +90,11 @@ def hglm(
 
     Examples
     --------
-    >>> fit = hglm("O ~ Paff + offset(log(E))", lip, family="poisson", random=[CAR(A)], fix_disp=1)
-    >>> fit.summary(), fit.params, fit.ranef()
+    >>> import geostanpy as gs
+    >>> counties = gs.datasets.nc_sids()
+    >>> formula = "SID74 ~ offset(log(BIR74))"
+    >>> fit = gs.hglm(formula, counties, family="poisson", random=[gs.CAR()], fix_disp=1, method="EQL1")
+    >>> effects = fit.ranef()
     """
     family = as_family(family, ["gaussian", "poisson", "binomial", "Gamma"], "hglm")
     check_choice(method, ["EQL", "EQL1"], "method")

@@ -85,6 +85,13 @@ def spglm(
     References
     ----------
     Dumelle, Ver Hoef and Higham. Spatial generalized linear models in R using spmodel.
+
+    Examples
+    --------
+    >>> import geostanpy as gs
+    >>> counties = gs.datasets.nc_sids().to_crs(32119)
+    >>> fit = gs.spglm("SID74 ~ offset(log(BIR74))", counties, family="poisson")
+    >>> rates = fit.fitted(rates=True)
     """
     return fit_model(
         SpmodelFit,
@@ -150,6 +157,12 @@ def splm(
     -------
     SpmodelFit
         For a list of covariances, a dict of fits by type, which `glances` compares.
+
+    Examples
+    --------
+    >>> import geostanpy as gs
+    >>> fit = gs.splm("CRIME ~ INC + HOVAL", gs.datasets.columbus(), spcov_type="exponential")
+    >>> table = fit.summary()
     """
     return fit_model(
         SpmodelFit,
@@ -228,6 +241,13 @@ def spgautor(
     -------
     SpmodelFit
         For a list of covariances, a dict of fits by type, which `glances` compares.
+
+    Examples
+    --------
+    >>> import geostanpy as gs
+    >>> counties = gs.datasets.nc_sids()
+    >>> fit = gs.spgautor("SID74 ~ offset(log(BIR74))", counties, family="poisson")
+    >>> rates = fit.fitted(rates=True)
     """
     return fit_model(
         SpmodelFit,
@@ -285,6 +305,12 @@ def spautor(
     -------
     SpmodelFit
         For a list of covariances, a dict of fits by type, which `glances` compares.
+
+    Examples
+    --------
+    >>> import geostanpy as gs
+    >>> fit = gs.spautor("CRIME ~ INC + HOVAL", gs.datasets.columbus(), spcov_type="car")
+    >>> table = fit.summary()
     """
     return fit_model(
         SpmodelFit,
