@@ -26,6 +26,13 @@ SOURCES = sorted((ROOT / "docs").glob("*.md")) + sorted((ROOT / "vignettes").glo
 
 ABBREVIATION = re.compile(r"^\*\*([A-Z][A-Z0-9]+)\*\* \((.+)\)$", re.MULTILINE)
 VIGNETTE_ENTRY = re.compile(r"^## \[(.+?)\]\((\w+)\.py\)\n+(.+?)\n+(!\[.*?\))$", re.DOTALL | re.MULTILINE)
+PRIME = "\N{PRIME}"
+#: Operators that latex2mathml takes for letters, and bars that browsers would space as operators.
+SPACING = {
+    "<mi>(log|exp|tanh|&#x000B1;)</mi>": r'<mo lspace="0.15em" rspace="0.15em">\1</mo>',
+    "<mi>&#x0007E;</mi>": "<mo>&#x0223C;</mo>",
+    '<mo( stretchy="false")?>&#x0007C;': '<mo stretchy="false" lspace="0" rspace="0">|',
+}
 EQUATION = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 
 
@@ -80,7 +87,11 @@ def write_gallery() -> None:
 
 def as_mathml(found: re.Match[str]) -> str:
     tag, latex = found.groups()
-    mathml = convert(html.unescape(latex), display="block" if tag == "div" else "inline")
+    # A prime is already raised, and as a superscript Chromium draws it too small to see.
+    latex = re.sub("'+", lambda primes: rf"\text{{{PRIME * len(primes[0])}}}", html.unescape(latex))
+    mathml = convert(latex, display="block" if tag == "div" else "inline")
+    for written, spaced in SPACING.items():
+        mathml = re.sub(written, spaced, mathml)
     if unknown := re.search(r"\\[a-zA-Z]+", mathml):
         sys.exit(f"{unknown[0]} has no MathML, in: {latex}")
     return f'<{tag} class="equation">{mathml}</{tag}>'

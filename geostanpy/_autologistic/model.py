@@ -103,7 +103,7 @@ def autologistic(
     >>> import geostanpy as gs
     >>> counties = gs.datasets.nc_sids()
     >>> counties["high"] = (counties["SIDR74"] > 2).astype(int)
-    >>> fit = gs.autologistic("high ~ NWR74", counties, seed=1)
+    >>> fit = gs.autologistic("high ~ 1", counties, seed=1)
     >>> table = fit.summary()
     """
     check_choice(method, ["PL", "Bayes"], "method")

@@ -28,8 +28,8 @@ __import__("pandas").set_option(
     "display.precision", 4, "display.notebook_repr_html", False,
 )
 """
-#: A warning is shown without the path of the file that gave it.
-WARNING_PLACE = re.compile(r"^\S+:\d+: (\w+Warning: .*)\n(?:  .*\n)?", re.MULTILINE)
+#: Of standard error, only warnings are shown, without their paths: the rest is progress bars.
+WARNING = re.compile(r"\b(?!Tqdm)\w+Warning: .*?(?=\n  |\Z)", re.DOTALL)
 
 
 def read(path: Path) -> NotebookNode:
@@ -68,16 +68,11 @@ def restore(notebook: NotebookNode, kept: Path) -> bool:
     if [cell.source for cell in cells] != [cell.source for cell in earlier]:
         return False
     for cell, ran in zip(cells, earlier, strict=True):
-        cell.outputs = [output for output in ran.outputs if not is_progress(output)]
-        for output in cell.outputs:
-            if output.output_type == "stream":
-                output.text = WARNING_PLACE.sub(r"\1\n", output.text)
+        for output in ran.outputs:
+            if output.get("name") == "stderr":
+                output.text = "".join(f"{warning}\n" for warning in WARNING.findall(output.text))
+        cell.outputs = [output for output in ran.outputs if output.get("text") != ""]
     return True
-
-
-def is_progress(output: NotebookNode) -> bool:
-    """Whether an output is a progress bar or a note on standard error, and no warning."""
-    return output.get("name") == "stderr" and "Warning: " not in output.text
 
 
 def as_markdown(notebook: NotebookNode, page: Path) -> str:

@@ -161,7 +161,8 @@ def splm(
     Examples
     --------
     >>> import geostanpy as gs
-    >>> fit = gs.splm("CRIME ~ INC + HOVAL", gs.datasets.columbus(), spcov_type="exponential")
+    >>> counties = gs.datasets.nc_sids().to_crs(32119)
+    >>> fit = gs.splm("SIDR74 ~ NWR74", counties, spcov_type="exponential")
     >>> table = fit.summary()
     """
     return fit_model(
