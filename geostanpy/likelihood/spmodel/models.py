@@ -162,7 +162,7 @@ def splm(
     --------
     >>> import geostanpy as gs
     >>> counties = gs.datasets.nc_sids().to_crs(32119)
-    >>> fit = gs.splm("SIDR74 ~ NWR74", counties, spcov_type="exponential")
+    >>> fit = gs.splm("SIDR74 ~ 1", counties, spcov_type="exponential")
     >>> table = fit.summary()
     """
     return fit_model(
