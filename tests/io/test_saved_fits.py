@@ -75,10 +75,11 @@ def test_the_listed_modules_register_every_saveable_class():
     assert result.returncode == 0, result.stderr
 
 
-def test_the_manual_lists_every_tag_with_its_keys():
+def test_the_contributors_guide_lists_every_tag_with_its_keys():
     for module in archive.MODULES:
         importlib.import_module(f"geostanpy.{module}")
-    page = (support.ROOT / "docs" / "saved-fits.md").read_text(encoding="utf-8")
-    listed = dict(re.findall(r"^\| `(\w+)` \|.*\| (.*) \|$", page, re.MULTILINE))
+    page = (support.ROOT / "CONTRIBUTING.md").read_text(encoding="utf-8")
+    table = page.split("### The keys of saved fits")[1]
+    listed = dict(re.findall(r"^\| `(\w+)` \|.*\| (.*) \|$", table, re.MULTILINE))
     own = {tag: cls for tag, cls in REGISTER.items() if not tag.startswith("test.")}
     assert listed == {tag: ", ".join(schema(cls).values()) for tag, cls in own.items()}
