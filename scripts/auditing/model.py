@@ -9,7 +9,7 @@ import pandas as pd
 
 import geostanpy as gs
 
-CONTINUOUS = ("gaussian", "student_t")
+CONTINUOUS = ("gaussian", "student_t", "proportion")
 #: Short chains. The approximate methods take only the number of draws from these.
 SAMPLING = {"chains": "2", "iter": "2300", "warmup": "300", "cores": "1"}
 

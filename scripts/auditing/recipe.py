@@ -371,7 +371,7 @@ def proportions(m: Model, rng: Generator) -> None:
     share = rng.binomial(size, truth) / size
     m.data["y"], m.hidden["truth"] = share, truth
     m.data["y_se"] = np.sqrt(np.maximum(share * (1 - share), 0.5 / size) / size)
-    m.arguments["family"] = "'proportion'"
+    m.family, m.arguments["family"] = "proportion", "'proportion'"
     m.tags.add("informed")
 
 
