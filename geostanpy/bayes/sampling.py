@@ -74,12 +74,11 @@ def locate(model: Model, approximation: Approximation, thorough: bool = True) ->
     scales = [k for k, name in enumerate(hyper.free) if hyper.densities[name].upper == np.inf]
     axes = list(range(len(start))) if cheap and thorough else scales if cheap or model.error else []
     # Sources of variation that can stand in for each other may each have a peak of their own.
-    competing = (
-        scales if cheap and thorough and 1 < len(scales) <= 3 and not model.regression.family.is_count else []
-    )
-    restarts = [
-        start - 3 * np.isin(np.arange(len(start)), scales) + 3.5 * np.eye(len(start))[k] for k in competing
-    ]
+    has_noise = not model.regression.family.is_count or "dispersion" in hyper.free
+    competing = scales if cheap and thorough and has_noise and 1 < len(scales) <= 3 else []
+    more = np.array([-1 if name == "dispersion" else 1 for name in hyper.free])  # towards more variation
+    none = start - 3 * more * np.isin(np.arange(len(start)), scales)
+    restarts = [none + 3.5 * more * np.eye(len(start))[k] for k in competing]
     found = survey_peaks(
         lambda t: approximation.explore(t)[0], start, [] if model.prior_only else axes, restarts
     )

@@ -221,3 +221,12 @@ def test_the_horseshoe_is_the_same_for_cells_and_for_their_trials():
     ]
     logits = np.log((cells.y + 0.5) / (10.5 - cells.y))
     assert slabs == pytest.approx([0.5 * logits.std() * np.sqrt(N - 1)] * 2)
+
+
+def test_a_field_and_overdispersion_can_each_have_a_peak():
+    """Large counts tell each area's rate exactly, so a log-normal or a gamma law may explain them."""
+    rng = support.fixed_rng(3)
+    data = pd.DataFrame({"y": rng.poisson(2000 * rng.gamma(2, 0.5, 36))})
+    options = {"type": "bym2", "family": "negative_binomial", "chains": 1, "iter": 40, "quiet": True}
+    with pytest.warns(gs.ConvergenceWarning, match="second peak, with dispersion near"):
+        gs.stan_icar("y ~ 1", data, C=gs.adjacency_matrix(6, 6), seed=1, **options)
