@@ -117,6 +117,7 @@ from .plots import moran_plot as moran_plot
 from .plots import sp_diag as sp_diag
 from .plots.likelihood import plot_esv as plot_esv
 from .plots.posterior import me_diag as me_diag
+from .plots.surfaces import plot_surface as plot_surface
 from .rates import direct_rates as direct_rates
 from .rates import expected_counts as expected_counts
 from .report import write_report as write_report

@@ -209,6 +209,8 @@ class Fit(ABC):
         age: str | None = None,
         standard: Any = None,
         source: str | None = None,
+        surface: Any = None,
+        districts: Any = None,
     ) -> Path:
         """Write one HTML file with the findings, maps, a table of areas and the model. It loads nothing else.
 
@@ -232,6 +234,9 @@ class Fit(ABC):
             rates. Without them, strata are pooled into a crude rate.
         source : str, optional
             Where the data came from, to print on the page.
+        surface, districts : optional
+            For a model of points, the results of `surface` and of `aggregate` for districts. The page then
+            shows these, and no point. A fit with ``gp`` shows its points only if they are given as `shape`.
 
         Returns
         -------
@@ -239,6 +244,7 @@ class Fit(ABC):
         """
         options = {"shape": shape, "names": names, "title": title, "threshold": threshold, "per": per}
         options |= {"age": age, "standard": standard, "data_source": source}
+        options |= {"surface": surface, "districts": districts}
         return upward("report", "write_report")(self, path, **options)
 
     def __getstate__(self) -> dict[str, Any]:

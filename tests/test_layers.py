@@ -13,7 +13,7 @@ LAYERS = [
     ["io", "plots", "report", "datasets"],
     ["comparison"],
     ["bayes", "likelihood", "_autologistic"],
-    ["glm"],
+    ["glm", "surfaces"],
     ["terms"],
     ["latent"],
     ["esda", "rates"],

@@ -33,7 +33,7 @@ _PRIORS: tuple[str, ...] = (
     "cauchy",
     "lognormal",
 )
-_PRIORS += ("inv_gamma", "beta2", "lkj", "fixed", "pc")
+_PRIORS += ("inv_gamma", "beta2", "lkj", "fixed", "pc", "pc_range")
 _ME_OPTIONS = ("car_parts", "prior", "logit", "bounds")
 #: The functions that the text of each argument may name. Their own arguments are literals.
 CALLS = {

@@ -13,6 +13,7 @@ from ..report import write_report
 from .arguments import check_description, inputs_for, model_arguments, model_named
 from .command import FILE_OPTIONS, REPORT_OPTIONS
 from .inputs import Inputs
+from .surface import SurfaceJob
 
 _FOR_THE_BATCH = ("name", "formula", "by", "seed")
 _FOR_THE_REPORT = [name for name in REPORT_OPTIONS if name != "threshold"]  # which is stan_esf's too
@@ -28,6 +29,7 @@ def run(options: argparse.Namespace) -> None:
         described = {name: defaults.pop(name) for name in _FOR_THE_REPORT if name in defaults}
         report = defaults.pop("report", bool(described))
         jobs = defaults.pop("job", [{}])
+        surface = SurfaceJob(defaults.pop("surface"), path.parent) if "surface" in defaults else None
         if not isinstance(output, str):
             raise ValueError(f"`output` must be the name of a folder, in quotes, not {output!r}.")
         if not isinstance(jobs, list) or not jobs or not all(isinstance(job, dict) for job in jobs):
@@ -57,6 +59,8 @@ def run(options: argparse.Namespace) -> None:
     failed = table[table["status"] == "failed"]
     if report and len(failed) < len(table):
         write_report(folder, folder / _REPORT, data_source=described.pop("source", None), **described)
+    if surface is not None and len(failed) < len(table):
+        surface.write_batch(folder, folder)
     if not options.quiet:
         print(f"{len(table) - len(failed)} of {len(table)} fits are done. See {folder / TABLE}")
     if len(failed):

@@ -64,6 +64,25 @@ REPORT_OPTIONS: dict[str, dict[str, Any]] = {
     "standard": {"metavar": "NAME", "help": "the standard population: us2000, europe2013 or who2000"},
 }
 
+#: The options of `geostanpy surface`. A job file has the same keys under [surface].
+SURFACE_OPTIONS: dict[str, dict[str, Any]] = {
+    "grid": _MANY
+    | {
+        "metavar": "FILE",
+        "help": "a table of cells, a map to fill with them, or [NAME=]GeoTIFF for each variable",
+    },
+    "districts": {"metavar": "FILE", "help": "a map of the polygons to give figures for"},
+    "id": {"metavar": "COLUMN", "help": "the districts' column of ids or names"},
+    "layer": {"metavar": "NAME", "help": "the districts' layer"},
+    "population": {"metavar": "NAME", "help": "the grid's variable of people (default: weight by area)"},
+    "at": _MANY | {"metavar": "NAME=VALUE", "help": "a value for all cells, or a list, as in year=2020"},
+    "cell_size": {"type": float, "metavar": "SIZE", "help": "the side of the cells that fill polygons"},
+    "crs": {"help": "the CRS of the fitted coordinates, if they had none"},
+    "undo_log": _FLAG | {"help": "a switch that maps y for a model of log(y)"},
+    "seed": {"type": int, "help": "the random seed (default: 0)"},
+    **{name: REPORT_OPTIONS[name] for name in ("threshold", "per", "title", "source")},
+}
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -115,7 +134,15 @@ def _parser() -> argparse.ArgumentParser:
     for each in (fit, report):
         for name, settings in REPORT_OPTIONS.items():
             each.add_argument(f"--{name}", **settings)
-    for each in (fit, batch, report):
+
+    surface = command("surface", "Write a raster, figures for districts and a page, from a fit of points.")
+    surface.add_argument(
+        "fit", metavar="SOURCE", help="a saved fit, or the output folder of `fit` or `batch`"
+    )
+    surface.add_argument("-o", "--output", metavar="FOLDER", help="where to write (default: beside the fit)")
+    for name, settings in SURFACE_OPTIONS.items():
+        surface.add_argument(f"--{name.replace('_', '-')}", **settings)
+    for each in (fit, batch, report, surface):
         each.add_argument("--overwrite", action="store_true", help="replace existing results")
         each.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
 

@@ -56,7 +56,8 @@ def run(options: argparse.Namespace) -> None:
         write_csv(_flat(area_table(fit, "row", threshold)[0]), folder / _ROWS)
     _write_areas(fit, shapes, folder, threshold=threshold, **standardising)
     if options.report:
-        fit.report(folder / _REPORT, shapes, **described)
+        # A model of points holds its own places, and decides whether its page may show them.
+        fit.report(folder / _REPORT, shapes if outline_of(fit).coordinates is None else None, **described)
     if shapes is None and {"xcoord", "ycoord"} <= given.keys():
         shapes = inputs.data[[given["xcoord"], given["ycoord"]]].to_numpy()
     _write_figure(fit, shapes, folder / _FIGURE)

@@ -145,6 +145,15 @@ class Term:
             raise ValueError(f"{self.text or self.name} has no effects for new levels. Use the fitted ones.")
         return self.sd(values)[:, None] * rng.standard_normal((len(effects), count))
 
+    @property
+    def grouping(self) -> list[str]:
+        """The columns that name its groups, if their effects are independent and can be averaged over."""
+        return []
+
+    def group_variance(self, table: Table, values: Values) -> tuple[Array, Array]:
+        """Return two matrices whose product is the variance between groups, by rows and draws."""
+        raise NotImplementedError
+
     def slopes(self, table: Table) -> dict[str, sparse.csr_array]:
         """Return the derivative of Z by each covariate whose slope the term varies."""
         return {}

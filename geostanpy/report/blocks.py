@@ -45,6 +45,8 @@ class Section:
     note: str = ""
     #: Whether the maps and the table of areas follow, on the page of a single fit.
     before_maps: bool = False
+    #: Whether the pictures come before the tables.
+    pictures_first: bool = False
 
 
 def picture(caption: str, figure: Figure) -> Picture:

@@ -33,6 +33,12 @@ class Maps:
 
     def add(self, subject: Subject, job: str | None = None) -> None:
         """Add a fit's layers, if its rows are at places and it has kept the draws that they need."""
+        if subject.hides_points:
+            self.lacking = (
+                "points may be homes, so they are left out. Pass `surface` or `districts`, or use `geostanpy "
+                "surface`. To show the points themselves, pass them as `shape`."
+            )
+            return
         try:
             table, cells = subject.areas, subject.cells
         except NotStored:

@@ -18,6 +18,7 @@ from .folder import comparisons, read_jobs
 from .layers import Maps
 from .sections import SECTIONS
 from .subject import Subject
+from .surfaces import check_results, districts_section, surface_section
 from .words import cautions, estimate_table, outcome_name
 
 # What keeps the page of a large batch to a size that can be mailed.
@@ -36,6 +37,8 @@ def write_report(
     age: str | None = None,
     standard: Any = None,
     data_source: str | None = None,
+    surface: Any = None,
+    districts: Any = None,
 ) -> Path:
     """Write the report of a fit, a saved fit or a batch's folder, as one HTML file that loads nothing else.
 
@@ -43,7 +46,7 @@ def write_report(
     ----------
     source : fit, str or path
         A fit, the file of a saved one, or the ``output`` folder of `fit_many`.
-    path, shape, names, title, threshold, per, age, standard
+    path, shape, names, title, threshold, per, age, standard, surface, districts
         As in `Fit.report`.
     data_source : str, optional
         Where the data came from: the `source` of `Fit.report`.
@@ -63,12 +66,21 @@ def write_report(
         )
     options: dict[str, Any] = {"shape": shape, "names": names, "threshold": threshold, "source": data_source}
     subject_of: Callable[[Fit], Subject] = partial(Subject, per=per, age=age, standard=standard, **options)
-    maps = Maps()
+    maps, is_one_fit = Maps(), isinstance(source, Fit) or not Path(source).expanduser().is_dir()
+    if has_surface := surface is not None or districts is not None:
+        check_results(surface, districts)
+        if not is_one_fit or any(x is not None for x in (shape, names, threshold, per, age, standard)):
+            raise ValueError(
+                "`surface` and `districts` are for one fit, and are shown as they are. Leave out `shape`, "
+                "`names`, `age` and `standard`, and give `threshold` and `per` to surface() and aggregate()."
+            )
     with replacing(target) as unfinished:
         check_writable(target.parent, "path")
-        if isinstance(source, Fit) or not Path(source).expanduser().is_dir():
-            content = _single(subject_of(source if isinstance(source, Fit) else load(source)), maps)
+        if is_one_fit:
+            subject = subject_of(source if isinstance(source, Fit) else load(source))
+            content = _of_surface(subject, surface, districts) if has_surface else _single(subject, maps)
         else:
+            assert not isinstance(source, Fit)
             content = _batch(Path(source).expanduser(), maps, subject_of)
         content |= {"source": data_source, "mapped": any("paths" in each for each in maps.maps)}
         if maps.lacking:
@@ -93,6 +105,20 @@ def _single(subject: Subject, maps: Maps) -> dict[str, Any]:
         "measure": f"{subject.label}. {subject.measure.note}",
         "cautions": cautions(subject.fit),
         "sections": _sections(subject),
+    }
+
+
+def _of_surface(subject: Subject, surface: Any, districts: Any) -> dict[str, Any]:
+    """Put a surface and its districts in the place of the findings and maps of the fitted points."""
+    subject.hides_points = True
+    shown = [] if surface is None else [surface_section(surface, districts)]
+    shown += [] if districts is None else [districts_section(districts)]
+    unit = (districts if surface is None else surface).attrs.get("unit", subject.label)
+    return {
+        "title": f"Report on {outcome_name(subject.fit)}",
+        "measure": f"{unit}.",
+        "cautions": cautions(subject.fit),
+        "sections": shown + [section for section in _sections(subject) if not section.before_maps],
     }
 
 

@@ -35,6 +35,8 @@ def diagnostics(subject: Subject) -> Section | None:
     section = Section("Diagnostics")
     if subject.unit.kind == "rate":
         section.paragraphs.append("The rates in these figures are crude.")
+    if subject.hides_points:
+        panels.pop("map", None)
     if subject.fit.family.has_trials and not (subject.measure.exposure > 1).any() and "map" in panels:
         del panels["map"]
         section.note = "The residuals are not mapped, since their signs could tell who is a case."

@@ -53,6 +53,10 @@ class Subject:
             self.points = any(part is None for part in polygon_parts(present.to_numpy()))
         self.names, self.ids = area_names(self.measure, shape, names, self.points)
         self.has_draws = isinstance(fit, StanFit)
+        #: Whether the page must not show where the rows are. Those of ``gp`` are often homes.
+        self.hides_points = (
+            self.has_draws and self.about.coordinates is not None and self.points and shape is None
+        )
         self.is_bayesian = self.has_draws or getattr(fit, "method", None) == "Bayes"
         #: Whether sections draw their figures, which the page of a large batch has no room for.
         self.has_pictures = True
@@ -63,7 +67,7 @@ class Subject:
     def has_places(self) -> bool:
         """Whether the rows are known to be at places. If not they may be people, and the page lists none."""
         graph = self.fit.C if self.has_draws else self.measure.rows.graph
-        return self.shapes is not None or graph is not None
+        return not self.hides_points and (self.shapes is not None or graph is not None)
 
     @cached_property
     def whole_draws(self) -> Array:

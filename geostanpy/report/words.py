@@ -36,6 +36,7 @@ _PRIORS = {
     "lkj": "LKJ on the correlations, with shape {eta}",
     "fixed": "Fixed at {value}",
     "pc": "Penalised complexity: above {upper} with probability {prob}",
+    "pc_range": "Penalised complexity: below {lower} with probability {prob}",
     "hs": "Regularised horseshoe, which shrinks most effects to zero: global scale {global_scale}, and a "
     "slab with {slab_df} degrees of freedom and scale {slab_scale}",
 }

@@ -25,7 +25,7 @@ from ..latent.products import Correlated, Product
 from ..latent.structures import Independent, Powers, Values, multiply, product
 from ..latent.terms import OutcomeScale, Term, incidence
 from .building import table_levels
-from .levels import describe_groups, locate_groups
+from .levels import describe_groups, group_columns, locate_groups
 
 MOST_COEFFICIENTS = 4  # beyond which the precision has hundreds of parts
 
@@ -134,6 +134,17 @@ class CorrelatedTerm(Term):
         root = self._root(values)
         noise = rng.standard_normal((*root.shape[:2], count // root.shape[1]))
         return (root @ noise).reshape(len(root), count)
+
+    @property
+    def grouping(self) -> list[str]:
+        """The columns that name the groups."""
+        return group_columns(self.variables)
+
+    def group_variance(self, table: Table, values: Values) -> tuple[Array, Array]:
+        """Return the products of pairs of covariates, and the covariances of their coefficients."""
+        X, root = self.covariates.new_matrix(table.data), self._root(values)
+        products, covariance = X[:, :, None] * X[:, None, :], root @ root.swapaxes(1, 2)
+        return products.reshape(len(X), -1), covariance.reshape(len(root), -1).T
 
     def slopes(self, table: Table) -> dict[str, sparse.csr_array]:
         """Return the derivative of Z by each covariate."""

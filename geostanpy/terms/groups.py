@@ -8,15 +8,16 @@ from scipy import sparse
 
 from .._errors import warn
 from .._saveable import saveable
+from .._types import Array
 from ..formula import Design, build_design, grouping
 from ..formula.rows import Table, label_of
 from ..formula.syntax import Node, parse
 from ..latent.priors import Prior
-from ..latent.structures import Independent
+from ..latent.structures import Independent, Values
 from ..latent.terms import OutcomeScale, Term, incidence
 from .building import Context, formula_term
 from .correlated import MOST_COEFFICIENTS, CorrelatedTerm
-from .levels import describe_groups, groups_of, locate_groups
+from .levels import describe_groups, group_columns, groups_of, locate_groups
 
 
 @saveable("group_term")
@@ -40,6 +41,16 @@ class GroupTerm(Term):
         codes, new = locate_groups(self.levels, table, self.variables, self.text)
         slope = None if self.covariate is None else table.numbers(self.covariate)
         return incidence(codes, self.size + len(new), slope)
+
+    @property
+    def grouping(self) -> list[str]:
+        """The columns that name the groups."""
+        return group_columns(self.variables)
+
+    def group_variance(self, table: Table, values: Values) -> tuple[Array, Array]:
+        """Return the square of any covariate, and the variance of the effects."""
+        slope = np.ones(len(table.data)) if self.covariate is None else table.numbers(self.covariate)
+        return slope[:, None] ** 2, self.sd(values)[None] ** 2
 
     def slopes(self, table: Table) -> dict[str, sparse.csr_array]:
         """Return the derivative of Z by the covariate, if there is one."""

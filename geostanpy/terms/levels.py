@@ -7,7 +7,9 @@ import pandas as pd
 
 from .._errors import listing, warn
 from .._types import Array
+from ..formula.latent import columns_of
 from ..formula.rows import Table, label_of
+from ..formula.syntax import parse
 
 
 def find_levels(levels: pd.Index, groups: pd.Index) -> Array:
@@ -45,6 +47,11 @@ def locate_groups(
         raise ValueError("This fit was saved without the name of its grouping column.")
     fate = "effects drawn from the distribution of the fitted ones"
     return match_levels(levels, groups_of(table, variables), text or "`re`", fate)
+
+
+def group_columns(variables: list[str]) -> list[str]:
+    """Return the names that some grouping variables read."""
+    return [name for text in variables for name in (columns_of(parse(text)[1]) if "~" in text else [text])]
 
 
 def describe_groups(variables: list[str]) -> str:

@@ -169,6 +169,19 @@ def predict_is_fitted(trial: Trial) -> None:
     )
 
 
+@law(when=lambda m: any(term.startswith("gp(") for term in m.terms) and "slx" not in m.arguments)
+def surface_is_predict(trial: Trial) -> None:
+    m = trial.model
+    rows = "data" if m.future is None else "future"
+    trial.run(f"grid = {rows}.drop_duplicates(['east', 'north']).assign(people=lambda d: 1.0 + d.row)")
+    exposed = "grid.assign(E=1.0)" if "E" in m.data else "grid"
+    trial.run(f"draws = fit.predict({exposed}, type='response', summary=False, seed=1)")
+    cells = "fit.surface(grid, seed=1)['mean'].to_series().dropna()"
+    trial.same_numbers("the surface and predict", "np.sort(draws.mean(axis=0))", f"np.sort({cells})")
+    whole = "fit.aggregate(newdata=grid, population='people', summary=False, seed=1)[:, 0]"
+    trial.same_numbers("the mean of a grid", "np.average(draws, axis=1, weights=grid.people)", whole)
+
+
 @law(share=0.6, when=lambda m: can_forecast(m) and can_miss(m) and m.approximate)
 def forecast_is_blank_rows(trial: Trial) -> None:
     m = trial.model

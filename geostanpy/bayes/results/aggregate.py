@@ -1,6 +1,6 @@
 """Rates and counts for any grouping of a fit's rows, from joint draws."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,11 @@ from scipy import sparse
 from ..._errors import as_list, check_between, listing, warn
 from ..._fit import Outline, exposure, outline
 from ..._runtime import in_threads
-from ..._types import Array
+from ..._types import Array, Seed
 from ...rates.ages import age_weights
 from ...rates.groups import Groups, amounts, group_rows, key_of
 from ...rates.units import unit_of, warn_if_far
+from ...surfaces.districts import DistrictOptions, aggregate_cells, is_districts
 from .blocks import PROBS, Quantity, check_probs
 from .predictor import Predictor
 
@@ -33,6 +34,12 @@ def aggregate(
     max_width: float = 1,
     probs: Sequence[float] = PROBS,
     summary: bool = True,
+    newdata: Any = None,
+    at: Mapping[str, Any] | None = None,
+    cell_size: float | None = None,
+    crs: Any = None,
+    undo_log: bool = False,
+    seed: Seed = None,
 ) -> Any:
     """Return the fitted rate or count of groups of rows, such as states, years or whole counties.
 
@@ -40,17 +47,22 @@ def aggregate(
     or censored count like the others. A group's rate is its expected count over its exposure; for a
     continuous outcome it is the mean of its rows.
 
+    A model of points can pool the cells of its `surface` instead, in districts. Each cell is weighted by its
+    population times the share of it that lies inside.
+
     Parameters
     ----------
-    by : str, Series or list of them, optional
-        Columns of the data, or Series with its index. By default all rows are one group.
+    by : str, Series, list of them or GeoDataFrame, optional
+        Columns of the data, or Series with its index. By default all rows are one group. For a surface,
+        the districts or variables of the grid.
     age : str, optional
         The column of age groups, for `standard`.
     standard : {"us2000", "europe2013", "who2000"} or Series, optional
         The standard population of directly age-standardised rates, as in `direct_rates`.
     population : str, optional
         The column to divide expected counts by, in place of the exposure: it gives rates per person from a
-        model of relative risks. For a continuous outcome it weights the rows.
+        model of relative risks. For a continuous outcome it weights the rows. For a surface it is the grid's
+        variable of each cell's people, or other exposure; without it, cells are weighted by their area.
     rates : bool
         Whether to give rates, rather than expected counts or totals.
     per : float
@@ -64,14 +76,30 @@ def aggregate(
         The quantiles.
     summary : bool
         Whether to summarise the draws.
+    newdata : grid, optional
+        As in `surface`. By default districts are filled with cells.
+    at, cell_size, crs, undo_log, seed
+        As in `surface`.
 
     Returns
     -------
     DataFrame or ndarray
         By group, the mean, sd and quantiles, and ``exceedance`` if there is a `threshold`. Counts also have
         ``unreliable``, and their rates the ``exposure`` and, unless standardised, the expected ``count``. Or
-        else draws by groups.
+        else draws by groups. Districts keep their shapes, and ``covered`` is the share of each one's area
+        that the grid covers.
     """
+    # Without a field over points, a GeoSeries groups the rows as any Series does.
+    is_map = is_districts(by) and (by.ndim > 1 or fit._specification.sites is not None)
+    if newdata is not None or is_map:
+        if age is not None or standard is not None:
+            raise ValueError("A surface cannot be standardised for age. Choose an age group with `at`.")
+        options = DistrictOptions(
+            population, rates, per, threshold, max_width, probs, summary, at, cell_size, crs
+        )
+        return aggregate_cells(fit._point_model(undo_log, seed), by, newdata, options)
+    if undo_log or any(option is not None for option in (at, cell_size, crs)):
+        raise ValueError("`at`, `cell_size`, `crs` and `undo_log` need districts, or a grid as `newdata`.")
     about = outline(fit)
     assert about is not None
     per, probs = check_between(per, "per", 0), check_probs(probs)

@@ -1,7 +1,7 @@
 """The fitted Stan model that users hold."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +19,7 @@ from ...glm.intervals import hpd_intervals
 from ...graph.areas import Areas
 from ...graph.build import edges
 from ...latent.terms import incidence, time_column
+from ...surfaces.cells import HasSurface
 from ..posterior import Posterior
 from . import (
     adjustment,
@@ -37,6 +38,7 @@ from . import (
 from .blocks import PROBS, check_probs
 from .density import informative
 from .predictor import NotStored, Predictor, shape_of, spaced, stored
+from .surface import PosteriorSurface
 
 _TITLES = {
     "glm": "Regression",
@@ -50,7 +52,7 @@ _TITLES = {
 
 @saveable("stan_fit")
 @dataclass(repr=False, eq=False)
-class StanFit(Posterior, Fit):
+class StanFit(Posterior, Fit, HasSurface):
     """A Bayesian fit, from one of the ``stan_*`` functions or ``sparse_sglmm``.
 
     Results for each area are computed from the stored draws when asked for. Matrices of draws have one row
@@ -322,10 +324,16 @@ class StanFit(Posterior, Fit):
 
     def _outline(self) -> Outline:
         regression, table = self._regression, self._specification.table
-        sites = self._specification.sites
+        sites, areas = self._specification.sites, self.areas
+        if sites is not None and areas.geometry is None and areas.column is None:
+            import geopandas
+
+            areas = replace(
+                areas, geometry=geopandas.GeoSeries.from_xy(*sites.points.T, index=areas.ids, crs=sites.crs)
+            )
         return Outline(
             regression.design,
-            self.areas,
+            areas,
             table,
             self.time,
             self.outcome,
@@ -339,6 +347,9 @@ class StanFit(Posterior, Fit):
             return self.spatial()
         except ValueError:  # it has none, or its draws were dropped
             return None
+
+    def _point_model(self, undo_log: bool, seed: Seed) -> PosteriorSurface:
+        return PosteriorSurface(self, undo_log, seed)
 
     def _held_out(self, rows: Array, seed: Seed = None) -> Array:
         return validation.held_out(self, rows, seed)

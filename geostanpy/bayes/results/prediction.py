@@ -12,6 +12,7 @@ from ..._types import Array, Seed
 from ...formula import as_table
 from ...graph.cholesky import Cholesky
 from ...latent.structures import Car
+from ...surfaces.masks import raster_rows, with_blanks
 from ..posterior import Posterior
 from .areas import fitted
 from .blocks import Quantity, check_draws, progress
@@ -46,7 +47,8 @@ def predict(
     newdata : DataFrame, optional
         The covariates and any offset column. Without it the result is that of `fitted`. A row names its area
         in the column `area`, or else by its index. A lag model needs one row for each area, in each
-        period that `newdata` has.
+        period that `newdata` has. With ``gp`` it may be an xarray Dataset, and a row that lacks a covariate
+        gives NaN; see also `surface`.
     alpha : float or array, optional
         The intercept on the link scale, in place of the model's: a number, a value for each draw, or a
         matrix of draws by rows of `newdata`. A DataFrame's columns are matched to those rows by id. If
@@ -85,7 +87,13 @@ def predict(
         if alpha is not None or center is not None:
             raise ValueError("`alpha` and `center` need `newdata`. Pass the data to predict for.")
         return fitted(fit, summary)
-    model, parts, newdata = fit._specification, Predictor(fit), as_table(newdata, "newdata")
+    model, parts = fit._specification, Predictor(fit)
+    if model.sites is not None and alpha is None:
+        given, known = raster_rows(newdata, model.regression.design)
+        newdata = given[known]
+    else:
+        given = newdata = as_table(newdata, "newdata")
+        known = np.ones(len(given), bool)
     if terms is None:
         terms = alpha is None and (model.areas.column is not None or any(term.text for term in model.terms))
     lags = model.lagged_outcome or (terms if add_slx is None else add_slx)
@@ -107,10 +115,10 @@ def predict(
         dispersion = parts.dispersion()
         result = result.map(lambda eta, _: parts.regression.family.mean(eta, dispersion))
     if not summary:
-        return result.matrix()
+        return with_blanks(result.matrix(), known)
     table = result.summary()
-    renamed = newdata.rename(columns={name: f"{name}_data" for name in table.columns})
-    return renamed.assign(**{name: table[name].to_numpy() for name in table.columns})
+    renamed = given.rename(columns={name: f"{name}_data" for name in table.columns})
+    return renamed.assign(**{name: with_blanks(table[name].to_numpy(), known) for name in table.columns})
 
 
 def posterior_predict(

@@ -137,13 +137,14 @@ class Predictor:
         *,
         rows: RowDesign | None = None,
         rng: np.random.Generator | None = None,
+        drawn: dict[str, Array] | None = None,
     ) -> Linear:
         """Return the linear predictor of the fitted rows, or of other `rows`. Every result is built on it.
 
-        Levels that a term has not seen are drawn by `rng`. The implicit trend of a Gaussian CAR or SAR model
-        is no part of it.
+        Levels that a term has not seen are drawn by `rng`, and kept in `drawn` for calls that must share
+        them. The implicit trend of a Gaussian CAR or SAR model is no part of it.
         """
-        rows = rows or self.rows
+        rows, drawn = rows or self.rows, {} if drawn is None else drawn
         total = self.covariates(rows)
         if offset and rows.offset.any():
             total += self.constant(rows.offset)
@@ -155,9 +156,9 @@ class Predictor:
             Z, effects = rows.Z[term.name], self.get(term.name)
             if unseen := Z.shape[1] - term.size:
                 assert rng is not None
-                total = total.plus(
-                    Z[:, term.size :], term.unseen(unseen, effects, self.hyperparameters(term), rng)
-                )
+                if term.name not in drawn:
+                    drawn[term.name] = term.unseen(unseen, effects, self.hyperparameters(term), rng)
+                total = total.plus(Z[:, term.size :], drawn[term.name])
                 Z = Z[:, : term.size]
             total = total.plus(Z, effects)
         return total

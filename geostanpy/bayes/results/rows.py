@@ -53,6 +53,13 @@ class RowDesign:
     patterns: Array | None = None
     Z: dict[str, sparse.csr_array] = field(default_factory=dict)
 
+    def part(self, rows: slice) -> "RowDesign":
+        """Return the design of some of the rows."""
+        true_values = [replace(own, M=own.M[rows]) for own in self.true_values]
+        patterns = None if self.patterns is None else self.patterns[rows]
+        Z = {name: own[rows] for name, own in self.Z.items()}
+        return RowDesign(self.X[rows], self.offset[rows], true_values, patterns, Z)
+
 
 def fitted_rows(model: Model) -> RowDesign:
     """Return the design of the rows that a model was fitted to."""

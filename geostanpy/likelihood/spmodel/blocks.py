@@ -85,12 +85,14 @@ def _inside(polygon: Any, count: int) -> Array:
     return shapely.points(within[:count])
 
 
-def _skew(state: State, X: Array, sites: SampleSites | None) -> Array:
+def skew_of(state: State, X: Array, sites: SampleSites | None) -> Array:
     """Return how far the posterior mean of new rows' linear predictor, or of its trend, exceeds the mode.
 
     It is small in one row, but has the same sign in most, so it does not average out as their errors do. The
     mean of new rows is linear in the fitted rows' predictor, so theirs is kriged like an observation.
     """
+    if state.gaussian:
+        return np.zeros(len(X))
     objective, skew = state.objective, state.solution.skew
     skew = skew * _MOST_SKEW / max(np.abs(skew).max(), _MOST_SKEW)
     regression, X = objective.regress(state.values, skew + objective.offset), X @ objective.basis
@@ -100,7 +102,7 @@ def _skew(state: State, X: Array, sites: SampleSites | None) -> Array:
 def expected_response(fit: Estimates, X: Array, offset: Array, sites: SampleSites | None) -> float:
     """Return the posterior mean of the average response of some rows; without `sites`, that of the trend."""
     mode, se = fit._state.combine(X) if sites is None else fit._state.krige(X, sites)
-    eta = offset + mode + _skew(fit._state, X, sites)
+    eta = offset + mode + skew_of(fit._state, X, sites)
     nodes, weights = special.roots_hermitenorm(_HERMITE_NODES)
     means = [fit.family.inverse_link(eta + se * node).mean() for node in nodes]
     return float(np.average(means, weights=weights))
@@ -119,7 +121,7 @@ def response_draws(
         states, shares = (state.at(*node) for node in fit._mixture.nodes), fit._mixture.weights
     batch, means = 1 + int(_NUMBERS_AT_ONCE / (len(X) + fit.nobs)), []
     for state, count in zip(states, np.ceil(_DRAWS * shares).astype(int), strict=True):
-        shift = offset + _skew(state, X, sites)
+        shift = offset + skew_of(state, X, sites)
         for size in np.diff(np.r_[0:count:batch, count]):
             if sites is None:
                 coef = rng.multivariate_normal(state.solution.coef, state.solution.coef_covariance, size)

@@ -13,9 +13,11 @@ from ..._runtime import using_cores
 from ..._saveable import saveable
 from ..._seam import upward
 from ..._types import Array, Seed
+from ...surfaces.cells import HasSurface
 from . import hypotheses, means, prediction, refit, tables, validation
 from .estimate import fit_model
 from .stored import Estimates
+from .surface import KrigedSurface, aggregate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +26,7 @@ if TYPE_CHECKING:
 
 @saveable("spmodel_fit")
 @dataclass(repr=False, eq=False)
-class SpmodelFit(Estimates):
+class SpmodelFit(Estimates, HasSurface):
     """A spatial linear or generalised linear model, fitted by likelihood.
 
     Results for each row carry the data's index, and are NaN where they need an outcome that is missing.
@@ -193,7 +195,8 @@ class SpmodelFit(Estimates):
         ----------
         newdata : DataFrame, optional
             New rows; a geometry in another CRS is transformed. By default, the rows whose outcome is missing,
-            which are all that an areal model can predict unless it has ``area``.
+            which are all that an areal model can predict unless it has ``area``. For points it may be an
+            xarray Dataset, and a row that lacks a covariate gives NaN; see also `surface`.
         type : {"link", "response", "terms"}
             The scale of the predictions and intervals. Both include the offset. ``"terms"`` gives each term's
             part of the trend, centred as in R, with the rest in ``attrs["constant"]``.
@@ -260,6 +263,8 @@ class SpmodelFit(Estimates):
         """
         with using_cores(cores):
             return prediction.simulate(self, newdata, samples, type, allow_new_levels, seed)
+
+    aggregate = aggregate
 
     def anova(self, other: "SpmodelFit | None" = None, **options: Any) -> pd.DataFrame:
         """Test the terms, or compare with a nested fit; see `geostanpy.anova`."""
@@ -382,6 +387,9 @@ class SpmodelFit(Estimates):
         places = prediction.layout(self, newdata)
         table = self.predict(newdata, type=type, interval="prediction", **options)
         return upward("plots.kriging", "plot_predictions")(table, *places, spread)
+
+    def _point_model(self, undo_log: bool, seed: Seed) -> KrigedSurface:
+        return KrigedSurface(self, undo_log, seed)
 
     def _diagnosis(self, rates: bool = True) -> Diagnosis:
         expected, design = validation.expected(self, rates), self._design

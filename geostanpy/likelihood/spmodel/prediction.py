@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from ..._errors import check_between, check_choice, check_integer, check_memory
+from ..._errors import check_between, check_choice, check_integer, check_memory, warn
 from ..._runtime import generator
 from ..._types import Array, Seed
 from ...formula.design import as_table
 from ...formula.expressions import column
 from ...graph.areas import named_areas
+from ...surfaces.masks import raster_rows, with_blanks
 from . import blocks
 from .correlation import INDEPENDENT
 from .sites import SampleSites, check_overlap, locate_new
@@ -43,6 +44,15 @@ class PredictOptions:
         if self.bare:
             return table["fit"]
         return table.drop(columns=["lower", "upper"]) if self.interval == "none" else table
+
+
+def _unmasked(fit: Estimates, newdata: Any) -> tuple[Any, Any, Array]:
+    """Return any new rows as a table, those that are not masked cells of a map, and which they are."""
+    if newdata is None or fit._coordinates is None:
+        table = None if newdata is None else as_table(newdata, "newdata")
+        return table, table, np.ones(1, bool)
+    table, known = raster_rows(newdata, fit._design)
+    return table, table[known], known
 
 
 def _rows(fit: Estimates, newdata: Any, allow_new_levels: bool) -> tuple[pd.Index, Array, Array, SampleSites]:
@@ -80,7 +90,7 @@ def layout(fit: Estimates, newdata: Any) -> tuple[Array, Array, Any]:
     design, settings, seen = fit._design, fit._settings, fit._coordinates[fit._design.observed]
     if newdata is None:
         return fit._coordinates[~design.observed & design.populated], seen, None
-    newdata = as_table(newdata, "newdata")
+    newdata = raster_rows(newdata, design)[0]
     xy = locate_new(newdata, settings.xcoord, settings.ycoord, fit._crs)
     if settings.xcoord is not None:
         return xy, seen, None
@@ -135,9 +145,12 @@ def predict(
     fit: Estimates, newdata: Any, scale: str, request: PredictOptions, size: Any, allow_new_levels: bool
 ) -> Any:
     """Tabulate predictions, with standard errors and intervals if asked."""
-    newdata = None if newdata is None else as_table(newdata, "newdata")
-    points = blocks.as_points(fit, newdata) if request.block and newdata is not None else newdata
-    index, X, offset, sites = _rows(fit, points, allow_new_levels)
+    newdata, unmasked, known = _unmasked(fit, newdata)
+    if request.block and newdata is not None:
+        if not known.all():
+            warn(f"The block leaves out {(~known).sum():,} rows of `newdata` that lack a covariate.")
+        unmasked = blocks.as_points(fit, unmasked)
+    index, X, offset, sites = _rows(fit, unmasked, allow_new_levels)
     if request.block and scale == "response" and not fit._settings.gaussian:
         table = _mean_response(fit, X, offset, sites, request)
     else:
@@ -148,13 +161,19 @@ def predict(
             table = _kriged(fit, X, sites, request)
         table[["estimate", "lower", "upper"]] += offset.mean() if request.block else offset[:, None]
         table = on_scale(fit, table, scale)
+    if not request.block and not known.all():
+        table, index = (
+            pd.DataFrame(with_blanks(table.to_numpy().T, known).T, columns=table.columns),
+            newdata.index,
+        )
     table.index = index = pd.Index(["block"]) if request.block else index
     if size is not None:
         size = column(newdata, size) if isinstance(size, str) and newdata is not None else size
         size = np.asarray(size.reindex(index) if isinstance(size, pd.Series) else size)
         if not fit.family.has_trials or scale != "response":
             raise ValueError("`newdata_size` applies only to the binomial family with type='response'.")
-        if size.dtype.kind not in "iuf" or size.shape not in ((), (len(index),)) or not np.all(size >= 0):
+        is_each = size.dtype.kind in "iuf" and size.shape in ((), (len(index),))
+        if not is_each or not np.all((size >= 0) | table["fit"].isna()):
             raise ValueError("`newdata_size` must be a number of trials, or one for each predicted row.")
         table[["fit", "lower", "upper"]] *= np.broadcast_to(size, len(index))[:, None]
     return request.trimmed(table)
@@ -181,8 +200,8 @@ def by_term(fit: Estimates, newdata: Any, request: PredictOptions) -> pd.DataFra
         rows = design.observed if design.observed.all() else ~design.observed
         index, X = design.index[rows], design.X[rows]
     else:
-        newdata = as_table(newdata, "newdata")
-        index, X = newdata.index, design.new_matrix(newdata)
+        newdata, unmasked, known = _unmasked(fit, newdata)
+        index, X = newdata.index, with_blanks(design.new_matrix(unmasked).T, known).T
     centre, tables = design.X[design.observed].mean(axis=0) * design.intercept, {}
     for term in dict.fromkeys(owners.tolist()):
         L = (X - centre) * (np.array(design.terms) == term)
@@ -201,11 +220,11 @@ def simulate(
     """Draw the linear predictor of new rows given the data, or their mean."""
     check_choice(scale, ["link", "response"], "type")
     size, rng = check_integer(samples, "samples"), generator(seed)
-    newdata = None if newdata is None else as_table(newdata, "newdata")
-    _, X, offset, sites = _rows(fit, newdata, allow_new_levels)
+    _, unmasked, known = _unmasked(fit, newdata)
+    _, X, offset, sites = _rows(fit, unmasked, allow_new_levels)
     check_memory(4.0 * size * (len(X) + fit.nobs), f"{size:,} samples", "Draw fewer at a time.")
     draws = fit._state.simulate(X, sites, rng, size) + offset
-    return draws if scale == "link" else fit.family.inverse_link(draws)
+    return with_blanks(draws if scale == "link" else fit.family.inverse_link(draws), known)
 
 
 def linear_predictor(fit: Estimates, se: bool = False) -> Array:

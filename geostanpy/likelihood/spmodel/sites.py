@@ -1,6 +1,7 @@
 """Where each row lies, and which groups it belongs to: all that its covariance with other rows needs."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -13,6 +14,7 @@ from ..._errors import listing, refuse_areas, warn
 from ..._types import Array
 from ...formula.design import Design, build_design, grouping
 from ...formula.expressions import column
+from ...formula.latent import columns_of
 from ...formula.syntax import NAME, Node, parse
 from ...graph.core import has_geometry
 from ...terms.levels import find_levels, match_levels
@@ -205,6 +207,23 @@ class RandomGroups:
         words = {*texts, *(word.strip("`") for text in texts for word in re.findall(NAME, text))}
         self.columns = [name for name in data.columns if name in words]
 
+    def grouping_columns(self, name: str) -> list[str]:
+        """Return the columns that name the groups of one random effect."""
+        texts = [text for text, argument in self._effects[name][2] if argument == "random"]
+        return [own for text in texts for own in columns_of(parse(text)[1]) if own in self.columns]
+
+    @property
+    def other_columns(self) -> list[str]:
+        """The columns of the partition factor and of the random slopes."""
+        texts = [text if "~" in text else f"~ `{text}`" for text, _ in self._partition]
+        parting = [own for text in texts for own in columns_of(parse(text)[1]) if own in self.columns]
+        return [*parting, *(own for slopes, *_ in self._effects.values() for own in slopes.data.columns)]
+
+    def slope(self, name: str, data: pd.DataFrame) -> Array:
+        """Return what multiplies a random effect in each row."""
+        slopes, j, _ = self._effects[name]
+        return slopes.new_matrix(data)[:, j]
+
     def _labels(self, variables: list[tuple[str, str]]) -> pd.MultiIndex:
         return pd.MultiIndex.from_arrays([self._fitted[pair] for pair in variables]).unique().sort_values()
 
@@ -230,8 +249,9 @@ class RandomGroups:
         coordinates: Array | None,
         allow_new_levels: bool = False,
         areas: Array | None = None,
+        without: Collection[str] = (),
     ) -> SampleSites:
-        """Place the rows of the fitted data, or of new data. Without `areas`, each row is one."""
+        """Place fitted or new rows, `without` some random effects. Unless `areas` says, each row is one."""
         labels = {pair: self._read(data, *pair, allow_new_levels) for pair in self._fitted}
 
         @cache
@@ -246,9 +266,12 @@ class RandomGroups:
             ]
 
         rows, effects = np.arange(len(data)), {}
-        for name, (slopes, j, variables) in self._effects.items():
+        for name, (*_, variables) in self._effects.items():
+            if name in without:
+                effects[name] = sparse.csr_array((len(data), len(self.levels[name])))
+                continue
             level = codes(*variables)
             shape = len(data), max(level.max() + 1, len(self.levels[name]))
-            effects[name] = sparse.csr_array((slopes.new_matrix(data)[:, j], (rows, level)), shape=shape)
+            effects[name] = sparse.csr_array((self.slope(name, data), (rows, level)), shape=shape)
         partition = codes(*self._partition) if self._partition else 0 * rows
         return SampleSites(coordinates, rows if areas is None else areas, partition, effects)
