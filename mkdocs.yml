@@ -39,6 +39,7 @@ nav:
       - gallery/disease_map.md
       - gallery/age_adjusted_trends.md
       - gallery/two_diseases.md
+      - gallery/prevalence_map.md
       - gallery/spatial_weights.md
       - gallery/measuring_autocorrelation.md
       - gallery/suppressed_counts_and_survey_error.md

@@ -74,7 +74,7 @@ def coverage(seed: int, names: tuple[str, ...] = ("gp", "spglm")) -> dict[str, f
     return found
 
 
-def main(count: int = 60, first: int = 1) -> None:
+def main(count: int = 50, first: int = 1) -> None:
     results = []
     for seed in range(first, first + count):
         results.append(coverage(seed))
