@@ -69,7 +69,7 @@ def write_page(source: Path) -> None:
         text = f"{title}\n\nDownload this as a {links}.\n{body}"
     text = re.sub(r"\]\(\.\./vignettes/(\w+)\.py\)", r"](gallery/\1.md)", text)
     text = text.replace("](../vignettes/README.md)", "](gallery/index.md)")
-    text = TABLE_ROW.sub(lambda row: row[0].replace(r"\|", "|"), text)  # only GitHub needs code's bars escaped
+    text = TABLE_ROW.sub(lambda row: row[0].replace(r"\|", "|"), text)  # only GitHub needs the escapes
     glossary = (ROOT / "docs" / "glossary.md").read_text(encoding="utf-8")
     tooltips = "".join(f"\n*[{short}]: {long}" for short, long in ABBREVIATION.findall(glossary))
     page.write_text(f"{text}{tooltips}\n", encoding="utf-8")
