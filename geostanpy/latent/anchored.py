@@ -34,6 +34,7 @@ _AXIS_DISTANCE = 1.8  # in sds, at which the error of keeping the sites is measu
 _PARABOLA_REACH = 1.5  # in those distances; beyond it that error is continued as a line
 _FAR_SHIFT = 1.5  # in sds: a correction that moves the peak so far is measured again there
 _MOST_SHIFTS = 3
+_STRAYED = 2.0  # in sds, from the anchor
 _VISIBLE_SKEW = 0.15  # moves a 95% limit by 0.07 sd
 _STRETCH_DRAWS, _SKEW_DRAWS, _VARIANCE_DRAWS = 4, 16, 32
 
@@ -64,7 +65,13 @@ class Anchored(Method):
         return self._anchor.refitted(self._anchor.tilt(values)) if self._family_varies else self._sites
 
     def _log_likelihood(self, values: Values, state: Any) -> tuple[float, float]:
-        found = Normal(self.system, values, self._start(values)).site_log_likelihood
+        normal = Normal(self.system, values, self._start(values))
+        # Unless the likelihood is log-concave, a site may rise without limit. It then serves only nearby.
+        strayed = np.abs(normal.mean - self._anchor.mean) > _STRAYED * self._anchor.sd
+        if not self.system.family.log_concave and strayed.any():
+            found = self._propagate(values, None)[1]
+            return found, found
+        found = normal.site_log_likelihood
         found += self._correction(self.system.hyper.coordinates(values))
         return found, found
 

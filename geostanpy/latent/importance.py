@@ -169,6 +169,8 @@ class ImportanceSampler:
         parts = [np.log(size) + proposal.log_density(self.points) for size, proposal in self._rounds]
         log_mixture = np.logaddexp.reduce(parts)
         self.weights = special.softmax(self.log_densities - log_mixture)
+        if np.isnan(self.weights).any():
+            raise np.linalg.LinAlgError("The proposal has collapsed to a point.")
         self.effective = float(1 / (self.weights @ self.weights))
         self.proposal = self._adapted(special.softmax(self._power * self.log_densities - log_mixture))
 

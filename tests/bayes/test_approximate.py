@@ -166,3 +166,13 @@ def test_a_model_with_no_normal_approximation_is_declined(monkeypatch):
         gs.stan_car(COUNTS, counts(), C=A, family="poisson", method="ep", quiet=True)
     with pytest.warns(gs.ConvergenceWarning, match="accuracy to be checked"):
         gs.stan_car(COUNTS, counts(), C=A, family="poisson", method="laplace", quiet=True)
+
+
+def test_the_large_route_does_not_follow_the_site_of_an_outlier_to_infinity(monkeypatch):
+    data = pd.DataFrame({"year": range(24), "y": support.fixed_rng(2).normal(size=24)})
+    data.loc[[5, 17], "y"] = 6, -5
+    options = {"family": "student_t", "method": "ep", "prior": {"nu": gs.fixed(4)}, "seed": 1, "quiet": True}
+    usual = gs.stan_glm("y ~ ar1(year)", data, **options).summary()
+    monkeypatch.setattr(posterior, "_MOST_WORK", 0)
+    large = gs.stan_glm("y ~ ar1(year)", data, **options).summary()
+    assert ((large["50%"] - usual["50%"]).abs() <= 0.3 * usual["sd"]).all()
