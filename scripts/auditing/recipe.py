@@ -142,7 +142,7 @@ def x(m: Model, rng: Generator) -> None:
         m.tags.add("origin of x")  # an island's lag is zero
 
 
-@step(0.3, when=lambda m: not m.given("type", "SDEM", "SDLM"))
+@step(0.45, when=lambda m: not m.given("type", "SDEM", "SDLM"))
 def z(m: Model, rng: Generator) -> None:
     covariate(m, rng, "z", rng.normal(size=len(m.data)))
 
@@ -251,7 +251,7 @@ def smooth(m: Model, rng: Generator) -> None:
     m.add(f"s(z{kind})", strength(rng) * sign * np.sin(pick(rng, [1, 2]) * z))
 
 
-@step(0.2, term="(1 + z | g)", when=lambda m: m.layout == "panel" and m.has("z") and not m.has("svc"))
+@step(0.4, term="(1 + z | g)", when=lambda m: m.layout == "panel" and m.has("z") and not m.has("svc"))
 def correlated_slope(m: Model, rng: Generator) -> None:
     level = by_group(m, rng)
     m.add("(1 + z | g)", level + (pick(rng, [0, 0.7, -0.7]) * level + by_group(m, rng)) * m.hidden["z"])
@@ -427,7 +427,7 @@ option("nsa", [True], 0.3)
 option("threshold", [0.4], 0.3)
 option("method", ["BSF"], 0.4, when=only("sparse_sglmm"))
 option("attractive", [5, 10], 1.0)
-option("repulsive", [2], 0.5)
+option("repulsive", [2], 0.7)
 option("heterogeneity", [True], 0.6, when=lambda m: m.family == "poisson")
 
 
@@ -494,7 +494,7 @@ option("method", ["EQL1"], 0.5, when=lambda m: m.function == "hglm" and m.family
 option("fix_disp", [1], 0.6, when=lambda m: m.family in ("poisson", "binomial"))
 option("disp", ["~ z"], 0.6, when=lambda m: m.has("z") and m.layout == "panel" and not m.has("fix_disp"))
 option("method", ["DT"], 0.5, when=lambda m: m.function == "copcar" and not m.has("sparse"))
-option("method", ["CE"], 0.6, when=lambda m: m.function == "copcar" and "method" not in m.arguments)
+option("method", ["CE"], 0.8, when=lambda m: m.function == "copcar" and "method" not in m.arguments)
 option("m", [100], 1.0, when=lambda m: m.given("method", "CE"))
 option("confint", ["sandwich"], 0.5)
 option("bootit", [40], 1.0)
