@@ -210,7 +210,9 @@ def _crs_of_columns(data: Any, points: Array) -> Any:
 
 def _check_points(points: Array, index: pd.Index, in_degrees: bool) -> None:
     remedy = "Give every row a location, or leave these rows out."
-    refuse_areas(~np.isfinite(points).all(axis=1), index, "The coordinates are missing or infinite", remedy)
+    refuse_areas(
+        ~np.isfinite(points[:, 0] + points[:, 1]), index, "The coordinates are missing or infinite", remedy
+    )
     if in_degrees and len(points) and not could_be_degrees(*points.T):
         raise ValueError(
             "The coordinates should be longitude and latitude, but lie beyond their limits. Put longitude "
