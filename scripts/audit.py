@@ -10,6 +10,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")  # the models are small, and --job
 
 import argparse
 import json
+import re
 import sys
 import time
 from pathlib import Path
@@ -54,6 +55,7 @@ def main() -> int:
     parser.add_argument("--out", type=Path, help="a file of results, one line of JSON for each model")
     parser.add_argument("--laws", nargs="+", default=[], choices=laws.LAWS, help="only these, on every model")
     parser.add_argument("--having", default="", help="only the models whose call holds this text")
+    parser.add_argument("--without", help="none of the models whose call matches this regular expression")
     parser.add_argument(
         "--accuracy", action="store_true", help="measure EP against long runs of NUTS instead"
     )
@@ -69,6 +71,7 @@ def main() -> int:
     done = {record["seed"] for record in records}
     models = (generator.draw(seed) for seed in options.seeds if seed not in done)
     models = [m for m in models if options.having in m.call() and (m.approximate or not options.accuracy)]
+    models = [m for m in models if not (options.without and re.search(options.without, m.call()))]
     models = models[: options.most and max(options.most - len(records), 0)]
     if options.show:
         for model in models:

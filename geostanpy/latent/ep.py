@@ -10,7 +10,7 @@ is matched, and the draws get the missing variance with their skewness, in `Norm
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -298,6 +298,8 @@ def propagate(system: System, values: Values, start: Sites | None = None, enough
         If there is no normal approximation at all. One that has not settled is returned.
     """
     if start is not None:
+        if system.family.name == "gaussian":
+            start = _exact_sites(system, values, start)
         try:
             if (found := _sweep(Normal(system, values, start), enough, warm=True)).error < enough:
                 return found
@@ -305,6 +307,15 @@ def propagate(system: System, values: Values, start: Sites | None = None, enough
             pass
     mode = system.mode(values, None if start is None else start.at[: len(system.offset)])[0]
     return _sweep(Normal(system, values, mode_sites(system, mode)), enough, warm=False)
+
+
+def _exact_sites(system: System, values: Values, sites: Sites) -> Sites:
+    """Make normal outcomes' likelihoods their own sites, which saves a sweep."""
+    n = len(system.offset)
+    score, second = system.likelihood(values).derivatives(sites.at[:n])[:2]
+    return replace(
+        sites, gradient=np.r_[score, sites.gradient[n:]], precision=np.r_[-second, sites.precision[n:]]
+    )
 
 
 def _sweep(normal: Normal, enough: float, warm: bool) -> Normal:

@@ -12,6 +12,7 @@ from .trial import Broken, Excused, Trial
 
 #: True values are realistic, not drawn from the priors, so 95% intervals need not cover exactly 95%.
 LEAST_COVERAGE = 0.92
+DEAR_SHARE = 0.4  # of the laws, for a model that is dear to fit
 MOST_WARNINGS = 0.1  # among ordinary fits
 FALSE_ALARM = 0.001  # for each of the laws that bind many models together
 
@@ -21,6 +22,8 @@ def chosen_laws(model: Model, names: Collection[str] = ()) -> list[str]:
     binding = [name for name, law in LAWS.items() if law.when(model)]
     if names:
         return [name for name in binding if name in names]
+    if model.has("gp", "gp_in_time"):  # a mesh makes every fit dear
+        return [name for name in binding if stream(model.seed, name).random() < DEAR_SHARE]
     if not model.bayesian or (model.approximate and model.layout != "panel"):  # it is quick to fit
         return binding
     return [name for name in binding if stream(model.seed, name).random() < LAWS[name].share]
