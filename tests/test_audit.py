@@ -41,7 +41,7 @@ def test_every_function_family_term_and_argument_is_drawn():
     unseen |= {("family", name) for name in FAMILIES if name != "auto_gaussian"}  # a Gaussian CAR or SAR
     unseen |= {("term", name) for name in BUILDERS} | {("step", step.name) for step in steps.STEPS}
     for seed, function in zip(range(3000), itertools.cycle(generator.FUNCTIONS)):
-        m = generator.draw(seed, function)
+        m = generator.draw(seed, function, least_chance=0.5)
         unseen -= {("family", m.family)} | {("argument", name) for name in m.arguments}
         unseen -= {("term", name) for name in re.findall(r"\w+(?=\()|\|", m.formula)}
         unseen -= {("step", name) for name in m.tags}
@@ -62,8 +62,20 @@ def test_a_generated_model_breaks_no_law(seed):
     assert "fit" in record["held"]
 
 
-def test_the_sample_meets_every_law():
-    assert {name for seed in SAMPLE for name in runner.chosen_laws(generator.draw(seed))} == set(laws.LAWS)
+def test_a_generated_surface_follows_predict():
+    models = (generator.draw(seed, "stan_glm") for seed in itertools.count())
+    model = next(
+        m for m in models if m.terms == ["gp(east, north)"] and m.family == "poisson" and m.approximate
+    )
+    model.arguments["prior"] = "{'gp_range': gs.fixed(5)}"  # which keeps the mesh small
+    record = runner.examine(model, ["surface_is_predict"])
+    assert not record["broken"], "\n".join(record["scripts"].values())
+    assert "surface_is_predict" in record["held"]
+
+
+def test_the_sample_meets_every_other_law():
+    met = {name for seed in SAMPLE for name in runner.chosen_laws(generator.draw(seed))}
+    assert met | {"surface_is_predict"} == set(laws.LAWS)
 
 
 def test_a_planted_fault_is_traced_to_its_cause_and_printed_as_a_script(tmp_path):

@@ -1,6 +1,7 @@
 """Every Python snippet of the manual runs as printed: top to bottom, in an empty folder."""
 
 import doctest
+import os
 import re
 import warnings
 
@@ -34,6 +35,8 @@ def warnings_of(snippets, page):
         for snippet in snippets:
             exec(compile(snippet, page, "exec"), namespace)
     texts = [str(found.message) for found in caught if issubclass(found.category, gs.GeostanpyWarning)]
+    if os.environ.get("SEED_SHIFT"):  # the page's simulated data is then another, which may be on a boundary
+        texts = [text for text in texts if not text.startswith("The estimate is on a boundary")]
     return [text for text in texts if "second peak" in text or not OF_SHORT_CHAINS.search(text)]
 
 

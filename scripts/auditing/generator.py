@@ -31,8 +31,11 @@ FUNCTIONS = {
 }
 
 
-def draw(seed: int, function: str | None = None) -> Model:
-    """Return the model of a seed. Its function too is drawn, unless it is given."""
+def draw(seed: int, function: str | None = None, least_chance: float = 0.0) -> Model:
+    """Return the model of a seed. Its function too is drawn, unless it is given.
+
+    A `least_chance` makes rare steps common.
+    """
     rng = stream(seed, "model")
     shares = np.array([share for share, _, _ in FUNCTIONS.values()])
     drawn = str(rng.choice(list(FUNCTIONS), p=shares / shares.sum()))
@@ -42,7 +45,7 @@ def draw(seed: int, function: str | None = None) -> Model:
     m = Model(seed, function, family, layout, graph, data, pd.DataFrame({"eta": 0.0}, data.index))
     for each in STEPS:
         rng = stream(seed, each.name)
-        if rng.random() < each.chance and each.suits(m):
+        if rng.random() < max(each.chance, least_chance) and each.suits(m):
             each.take(m, rng)
             m.tags.add(each.name)
     return m

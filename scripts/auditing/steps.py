@@ -69,14 +69,14 @@ def stream(seed: int, name: str) -> Generator:
 
 @functools.cache
 def is_known(term: str) -> bool:
-    """Tell whether this version of the package can fit a term, on a small table with the usual columns."""
+    """Tell whether this version of the package can build a term, on a small table with the usual columns."""
     rng, (area, year) = stream(0, "probe"), np.divmod(np.arange(36), 4)
     data = pd.DataFrame(rng.normal(size=(36, 3)), columns=["y", "x", "z"])
     data = data.assign(area=area, year=year, g=area // 2, east=area % 3, north=area // 3)
-    options = {"C": gs.adjacency_matrix(3, 3), "area": "area", "method": "laplace", "iter": 20}
     try:
         with warnings.catch_warnings(action="ignore"):
-            gs.stan_glm(f"y ~ {term}", data, seed=1, quiet=True, **options)
-    except ValueError:
-        return False
+            # `drop` is checked once the model is built, so a wrong one stops the call before it is fitted.
+            gs.stan_glm(f"y ~ {term}", data, C=gs.adjacency_matrix(3, 3), area="area", drop="?", quiet=True)
+    except ValueError as error:
+        return "`drop`" in str(error)
     return True

@@ -60,7 +60,7 @@ def test_the_prior_of_sigma_follows_the_unit_of_the_weights(priors_of, unit, pri
 
 def test_an_effect_for_each_row_is_allowed_beside_known_noise(priors_of):
     data = table().assign(id=range(45))
-    with pytest.raises(ValueError, match=r"duplicates the outcome's noise.*fixed\(1\)"):
+    with pytest.raises(ValueError, match=r"duplicates the outcome's noise.*`se`"):
         gs.stan_glm("y ~ (1 | id)", data)
     options = {"weights": "w", "prior": {"sigma": gs.fixed(1)}}
     written, given = (

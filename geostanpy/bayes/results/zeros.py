@@ -6,6 +6,7 @@ from ..._errors import warn
 from ...latent.outcome import range_terms
 from ..posterior import Posterior
 from .predictor import NotStored, Predictor, spaced
+from .rows import RowDesign
 
 #: With this many expected, the chance of seeing none is under exp(-5), or 1%.
 _MANY = 5.0
@@ -21,8 +22,8 @@ def warn_of_absent_zeros(fit: Posterior) -> None:
     parts, rows = Predictor(fit, spaced(fit, _DRAWS)), np.flatnonzero(regression.informative)
     try:
         eta = parts.eta()
-    except NotStored:
-        eta = parts.covariates() + parts.constant(regression.design.offset)
+    except NotStored:  # the covariates alone, with survey estimates taken as exact
+        eta = parts.eta(rows=RowDesign(regression.X, regression.design.offset))
     trials, dispersion = parts.trials(rows), parts.dispersion(rows)
     _, log_densities = range_terms(regression.family, (0, low - 1), eta.block(rows), trials, dispersion)
     expected = np.exp(log_densities).sum() / parts.draws
