@@ -11,7 +11,7 @@ from scipy import sparse
 from .._saveable import saveable
 from .._types import Array
 from ..families import FAMILIES, PARAMETERS
-from ..formula.rows import Table
+from ..formula.rows import ModelRows
 from ..graph.areas import Areas
 from ..graph.scaling import scaling_of
 from ..latent.densities import Density, Parameter, density
@@ -137,9 +137,9 @@ class Model:
         """The outcome's correlated errors, if any, and then the terms."""
         return self.terms if self.error is None else [self.error, *self.terms]
 
-    def rows(self, data: pd.DataFrame | None = None) -> Table:
+    def rows(self, data: pd.DataFrame | None = None) -> ModelRows:
         """Return new rows, or else the fitted ones, as the terms read them."""
-        return Table(self.table if data is None else data, self.areas, self.table)
+        return ModelRows(self.table if data is None else data, self.areas, self.table)
 
     @property
     def further(self) -> list[Term]:

@@ -13,7 +13,7 @@ from .._types import Array, GraphLike
 from ..families import Family
 from ..formula import Design, as_table, build_design
 from ..formula.latent import columns_of, split_latent
-from ..formula.rows import Table
+from ..formula.rows import ModelRows
 from ..formula.syntax import Node, parse
 from ..graph.areas import Areas, find_areas, model_areas
 from ..graph.scaling import warn_if_binary
@@ -152,9 +152,9 @@ class Request:
         return by_argument or any(builder_of(node).needs_graph for node in self.latent)
 
     @property
-    def rows(self) -> Table:
+    def rows(self) -> ModelRows:
         """The rows as the terms read them, once their areas are found."""
-        return Table(self.data, self.areas, self.data)
+        return ModelRows(self.data, self.areas, self.data)
 
     def graph(self, C: GraphLike | None, style: str = "B") -> sparse.csr_array:
         """Match the rows to the areas, and return the graph between those."""

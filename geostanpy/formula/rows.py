@@ -20,7 +20,7 @@ def label_of(text: str) -> str:
 
 
 @dataclass(eq=False)
-class Table:
+class ModelRows:
     """Some rows, with what is needed to read them as the fitted ones were.
 
     Attributes

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from .._errors import listing
 from .._types import Array
-from ..formula.rows import Table
+from ..formula.rows import ModelRows
 from .densities import Density, Parameter, density
 from .priors import Prior, pc, student_t, uniform
 from .structures import Powers, Structure, Values, factor_of, multiply, product, product_slope
@@ -127,11 +127,11 @@ class Term:
 
     # Rows
 
-    def design(self, table: Table) -> sparse.csr_array:
+    def design(self, table: ModelRows) -> sparse.csr_array:
         """Return Z for any rows. Columns after the term's own stand for levels that it has not seen."""
         raise ValueError(f"The term {self.name!r} cannot be carried to new rows.")
 
-    def on(self, table: Table) -> Self:
+    def on(self, table: ModelRows) -> Self:
         """Return the term with these as its fitted rows."""
         return replace(self, Z=self.design(table))
 
@@ -150,11 +150,11 @@ class Term:
         """The columns that name its groups, if their effects are independent and can be averaged over."""
         return []
 
-    def group_variance(self, table: Table, values: Values) -> tuple[Array, Array]:
+    def group_variance(self, table: ModelRows, values: Values) -> tuple[Array, Array]:
         """Return two matrices whose product is the variance between groups, by rows and draws."""
         raise NotImplementedError
 
-    def slopes(self, table: Table) -> dict[str, sparse.csr_array]:
+    def slopes(self, table: ModelRows) -> dict[str, sparse.csr_array]:
         """Return the derivative of Z by each covariate whose slope the term varies."""
         return {}
 
@@ -215,7 +215,7 @@ class Term:
             raise ValueError(f"`at` must be levels of {self.name!r}, such as {listing(levels[:3])}.")
         return levels[places], places
 
-    def rug(self, table: Table) -> pd.Series | None:
+    def rug(self, table: ModelRows) -> pd.Series | None:
         """Return where the rows lie along its curve, if it is one."""
         return None
 

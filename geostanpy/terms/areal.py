@@ -11,7 +11,7 @@ from scipy import sparse
 from .._errors import listing
 from .._saveable import saveable
 from .._types import Array
-from ..formula.rows import Table, label_of
+from ..formula.rows import ModelRows, label_of
 from ..formula.syntax import Node
 from ..latent.densities import Density, density
 from ..latent.priors import Prior, element, normal
@@ -29,7 +29,7 @@ class AreaTerm(Term):
 
     is_areal = True
 
-    def design(self, table: Table) -> sparse.csr_array:
+    def design(self, table: ModelRows) -> sparse.csr_array:
         """Give each row the effect of its area."""
         return incidence(table.area_codes, self.size)
 
@@ -77,7 +77,7 @@ class OutcomesTerm(AreaTerm):
         """The column of outcomes."""
         return self.column
 
-    def design(self, table: Table) -> sparse.csr_array:
+    def design(self, table: ModelRows) -> sparse.csr_array:
         """Give each row the effect of its area in the field of its outcome."""
         outcomes = table.groups(self.column, "outcome")
         fields = find_levels(self.levels.unique(1), outcomes)
@@ -138,11 +138,11 @@ class SlopeTerm(Term):
     center: float
     is_areal = True
 
-    def design(self, table: Table) -> sparse.csr_array:
+    def design(self, table: ModelRows) -> sparse.csr_array:
         """Give each row its area's slope times the covariate."""
         return incidence(table.area_codes, self.size, table.numbers(self.covariate) - self.center)
 
-    def slopes(self, table: Table) -> dict[str, sparse.csr_array]:
+    def slopes(self, table: ModelRows) -> dict[str, sparse.csr_array]:
         """Return the derivative of Z by the covariate."""
         return {label_of(self.covariate): incidence(table.area_codes, self.size)}
 

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from .._types import Array
 from ..formula.latent import is_grouped
-from ..formula.rows import Table
+from ..formula.rows import ModelRows
 from ..formula.syntax import Node
 from ..graph.core import is_symmetric, require_symmetric, row_standardize
 from ..latent.terms import Term
@@ -25,7 +25,7 @@ class Context:
     A term takes any centre or scale from the rows that are `informative`, so that blank ones change nothing.
     """
 
-    table: Table
+    table: ModelRows
     graph: sparse.csr_array | None
     nodes: list[Node]
     informative: Array

@@ -18,7 +18,7 @@ from scipy import sparse
 from .._saveable import saveable
 from .._types import Array
 from ..formula import Design
-from ..formula.rows import Table
+from ..formula.rows import ModelRows
 from ..latent.densities import Density
 from ..latent.priors import Prior
 from ..latent.products import Correlated, Product
@@ -121,7 +121,7 @@ class CorrelatedTerm(Term):
 
     # Rows
 
-    def design(self, table: Table) -> sparse.csr_array:
+    def design(self, table: ModelRows) -> sparse.csr_array:
         """Give each row its group's coefficients times its covariates."""
         codes, new = locate_groups(self.groups, table, self.variables, self.text)
         X = self.covariates.new_matrix(table.data)
@@ -140,13 +140,13 @@ class CorrelatedTerm(Term):
         """The columns that name the groups."""
         return group_columns(self.variables)
 
-    def group_variance(self, table: Table, values: Values) -> tuple[Array, Array]:
+    def group_variance(self, table: ModelRows, values: Values) -> tuple[Array, Array]:
         """Return the products of pairs of covariates, and the covariances of their coefficients."""
         X, root = self.covariates.new_matrix(table.data), self._root(values)
         products, covariance = X[:, :, None] * X[:, None, :], root @ root.swapaxes(1, 2)
         return products.reshape(len(X), -1), covariance.reshape(len(root), -1).T
 
-    def slopes(self, table: Table) -> dict[str, sparse.csr_array]:
+    def slopes(self, table: ModelRows) -> dict[str, sparse.csr_array]:
         """Return the derivative of Z by each covariate."""
         codes, count = locate_groups(self.groups, table, self.variables, self.text)[0], len(self.groups)
         labels = enumerate(self.covariates.names)

@@ -15,7 +15,7 @@ from scipy import sparse
 from .._errors import warn
 from .._saveable import saveable
 from .._types import Array
-from ..formula.rows import Table
+from ..formula.rows import ModelRows
 from ..formula.syntax import Node
 from ..latent.densities import Density
 from ..latent.priors import Prior, pc_range
@@ -108,7 +108,7 @@ class PointField(Term):
 
     # Rows
 
-    def design(self, table: Table) -> sparse.csr_array:
+    def design(self, table: ModelRows) -> sparse.csr_array:
         """Interpolate the corners of each row's triangle, or the stations.
 
         Further columns stand for the noise that this lacks, and then for unseen periods.

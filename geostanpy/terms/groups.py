@@ -10,7 +10,7 @@ from .._errors import warn
 from .._saveable import saveable
 from .._types import Array
 from ..formula import Design, build_design, grouping
-from ..formula.rows import Table, label_of
+from ..formula.rows import ModelRows, label_of
 from ..formula.syntax import Node, parse
 from ..latent.priors import Prior
 from ..latent.structures import Independent, Values
@@ -36,7 +36,7 @@ class GroupTerm(Term):
     variables: list[str]
     covariate: str | None = None
 
-    def design(self, table: Table) -> sparse.csr_array:
+    def design(self, table: ModelRows) -> sparse.csr_array:
         """Give each row the effect of its group, times any covariate."""
         codes, new = locate_groups(self.levels, table, self.variables, self.text)
         slope = None if self.covariate is None else table.numbers(self.covariate)
@@ -47,12 +47,12 @@ class GroupTerm(Term):
         """The columns that name the groups."""
         return group_columns(self.variables)
 
-    def group_variance(self, table: Table, values: Values) -> tuple[Array, Array]:
+    def group_variance(self, table: ModelRows, values: Values) -> tuple[Array, Array]:
         """Return the square of any covariate, and the variance of the effects."""
         slope = np.ones(len(table.data)) if self.covariate is None else table.numbers(self.covariate)
         return slope[:, None] ** 2, self.sd(values)[None] ** 2
 
-    def slopes(self, table: Table) -> dict[str, sparse.csr_array]:
+    def slopes(self, table: ModelRows) -> dict[str, sparse.csr_array]:
         """Return the derivative of Z by the covariate, if there is one."""
         if self.covariate is None:
             return {}

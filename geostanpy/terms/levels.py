@@ -8,7 +8,7 @@ import pandas as pd
 from .._errors import listing, warn
 from .._types import Array
 from ..formula.latent import columns_of
-from ..formula.rows import Table, label_of
+from ..formula.rows import ModelRows, label_of
 from ..formula.syntax import parse
 
 
@@ -33,14 +33,14 @@ def match_levels(levels: pd.Index, groups: pd.Index, term: str, fate: str) -> tu
     return codes, new
 
 
-def groups_of(table: Table, variables: list[str]) -> pd.Index:
+def groups_of(table: ModelRows, variables: list[str]) -> pd.Index:
     """Return each row's group: a combination of some variables, each as ``"~ g"`` or a column's name."""
     columns = [table.groups(variable) for variable in variables]
     return columns[0] if len(columns) == 1 else pd.MultiIndex.from_arrays(columns)
 
 
 def locate_groups(
-    levels: pd.Index, table: Table, variables: list[str], text: str | None
+    levels: pd.Index, table: ModelRows, variables: list[str], text: str | None
 ) -> tuple[Array, pd.Index]:
     """Do `match_levels` for the rows of a table, in a term whose new groups are drawn at random."""
     if not variables:

@@ -16,7 +16,7 @@ from .._errors import check_between, check_integer, listing, warn
 from .._saveable import saveable
 from .._types import Array
 from ..formula import grouping
-from ..formula.rows import Table, label_of
+from ..formula.rows import ModelRows, label_of
 from ..formula.syntax import Node
 from ..latent.priors import Prior
 from ..latent.products import differences
@@ -132,7 +132,7 @@ class SmoothTerm(Term):
         values = B.data / (high - low) if derivative else B.data
         return sparse.csr_array((values, (B.row, B.col + k * curves[B.row])), shape=(len(x), self.size))
 
-    def _curves(self, table: Table) -> Array:
+    def _curves(self, table: ModelRows) -> Array:
         if self.by is None:
             return np.zeros(len(table.data), dtype=int)
         groups = table.groups(self.by)
@@ -141,11 +141,11 @@ class SmoothTerm(Term):
             raise ValueError(f"{self.text} has no curve for {listing(groups[curves < 0].unique())}.")
         return curves
 
-    def design(self, table: Table) -> sparse.csr_array:
+    def design(self, table: ModelRows) -> sparse.csr_array:
         """Give each row the four B-splines that cover its value."""
         return self._evaluate(table.numbers(self.covariate), self._curves(table))
 
-    def slopes(self, table: Table) -> dict[str, sparse.csr_array]:
+    def slopes(self, table: ModelRows) -> dict[str, sparse.csr_array]:
         """Return the derivative of Z by the covariate."""
         derivative = self._evaluate(table.numbers(self.covariate), self._curves(table), derivative=True)
         return {label_of(self.covariate): derivative}
@@ -159,7 +159,7 @@ class SmoothTerm(Term):
         Z = self._evaluate(np.tile(values.astype(float), count), np.repeat(np.arange(count), len(values)))
         return (index if self.groups is None else table_levels(index, self.groups)), Z
 
-    def rug(self, table: Table) -> pd.Series:
+    def rug(self, table: ModelRows) -> pd.Series:
         """Return the covariate in each row, indexed by the row's curve."""
         return pd.Series(table.numbers(self.covariate), self._curves(table))
 

@@ -9,7 +9,7 @@ from scipy import sparse
 from .._errors import check_memory
 from .._saveable import saveable
 from .._types import Array
-from ..formula.rows import Table
+from ..formula.rows import ModelRows
 from ..formula.syntax import Node
 from ..graph.spectrum import icar_scale
 from ..latent.products import Ar1, Product, Walk
@@ -54,7 +54,7 @@ class TimeTerm(Term):
         """The calendar."""
         return self.calendar
 
-    def design(self, table: Table) -> sparse.csr_array:
+    def design(self, table: ModelRows) -> sparse.csr_array:
         """Give each row the effect of its time."""
         steps = self.calendar.locate(table.data)
         return incidence(steps, max(self.size, steps.max() + 1))
@@ -91,7 +91,7 @@ class InteractionTerm(TimeTerm):
 
     is_areal = True
 
-    def design(self, table: Table) -> sparse.csr_array:
+    def design(self, table: ModelRows) -> sparse.csr_array:
         """Give each row the effect of its area at its time."""
         steps, areas = self.calendar.locate(table.data), len(table.areas.ids)
         return incidence(steps * areas + table.area_codes, max(self.size, (steps.max() + 1) * areas))
@@ -114,7 +114,7 @@ class AreaTrendTerm(Term):
     center: float
     is_areal = True
 
-    def design(self, table: Table) -> sparse.csr_array:
+    def design(self, table: ModelRows) -> sparse.csr_array:
         """Give each row its area's slope times the steps since the `center` of the data's times."""
         return incidence(table.area_codes, self.size, self.calendar.locate(table.data) - self.center)
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from ..._errors import listing, warn
 from ..._types import Array
 from ...formula import Design
-from ...formula.rows import Table
+from ...formula.rows import ModelRows
 from ...graph.core import align_rows, match_ids
 from ...latent.terms import incidence
 from ...terms.levels import find_levels
@@ -118,7 +118,7 @@ def new_rows(model: Model, data: pd.DataFrame, center: Any, *, lags: bool, terms
     return rows
 
 
-def _matrix(model: Model, design: Design, table: Table) -> Array:
+def _matrix(model: Model, design: Design, table: ModelRows) -> Array:
     """Code new rows, with what the fitted design holds for their areas in any gaps."""
     X = design.new_matrix(table.data)
     if (gaps := np.isnan(X)).any():
@@ -144,7 +144,7 @@ def outcome_lag(model: Model, data: pd.DataFrame) -> sparse.csr_array:
     return cells.lag(model.graph)
 
 
-def lag_codes(table: Table) -> Array:
+def lag_codes(table: ModelRows) -> Array:
     """Return each row's area for lags. Without `area` these need a row for each, by index or in order."""
     ids, index = table.areas.ids, table.data.index
     if table.areas.column is not None:
@@ -159,7 +159,7 @@ def lag_codes(table: Table) -> Array:
     return np.argsort(align_rows(pd.Series(np.arange(len(index)), index), ids, "newdata").to_numpy())
 
 
-def _lagged_by_cell(model: Model, table: Table, cells: LagCells) -> pd.DataFrame:
+def _lagged_by_cell(model: Model, table: ModelRows, cells: LagCells) -> pd.DataFrame:
     """Return the covariates to lag, by cell: as the new rows give them, and elsewhere as they were fitted."""
     design = model.regression.slx
     assert design is not None
@@ -194,7 +194,7 @@ def _fitted_by_cell(model: Model, X: Array, cells: LagCells) -> Array:
 
 def _true_values(
     model: Model,
-    table: Table,
+    table: ModelRows,
     X: Array,
     by_cell: tuple[LagCells, pd.DataFrame] | None,
     keep_center: bool,

@@ -15,7 +15,7 @@ from ..._saveable import saveable
 from ..._seam import upward
 from ..._types import Array, Seed
 from ...formula.design import Design
-from ...formula.rows import Table
+from ...formula.rows import ModelRows
 from ...glm.deviance import glm_residuals
 from ...glm.fit import (
     INTERVAL,
@@ -297,7 +297,7 @@ class HGLMFit(PredictorFit, FullLikelihoodFit):
     def _map_to(self, newdata: pd.DataFrame) -> sparse.csr_array:
         """Return the map from all the effects to new rows."""
         fitted = self._design.data
-        table = Table(newdata, self._areas or find_areas(fitted), fitted)
+        table = ModelRows(newdata, self._areas or find_areas(fitted), fitted)
         return side_by_side([term.design(table) for term in self._terms])
 
     def _linear_predictor(self) -> Array:

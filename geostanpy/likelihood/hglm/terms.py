@@ -15,7 +15,7 @@ from ..._types import Array, GraphLike
 from ...esda.inputs import numbers
 from ...families import FAMILIES, Family, as_family
 from ...formula.design import Design, build_design, grouping
-from ...formula.rows import Table
+from ...formula.rows import ModelRows
 from ...graph.areas import Areas, arrange, model_areas, named_areas
 from ...graph.core import align_rows, as_graph, has_geometry, require_symmetric, split_labels
 from ...graph.scaling import warn_if_binary
@@ -62,7 +62,7 @@ class RandomTerm(Term):
         """The weights between the levels of a spatial term."""
         return self.structure.W if isinstance(self.structure, Autoregression) else None
 
-    def design(self, table: Table) -> sparse.csr_array:
+    def design(self, table: ModelRows) -> sparse.csr_array:
         """Return Z for rows in the fitted areas and groups."""
         if self.from_columns:
             return self._columns(table.data)
@@ -81,7 +81,7 @@ class RandomTerm(Term):
             )
         return _own_matrix(data[self.levels], data)[0]
 
-    def _locate(self, table: Table) -> Array:
+    def _locate(self, table: ModelRows) -> Array:
         if self.group is not None:
             ids = table.groups(self.group, "random")
         elif not self.levels.is_unique:
