@@ -54,10 +54,13 @@ class LikelihoodFit(Fit):
         return pd.Series(values, self._design.index, name=name, copy=True)
 
     def _compared(self, expected: Array, graph: Any, rates: bool) -> Diagnosis:
-        """Set the outcomes against their expected values: a vector, or columns of it and its 95% limits."""
+        """Set the outcomes against their expected values: a vector, or columns of it and its 95% limits.
+
+        With `rates` those are rates already, which a row without trials has too.
+        """
         design = self._design
         size = self.family.exposure(design.offset, design.trials) if rates else np.ones(len(design.y))
-        observed, values = design.y / size, expected.reshape(len(size), -1) / size[:, None]
+        observed, values = design.y / size, expected.reshape(len(size), -1)
         values = values if rates else values * design.populated[:, None]
         columns = ["mean", "2.5%", "97.5%"][: values.shape[1]]
         residuals = observed[:, None] - values[:, [0, 2, 1][: len(columns)]]
@@ -155,9 +158,11 @@ class PredictorFit(LikelihoodFit):
 
     def _diagnosis(self, rates: bool = True) -> Diagnosis:
         design, (eta, variance) = self._design, self._link(None, True)
-        trials = 1.0 if design.trials is None else design.trials[:, None]
+        trials = 1.0 if design.trials is None or rates else design.trials[:, None]
+        is_exposure = self.family.is_count and design.trials is None
+        offset = 0.0 if rates and is_exposure else design.offset
         with np.errstate(over="ignore"):
-            means = self.family.inverse_link(with_limits(eta + design.offset, variance).to_numpy())
+            means = self.family.inverse_link(with_limits(eta + offset, variance).to_numpy())
         return self._compared(means * trials, self._graph(), rates)
 
 

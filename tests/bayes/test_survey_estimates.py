@@ -87,6 +87,10 @@ def test_true_values_match_the_dense_posterior(name, method):
     rest = data.index.difference(EXACT)
     mc.assert_close(mc.fitted(fit).loc[rest], Dense(data, structure, other).fitted().loc[rest], 0.02, 0.02)
     assert np.abs(fit.fitted(summary=False)[:, EXACT] - data.y[EXACT].to_numpy()).max() < 1e-3
+    if name == "car_groups":
+        np.testing.assert_allclose(
+            fit.fitted(summary=False)[:, EXACT] - data.y[EXACT].to_numpy(), 0, atol=1e-9
+        )
     assert fit.diagnostic["min_ess_bulk"] > 100  # or else the comparison would tell little
     assert "sigma" not in fit.summary().index and "sigma" not in fit.priors
     assert fit.nobs == N - len(UNSAMPLED)
@@ -194,3 +198,11 @@ def test_agreement_with_sae(name, method):
         fit = gs.stan_sar("grapehect ~ area + workdays - 1", data, C=W, **options)
     theirs = pd.DataFrame({"mean": wanted["eblup"], "sd": np.sqrt(wanted["mse"])})
     mc.assert_close(mc.fitted(fit), theirs, mean=0.15, sd=0.15)
+
+
+def test_the_horseshoe_does_not_depend_on_the_unit_of_the_weights():
+    data, options = estimates().dropna(subset="y"), RUN | {"iter": 20}
+    options["C"] = A[data.index][:, data.index]
+    one, other = (gs.stan_esf("y ~ x", data, weights=k * (1 + data.x**2), **options) for k in (1, 1e4))
+    # sigma is then a hundred times as large, and multiplies the global scale.
+    assert 100 * other.priors["beta_ev"].global_scale == pytest.approx(one.priors["beta_ev"].global_scale)

@@ -95,3 +95,13 @@ def test_a_fit_without_shapes_asks_for_them():
     fit = gs.spatial_filter("y ~ 1", {"y": np.arange(12.0) % 5}, C=support.lattice(3, 4))
     with pytest.raises(ValueError, match="Pass the areas as `shape`"):
         fit.to_geodataframe()
+
+
+@pytest.mark.parametrize("model", ["hglm", "spgautor"])
+def test_a_blank_binomial_row_has_its_fitted_rate(model):
+    data = gs.datasets.nc_sids().set_index("FIPS").cx[-79:, :]
+    data["SID74"] = data["SID74"].mask(np.arange(len(data)) == 3)
+    options = {"random": gs.CAR(gs.shape2mat(data, quiet=True))} if model == "hglm" else {"spcov_type": "car"}
+    with warnings.catch_warnings(action="ignore"):
+        fit = getattr(gs, model)("cbind(SID74, BIR74 - SID74) ~ 1", data, family="binomial", **options)
+    assert_allclose(fit.to_geodataframe(by="row")["fitted"], fit.fitted(rates=True), equal_nan=False)

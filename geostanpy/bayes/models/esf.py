@@ -165,8 +165,9 @@ def _default_horseshoe(model: Model, A: sparse.csr_array, basis: Array, geostan:
         expected = float(np.clip(round(chun_count(z, positive_count(A))), 0.1, count - 0.1))
         global_scale = min(1.0, expected / (count - expected) / np.sqrt(n))
     spread = max(regression.spread, 0.1 * geostan)
-    if regression.se is not None and regression.family.link == "identity":
-        global_scale *= spread  # it is in units of sigma, which is then 1
+    if regression.family.link == "identity":
+        # It is in units of sigma, which is 1 for survey estimates, and otherwise grows with the weights.
+        global_scale *= spread if regression.se is not None else 1 / regression.noise_unit
     if regression.trials is not None and not geostan and known.sum() > 1:
         # Outcomes of 0 and 1 have no finite logits. Those of areas' totals serve however the trials are held.
         events, trials = (rows @ np.nan_to_num(column) for column in (regression.y, regression.trials))

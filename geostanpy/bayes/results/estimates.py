@@ -15,7 +15,7 @@ _FALSE_ALARMS = 1e-4
 def take_up_slack(fit: Posterior) -> None:
     """Move each exact row's own effect, in every draw, so that the predictor meets the estimate."""
     model = fit._specification
-    if fit._is_approximate or fit._dropped or (owner := slack_owner(model)) is None:
+    if fit._dropped or (owner := slack_owner(model)) is None:
         return
     rows = np.flatnonzero(exact_rows(model))
     slack = model.regression.response[rows, None] - Predictor(fit).eta().block(rows)

@@ -392,11 +392,7 @@ class SpmodelFit(Estimates, HasSurface):
         return KrigedSurface(self, undo_log, seed)
 
     def _diagnosis(self, rates: bool = True) -> Diagnosis:
-        expected, design = validation.expected(self, rates), self._design
-        size = self.family.exposure(design.offset, design.trials)[:, None] if rates else 1.0
-        found = self._compared(expected * size, self.C, rates)
-        found.fitted[:] = expected  # a row without trials has no count to divide, but it has a rate
-        return found
+        return self._compared(validation.expected(self, rates), self.C, rates)
 
     def _spatial_effect(self) -> pd.DataFrame | None:
         return self.spatial().drop(columns="sd") if prediction.no_spatial_effect(self) is None else None
