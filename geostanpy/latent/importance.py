@@ -36,6 +36,7 @@ _PROFILE_SHARE = 0.15  # of each marginal, at least, that follows its profile
 _TABLE = np.sinh(np.linspace(-4, 4, 321))  # where a marginal is tabulated, in sds
 _DISTANCES = (1.7, 3.6, 6, 9, 13, 19, 27)  # from the mode, in sds, at which a profile is taken
 _OFF_RIDGE, _PROFILE_FALL, _CLIFF = 3.0, 6.0, 30.0  # falls in log density; see `_profile`
+_NORMAL_TAIL = 3.6  # the first of those distances at which a normal density has fallen by `_PROFILE_FALL`
 _WORTH_TRYING = 0.5  # the move of the other coordinates, in sds, from which a profile tries shorter ones
 _LOOSE, _SIDESTEP = 0.4, 2.0  # the sd of a coordinate that may take over from another; its step, in sds
 _MATCHING_POINTS = 24  # for each coordinate
@@ -209,7 +210,7 @@ def _profile(evaluate: Evaluate, peak: Peak, j: int, at_mode: tuple[float, Any])
     found = {peak.center[j]: at_mode[0]}
     for sign in (-1, 1):
         t, state = peak.center, at_mode[1]
-        for step in sign * np.diff(_DISTANCES, prepend=0):
+        for distance, step in zip(_DISTANCES, sign * np.diff(_DISTANCES, prepend=0), strict=True):
             top, trials = max(found.values()), []
             may_bend = abs(step) * np.abs(others / peak.sd).max() > _WORTH_TRYING
             for share in (1, 0, 0.5) if may_bend else (1,):
@@ -222,7 +223,9 @@ def _profile(evaluate: Evaluate, peak: Peak, j: int, at_mode: tuple[float, Any])
                 aside = [(*evaluate(point, state), point) for point in t + sidesteps]
                 log_density, state, t = max([(log_density, state, t), *aside], key=lambda trial: trial[0])
             found[t[j]] = max(log_density, top - _CLIFF)
-            if log_density < top - _PROFILE_FALL:
+            # A tail that is longer than a normal one holds more mass beyond the same fall, in proportion.
+            length = max(distance / _NORMAL_TAIL, 1)
+            if log_density + np.log(length) < top - _PROFILE_FALL:
                 break
     return np.array(sorted(found.items())).T
 

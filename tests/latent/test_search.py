@@ -6,8 +6,9 @@ from scipy import linalg, optimize
 
 from geostanpy.latent.conjugate_gradients import conjugate_gradients
 from geostanpy.latent.differences import gradient_and_hessian, jacobian
+from geostanpy.latent.importance import ImportanceSampler
 from geostanpy.latent.newton import Bfgs, Differences, Exact, Iterate, maximise
-from geostanpy.latent.search import best_starts, find_peak, multistart
+from geostanpy.latent.search import Peak, best_starts, find_peak, multistart
 
 
 def twin(t):
@@ -108,3 +109,18 @@ def test_conjugate_gradients_solve_and_give_the_spectrum():
     assert not conjugate_gradients(H.dot, P.dot, 0 * right, 1e-16).solution.any()
     with pytest.raises(np.linalg.LinAlgError):
         conjugate_gradients((-H).dot, P.dot, right, 1e-16)
+
+
+def test_importance_sampling_reaches_a_low_long_tail():
+    """The log of a scale that may be zero has an exponential tail, whose mass is far beyond a narrow peak."""
+    share, sd = 0.04, 0.05
+
+    def evaluate(t, _):
+        peak = np.log((1 - share) / (sd * np.sqrt(2 * np.pi))) - t[0] ** 2 / (2 * sd**2)
+        tail = np.log(share) + t[0] - np.exp(t[0])
+        return np.logaddexp(peak, tail) - t[1:] @ t[1:] / 2, None
+
+    sampler = ImportanceSampler(evaluate, Peak(np.zeros(3), np.diag([sd, 1, 1])))
+    sampler.run(wanted=90, most=1000)
+    beyond = sampler.weights[sampler.points[:, 0] < -1].sum()
+    assert beyond == pytest.approx(share * -np.expm1(-np.exp(-1)), rel=0.2)
