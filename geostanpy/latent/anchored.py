@@ -34,7 +34,10 @@ _AXIS_DISTANCE = 1.8  # in sds, at which the error of keeping the sites is measu
 _PARABOLA_REACH = 1.5  # in those distances; beyond it that error is continued as a line
 _FAR_SHIFT = 1.5  # in sds: a correction that moves the peak so far is measured again there
 _MOST_SHIFTS = 3
-_STRAYED = 2.0  # in sds, from the anchor
+#: How many sds a mean may move from the anchor's before the sites are fitted afresh: where a site may rise
+#: without limit, as the likelihood is not log-concave; and where the family's parameters are not determined.
+_REACH, _LOOSE_REACH = 2.0, 1.0
+_DETERMINED = 0.4  # the sd of a hyperparameter's log or probit, below which it counts as determined
 _VISIBLE_SKEW = 0.15  # moves a 95% limit by 0.07 sd
 _STRETCH_DRAWS, _SKEW_DRAWS, _VARIANCE_DRAWS = 4, 16, 32
 
@@ -44,13 +47,14 @@ class Anchored(Method):
 
     def __init__(self, system: System, tick: Callable[[], Any]) -> None:
         super().__init__(system, tick)
-        d = len(system.hyper.free)
-        self.effort = Effort(_EFFECTIVE_POINTS * d, _MOST_POINTS * max(d, 2))
-        self.points_of_draws = _POINTS_OF_DRAWS
-        of_terms = {name for term in system.terms for name in term.limits}
-        self._family_varies = not of_terms.issuperset(system.hyper.free)
+        d, of_terms = len(system.hyper.free), {name for term in system.terms for name in term.limits}
+        self._of_family = set(system.hyper.free) - of_terms
+        self._reach = np.inf if system.family.log_concave else _REACH
         self._errors = np.zeros((2, d))  # of keeping the sites: up and down each axis of the peak
         self.peak = self._search()
+        if not self._are_determined(self._of_family):
+            self._reach = _LOOSE_REACH
+            self.peak = self._anchored_peak(self.peak.center, np.ones(d))
         for shifts in range(_MOST_SHIFTS + 1):
             self._errors = self._measured_errors()
             gradient = (self._errors[0] - self._errors[1]) / (2 * _AXIS_DISTANCE)
@@ -59,16 +63,23 @@ class Anchored(Method):
             self.peak = self._anchored_peak(self.peak(gradient), np.minimum(_SEARCH_UNIT * self.peak.sd, 1))
             self._errors = np.zeros((2, d))
         self._is_skewed = bool(np.abs(checks.total_skew(self._anchor, _SKEW_DRAWS)).max() > _VISIBLE_SKEW)
+        finest = max(system.terms, key=lambda term: term.size).limits if system.terms else ()
+        if self._are_determined({*self._of_family, *finest}):
+            self.effort = Effort(_EFFECTIVE_POINTS * d, _MOST_POINTS * max(d, 2))
+            self.points_of_draws = _POINTS_OF_DRAWS
+
+    def _are_determined(self, names: set[str]) -> bool:
+        """Tell whether the data leaves each of these hyperparameters little room."""
+        sds = dict(zip(self.system.hyper.free, self.peak.sd, strict=True))
+        return all(sds.get(name, 0) < _DETERMINED for name in names)
 
     def _start(self, values: Values) -> Sites:
         """Return the anchor's sites, refitted once to the likelihood if that has parameters of its own."""
-        return self._anchor.refitted(self._anchor.tilt(values)) if self._family_varies else self._sites
+        return self._anchor.refitted(self._anchor.tilt(values)) if self._of_family else self._sites
 
     def _log_likelihood(self, values: Values, state: Any) -> tuple[float, float]:
         normal = Normal(self.system, values, self._start(values))
-        # Unless the likelihood is log-concave, a site may rise without limit. It then serves only nearby.
-        strayed = np.abs(normal.mean - self._anchor.mean) > _STRAYED * self._anchor.sd
-        if not self.system.family.log_concave and strayed.any():
+        if (np.abs(normal.mean - self._anchor.mean) > self._reach * self._anchor.sd).any():
             found = self._propagate(values, None)[1]
             return found, found
         found = normal.site_log_likelihood

@@ -341,7 +341,7 @@ def exposure(m: Model, rng: Generator) -> None:
 
 @step(when=lambda m: m.family == "binomial")
 def trials(m: Model, rng: Generator) -> None:
-    binary = m.function == "autologistic" or (len(m.data) > 60 and rng.random() < 0.3)
+    binary = m.function in ("autologistic", "copcar") or (len(m.data) > 60 and rng.random() < 0.3)
     m.data["n"] = 1 if binary else 1 + rng.poisson(pick(rng, [10, 60, 2000]), len(m.data))
     if binary:
         m.tags.add("sparse")
@@ -483,7 +483,14 @@ SMOOTH_KERNELS = ["exponential", "gaussian", "matern", "cauchy", "rquad", "spher
 option("spcov_type", SMOOTH_KERNELS, 0.6, when=lambda m: m.layout == "points")
 option("spcov_type", ["car", "sar", "sar"], 0.6, when=on_map)
 option("estmethod", ["ml"], 0.3)
-option("estmethod", ["sv-wls"], 0.3, when=lambda m: m.function == "splm" and not m.has("random_intercept"))
+option(
+    "estmethod",
+    ["sv-wls"],
+    0.3,
+    when=lambda m: (
+        m.function == "splm" and not m.has("random_intercept") and not m.given("spcov_type", "none")
+    ),
+)
 option("sv_options", [{"bins": 10}], 0.7, when=lambda m: m.given("estmethod", "sv-wls"))
 option("anisotropy", [True], 0.15, when=lambda m: not m.given("estmethod", "sv-wls"))
 option("local", [True], 0.2, when=lambda m: not m.given("estmethod", "sv-wls"))
@@ -494,7 +501,12 @@ option("method", ["EQL1"], 0.5, when=lambda m: m.function == "hglm" and m.family
 option("fix_disp", [1], 0.6, when=lambda m: m.family in ("poisson", "binomial"))
 option("disp", ["~ z"], 0.6, when=lambda m: m.has("z") and m.layout == "panel" and not m.has("fix_disp"))
 option("method", ["DT"], 0.5, when=lambda m: m.function == "copcar" and not m.has("sparse"))
-option("method", ["CE"], 0.8, when=lambda m: m.function == "copcar" and "method" not in m.arguments)
+option(
+    "method",
+    ["CE"],
+    0.8,
+    when=lambda m: m.function == "copcar" and m.family != "binomial" and "method" not in m.arguments,
+)
 option("m", [100], 1.0, when=lambda m: m.given("method", "CE"))
 option("confint", ["sandwich"], 0.5)
 option("bootit", [40], 1.0)
