@@ -176,3 +176,13 @@ def test_the_large_route_does_not_follow_the_site_of_an_outlier_to_infinity(monk
     monkeypatch.setattr(posterior, "_MOST_WORK", 0)
     large = gs.stan_glm("y ~ ar1(year)", data, **options).summary()
     assert ((large["50%"] - usual["50%"]).abs() <= 0.3 * usual["sd"]).all()
+
+
+def test_the_large_route_follows_a_dispersion_that_competes_with_the_field(monkeypatch):
+    rng = support.fixed_rng(4)
+    data = pd.DataFrame({"y": rng.poisson(20 * np.exp(0.4 * rng.normal(size=30) + np.arange(30) / 15))})
+    options = {"C": A, "type": "leroux", "family": "negative_binomial", "method": "ep", "seed": 1}
+    usual = gs.stan_car("y ~ 1", data, quiet=True, **options).summary().drop("intercept")
+    monkeypatch.setattr(posterior, "_MOST_WORK", 0)
+    large = gs.stan_car("y ~ 1", data, quiet=True, **options).summary().drop("intercept")
+    assert ((large["2.5%"] - usual["2.5%"]).abs() <= 0.1 * usual["sd"]).all()
