@@ -25,6 +25,7 @@ from .search import Peak
 
 #: The log density at a point, and a state to start from near it, given that of a neighbour or None.
 Evaluate = Callable[[Array, Any], tuple[float, Any]]
+_Tried = tuple[float, Any, Array]  # a log density, its state and its point
 
 _ROUND = 8  # the fewest points of a round, for each coordinate
 _GROWTH = 0.25  # later rounds add this share of the points so far
@@ -39,6 +40,7 @@ _OFF_RIDGE, _PROFILE_FALL, _CLIFF = 3.0, 6.0, 30.0  # falls in log density; see 
 _NORMAL_TAIL = 3.6  # the first of those distances at which a normal density has fallen by `_PROFILE_FALL`
 _WORTH_TRYING = 0.5  # the move of the other coordinates, in sds, from which a profile tries shorter ones
 _LOOSE, _SIDESTEP = 0.4, 2.0  # the sd of a coordinate that may take over from another; its step, in sds
+_MOST_SIDESTEPS = 3
 _MATCHING_POINTS = 24  # for each coordinate
 
 
@@ -220,14 +222,25 @@ def _profile(evaluate: Evaluate, peak: Peak, j: int, at_mode: tuple[float, Any])
                     break
             log_density, state, t = max(trials, key=lambda trial: trial[0])
             if log_density < top - _OFF_RIDGE:
-                aside = [(*evaluate(point, state), point) for point in t + sidesteps]
-                log_density, state, t = max([(log_density, state, t), *aside], key=lambda trial: trial[0])
+                log_density, state, t = _step_aside(evaluate, (log_density, state, t), sidesteps)
             found[t[j]] = max(log_density, top - _CLIFF)
             # A tail that is longer than a normal one holds more mass beyond the same fall, in proportion.
             length = max(distance / _NORMAL_TAIL, 1)
             if log_density + np.log(length) < top - _PROFILE_FALL:
                 break
     return np.array(sorted(found.items())).T
+
+
+def _step_aside(evaluate: Evaluate, start: _Tried, sidesteps: Array) -> _Tried:
+    """Take the best of some steps, if any raises the density, and repeat it while it does."""
+    best = start
+    for _ in range(_MOST_SIDESTEPS):
+        last, state, t = best
+        best = max([best, *((*evaluate(point, state), point) for point in t + sidesteps)], key=lambda x: x[0])
+        if best[0] == last:
+            break
+        sidesteps = (best[2] - t)[None]
+    return best
 
 
 def _quantiles(profile: Array, power: float) -> Array:
