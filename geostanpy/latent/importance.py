@@ -40,6 +40,7 @@ _OFF_RIDGE, _PROFILE_FALL, _CLIFF = 3.0, 6.0, 30.0  # falls in log density; see 
 _NORMAL_TAIL = 3.6  # the first of those distances at which a normal density has fallen by `_PROFILE_FALL`
 _WORTH_TRYING = 0.5  # the move of the other coordinates, in sds, from which a profile tries shorter ones
 _LOOSE, _SIDESTEP = 0.4, 2.0  # the sd of a coordinate that may take over from another; its step, in sds
+_IDLE, _LEAP = 0.8, 3.5  # the same for one that may have a valley to cross first
 _MOST_SIDESTEPS = 3
 _MATCHING_POINTS = 24  # for each coordinate
 
@@ -208,7 +209,9 @@ def _profile(evaluate: Evaluate, peak: Peak, j: int, at_mode: tuple[float, Any])
     own = np.eye(len(peak.center))[j] * peak.sd[j]
     others = peak.root @ peak.root[j] / peak.sd[j] - own
     loose = (peak.sd > _LOOSE) & (own == 0) & (peak.sd[j] > _LOOSE / 4)
-    sidesteps = np.kron([[_SIDESTEP], [-_SIDESTEP]], np.diag(peak.sd)[loose])
+    idle = loose & (peak.sd > _IDLE)
+    lengths = np.vstack([_SIDESTEP * np.diag(peak.sd)[loose], _LEAP * np.diag(peak.sd)[idle]])
+    sidesteps = np.vstack([lengths, -lengths])
     found = {peak.center[j]: at_mode[0]}
     for sign in (-1, 1):
         t, state = peak.center, at_mode[1]
