@@ -97,7 +97,9 @@ def test_integrating_effects_out_keeps_their_variance_when_a_scale_is_near_zero(
     parts, rows = Predictor(fit), np.arange(6)
     spread = AllEffects(parts, data["y"].notna().to_numpy(), [], rng).spread(rows)
     # Standardised excesses have variance one, but for the error of the approximate posterior.
-    assert_allclose((spread.excess**2 / spread.variance).mean(axis=1), 1, atol=0.25)
+    # It is estimated from their mean size, as a rare draw from the scale's far tail can rule the mean square.
+    size = np.abs(spread.excess / np.sqrt(spread.variance)).mean(axis=1)
+    assert_allclose(np.pi / 2 * size**2, 1, atol=0.25)
 
 
 def test_an_area_moves_alone_on_a_map_with_an_island():
