@@ -5,11 +5,11 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from contextvars import ContextVar, copy_context
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -18,7 +18,9 @@ from ._types import Seed
 
 _TERMINATING = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 _SERIAL = ContextVar("serial", default=False)  # whether `in_threads` must keep to the calling thread
+_PINNED = ContextVar("pinned", default=False)  # whether BLAS is already kept to one thread
 _CORES: ContextVar[int | None] = ContextVar("cores", default=None)  # as set by `using_cores`
+_STOP: ContextVar[threading.Event | None] = ContextVar("stop", default=None)  # set when a pool must end
 _LONG = 50  # items that deserve a progress bar
 _Result = TypeVar("_Result")
 
@@ -39,11 +41,8 @@ def core_count(cores: int | None = None) -> int:
 @contextmanager
 def using_cores(cores: int | None) -> Iterator[None]:
     """Make a call's `cores` the default of `core_count`, for work that lies many calls below it."""
-    token = _CORES.set(_CORES.get() if cores is None else core_count(cores))
-    try:
+    with _holding(_CORES, _CORES.get() if cores is None else core_count(cores)):
         yield
-    finally:
-        _CORES.reset(token)
 
 
 def in_threads(
@@ -56,41 +55,126 @@ def in_threads(
 
     The results do not depend on the number of threads, provided that `items` do not, and that `function`
     shares no random generator: BLAS keeps to one thread throughout. An error or Ctrl-C drops the items that
-    have not begun, so each should be short. `quiet` is that of `progress_bar`.
+    have not begun, and ends the others at their next `checkpoint`. `quiet` is that of `progress_bar`.
     """
     if len(items) < 2 or _SERIAL.get():
-        return [function(item) for item in items]
-    threads = min(core_count(cores), len(items))
+        return [_checked(function, item) for item in items]
+    results: list[Any] = [None] * len(items)
+    places, stop = iter(range(len(items))), threading.Event()
 
-    def collect(results: Iterator[_Result]) -> list[_Result]:
-        return list(
-            results if len(items) < _LONG else progress_bar(None, quiet, iterable=results, total=len(items))
-        )
-
-    with one_thread():
-        if threads == 1:
-            return collect(map(function, items))
-        context = copy_context()  # carries `_SERIAL` and NumPy's errstate into the threads
-        pool = ThreadPoolExecutor(threads)
+    def work(processors: set[int]) -> None:
         try:
-            return collect(pool.map(lambda item: context.copy().run(function, item), items))
+            with _bound_to(processors):
+                for place in places:  # each thread takes the next item that is left
+                    results[place] = _checked(function, items[place])
+                    bar.update()
+        except CancelledError:  # another thread has the reason
+            pass
+        except BaseException:
+            stop.set()
+            raise
+
+    own, *others = _shares_of_processors(min(core_count(cores), len(items)))
+    with (
+        progress_bar(None, quiet or len(items) < _LONG, total=len(items)) as bar,
+        one_thread(),
+        _holding(_STOP, stop),
+        ThreadPoolExecutor(len(others) or 1) as pool,
+    ):
+        try:
+            # A copy of the context carries these settings and NumPy's errstate into each thread.
+            futures = [pool.submit(copy_context().run, work, processors) for processors in others]
+            work(own)
+            for future in futures:
+                future.result()
         finally:
-            pool.shutdown(cancel_futures=True)
+            stop.set()
+    return results
+
+
+def _shares_of_processors(threads: int) -> list[set[int]]:
+    """Divide the processors that may be used among some threads; an empty share means any of them.
+
+    Threads that often wake each other, as they do for the interpreter's lock, may else be left on one.
+    """
+    allowed = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+    if not 1 < threads <= len(allowed):
+        return [set()] * threads
+    return [set(allowed[k::threads]) for k in range(threads)]
+
+
+@contextmanager
+def _bound_to(processors: set[int]) -> Iterator[None]:
+    """Keep the calling thread to some processors for a while, if the system allows."""
+    with ExitStack() as stack:
+        if processors and hasattr(os, "sched_setaffinity"):
+            with suppress(OSError):
+                before = os.sched_getaffinity(0)
+                os.sched_setaffinity(0, processors)
+                stack.callback(os.sched_setaffinity, 0, before)
+        yield
+
+
+def _checked(function: Callable[[Any], _Result], item: Any) -> _Result:
+    checkpoint()
+    return function(item)
+
+
+def checkpoint() -> None:
+    """In a thread of `in_threads`, give up the item if another has failed or the user has pressed Ctrl-C."""
+    if (stop := _STOP.get()) is not None and stop.is_set():
+        raise CancelledError
+
+
+@contextmanager
+def _holding(variable: ContextVar, value: Any) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep BLAS to one thread for a while, which leaves the cores to `in_threads`."""
+    if _PINNED.get():
+        yield
+        return
+    from threadpoolctl import ThreadpoolController
+
+    libraries = ThreadpoolController()
+    several = any(library["num_threads"] != 1 for library in libraries.info())
+    with _holding(_PINNED, True), libraries.limit(limits=1) if several else nullcontext():
+        yield
+
+
+def without_threads() -> AbstractContextManager[None]:
+    """Keep `in_threads` to the calling thread for a while, and leave BLAS as it is."""
+    return _holding(_SERIAL, True)
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
     """Keep BLAS and `in_threads` to one thread for a while."""
-    from threadpoolctl import ThreadpoolController
+    with one_blas_thread(), without_threads():
+        yield
 
-    libraries = ThreadpoolController()
-    several = any(library["num_threads"] != 1 for library in libraries.info())
-    token = _SERIAL.set(True)
-    try:
-        with libraries.limit(limits=1) if several else nullcontext():
-            yield
-    finally:
-        _SERIAL.reset(token)
+
+if TYPE_CHECKING or sys.version_info >= (3, 12):
+    from functools import cached_property as cached_property
+else:
+
+    class cached_property:
+        """As in Python 3.12. That of 3.11 has one lock for all instances, so threads would take turns."""
+
+        def __init__(self, function: Callable[[Any], Any]) -> None:
+            self.function, self.__doc__ = function, function.__doc__
+
+        def __get__(self, instance: Any, owner: type | None = None) -> Any:
+            if instance is None:
+                return self
+            return vars(instance).setdefault(self.function.__name__, self.function(instance))
 
 
 def generator(seed: Seed) -> np.random.Generator:

@@ -24,6 +24,11 @@ _LINKS: dict[str, tuple[Any, Any]] = {
 }
 
 
+def _log1p_exp(x: Any) -> Array:
+    """Return log(1 + exp(x)) without overflow, several times as fast as NumPy's `logaddexp`."""
+    return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
+
+
 @dataclass(frozen=True)
 class Family:
     """An outcome distribution with its link. A saved fit stores only its `name`."""
@@ -193,7 +198,7 @@ class _Binomial(Family):
 
     def log_density(self, y: Any, eta: Any, trials: Any = None, dispersion: Any = None) -> Array:
         choose = -special.betaln(y + 1, trials - y + 1) - np.log1p(trials)
-        return choose + y * eta - trials * np.logaddexp(0, eta)
+        return choose + y * eta - trials * _log1p_exp(eta)
 
     def variance(self, eta: Any, trials: Any = None, dispersion: Any = None) -> Array:
         return trials * special.expit(eta) * special.expit(-eta)
@@ -249,7 +254,7 @@ class _NegativeBinomial(Family):
     def log_density(self, y: Any, eta: Any, trials: Any = None, dispersion: Any = None) -> Array:
         odds = eta - np.log(dispersion)
         choose = -special.betaln(dispersion, y + 1) - np.log(y + dispersion)
-        return choose + y * odds - (y + dispersion) * np.logaddexp(0, odds)
+        return choose + y * odds - (y + dispersion) * _log1p_exp(odds)
 
     def variance(self, eta: Any, trials: Any = None, dispersion: Any = None) -> Array:
         return np.exp(eta) + np.exp(2 * eta) / dispersion

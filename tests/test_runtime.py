@@ -12,7 +12,7 @@ import pytest
 
 import geostanpy as gs
 from geostanpy._errors import _container_limits, available_memory
-from geostanpy._runtime import in_threads, one_thread
+from geostanpy._runtime import checkpoint, in_threads, one_thread
 
 
 def test_threads_keep_the_order_and_the_error_state():
@@ -43,6 +43,30 @@ def test_threads_stop_at_an_interrupt_or_an_error(stop, error):
         in_threads(work, range(40), 2)
     assert len(begun) < 40
     assert threading.active_count() <= before
+
+
+def test_a_long_item_ends_at_its_checkpoint_and_the_caller_keeps_its_processors():
+    processors, caller, begun = (
+        getattr(psutil.Process(), "cpu_affinity", list),
+        threading.get_ident(),
+        threading.Event(),
+    )
+    before, steps = processors(), []
+
+    def work(_):
+        if threading.get_ident() == caller:
+            begun.wait(60)
+            raise KeyboardInterrupt
+        begun.set()
+        for step in range(3000):
+            checkpoint()
+            steps.append(step)
+            time.sleep(0.01)
+
+    with pytest.raises(KeyboardInterrupt):
+        in_threads(work, range(2), 2)
+    assert len(steps) < 3000
+    assert processors() == before
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,7 @@ def warn_of_conflicts(request: Request, model: Model, drawn: Drawn) -> None:
         relaxed = replace(model, priors=model.priors | weak)
         approximation = approximation_of(relaxed)
         start = replace(relaxed.hyper, guesses=middle).start
-        peak = find_peak(lambda t: approximation.explore(t)[0], start)
+        peak = find_peak(approximation.evaluate, start)
         _warn_of_coefficients(request, model, drawn, approximation, peak)
         held = _held_back(model, approximation, peak, start, [n for n in free if model.prior_key(n) in weak])
     for name in free:

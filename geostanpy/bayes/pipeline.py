@@ -11,7 +11,7 @@ from .results.convergence import warning_text
 from .results.estimates import take_up_slack, warn_of_shared_effects
 from .results.zeros import warn_of_absent_zeros
 from .sampled import as_sampled
-from .sampling import Drawn, draw, named_draws
+from .sampling import Drawn, draw, named_draws, sharing_cores
 
 
 def fit_model(
@@ -23,15 +23,18 @@ def fit_model(
     for name, prior in model.priors.items() if not options.quiet else ():
         if name not in request.given and not name.startswith("ME_"):
             print(f"Default prior for {name}: {prior!r}")
-    model, doubts = refined(model)
+    cores = options.settings().cores
+    with sharing_cores(model, cores):
+        model, mode, doubts = refined(model)
     for doubt in doubts:
         warn(doubt)
-    drawn = draw(model, options, method)
+    drawn = draw(model, options, method, mode)
     fit = build_fit(model, drawn, options, kind, type, dropped)
-    fit._cores = options.settings().cores
+    fit._cores = cores
     take_up_slack(fit)
     if not model.prior_only:
-        warn_of_conflicts(request, as_sampled(model), drawn)
+        with sharing_cores(model, cores):
+            warn_of_conflicts(request, as_sampled(model), drawn)
         warn_of_absent_zeros(fit)
         warn_of_shared_effects(fit)
     if text := warning_text(fit, fit.summary()):

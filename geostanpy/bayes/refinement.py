@@ -14,10 +14,10 @@ from .sampled import as_sampled
 _MOST_TRIALS = 8
 
 
-def refined(model: Model) -> tuple[Model, list[str]]:
-    """Return the model once no term asks for a finer version of itself, and the doubts that are left."""
+def refined(model: Model) -> tuple[Model, Values, list[str]]:
+    """Return the model once no term asks to be finer, any mode that was found, and the doubts left."""
     if not any(term.is_approximate for term in model.terms):
-        return model, []
+        return model, {}, []
 
     def system_of(terms: list[Term]) -> System:
         return as_sampled(replace(model, terms=terms)).system(exact=False)
@@ -31,4 +31,4 @@ def refined(model: Model) -> tuple[Model, list[str]]:
         terms, guesses = [term for term, _ in answers], trial.values
         if terms == trial.terms:
             break
-    return replace(model, terms=terms), [doubt for _, doubt in answers if doubt]
+    return replace(model, terms=terms), guesses, [doubt for _, doubt in answers if doubt]

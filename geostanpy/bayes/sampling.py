@@ -1,19 +1,23 @@
 """Find the peak of a model's posterior, and draw from it by NUTS or an approximate method."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from .._errors import check_choice, check_memory, warn
+from .._runtime import one_blas_thread, using_cores
 from .._types import Array
 from ..latent.peaks import survey_peaks
 from ..latent.search import Peak
+from ..latent.structures import Values
 from ..latent.system import Approximation
 from . import engines
 from .approximate import Declined, approximate, default_draws, is_large, pooled
 from .exact import slack_owner, with_slack
+from .funnel import funnel_doubts
 from .initial import initial_values
 from .model import Model
 from .options import Options
@@ -23,6 +27,7 @@ from .sampled import as_reported, as_sampled
 
 METHODS = ("nuts", "laplace", "ep", "auto")
 _CHEAP = 5000  # rows, up to which the search for other peaks can afford to be thorough
+_WORTH_THREADS = 1000  # rows or effects; with fewer, threads would mostly wait for the interpreter
 
 
 @dataclass
@@ -66,6 +71,14 @@ def approximation_of(model: Model, exact: bool = False) -> Approximation:
     return model.system(exact) if model.error is None else AutoNormal(model)
 
 
+@contextmanager
+def sharing_cores(model: Model, cores: int | None) -> Iterator[None]:
+    """Let threads share the points of the hyperparameters, if the model is large enough to repay that."""
+    size = max(len(model.areas.codes), sum(term.size for term in model.terms))
+    with using_cores(cores if size >= _WORTH_THREADS else 1), one_blas_thread():
+        yield
+
+
 def locate(model: Model, approximation: Approximation, thorough: bool = True) -> tuple[Peak, list[str]]:
     """Return the highest peak of the hyperparameters, and a doubt if it has a rival."""
     hyper, cheap = approximation.hyper, len(model.areas.codes) <= _CHEAP
@@ -79,9 +92,7 @@ def locate(model: Model, approximation: Approximation, thorough: bool = True) ->
     more = np.array([-1 if name == "dispersion" else 1 for name in hyper.free])  # towards more variation
     none = start - 3 * more * np.isin(np.arange(len(start)), scales)
     restarts = [none + 3.5 * more * np.eye(len(start))[k] for k in competing]
-    found = survey_peaks(
-        lambda t: approximation.explore(t)[0], start, [] if model.prior_only else axes, restarts
-    )
+    found = survey_peaks(approximation.evaluate, start, [] if model.prior_only else axes, restarts)
     approximation.settle(found.peak.center)
     if found.rival is None:
         return found.peak, []
@@ -98,7 +109,8 @@ def _loosened(model: Model) -> Model:
     """Return the model with any slack that NUTS needs at exact outcomes."""
     if slack_owner(model) is None:
         return model
-    peak = locate(model, approximation_of(model), thorough=False)[0]
+    with sharing_cores(model, 1):
+        peak = locate(model, approximation_of(model), thorough=False)[0]
     return with_slack(model, model.hyper.values(peak.center))
 
 
@@ -106,12 +118,21 @@ def build_program(model: Model) -> Program:
     """Return the Stan program for a model."""
     model = _loosened(as_sampled(model))
     approximation = approximation_of(model)
-    return Program(model, approximation, locate(model, approximation)[0])
+    with sharing_cores(model, 1):
+        peak = locate(model, approximation)[0]
+    return Program(model, approximation, peak)
 
 
-def draw(model: Model, options: Options, method: str) -> Drawn:
-    """Draw by the given method; "auto" tries expectation propagation, and then NUTS."""
-    return replace(_draw(as_sampled(model), options, method), seed=options.settings().seed)
+def draw(model: Model, options: Options, method: str, guesses: Values | None = None) -> Drawn:
+    """Draw by the given method; "auto" tries expectation propagation, and then NUTS.
+
+    The search for the peak starts from any `guesses` at the hyperparameters.
+    """
+    model = as_sampled(model)
+    if guesses:
+        model = replace(model)
+        model.hyper = replace(model.hyper, guesses=model.hyper.guesses | dict(guesses))
+    return replace(_draw(model, options, method), seed=options.settings().seed)
 
 
 def _draw(model: Model, options: Options, method: str) -> Drawn:
@@ -167,9 +188,10 @@ def _approximate(model: Model, options: Options, method: str) -> Drawn:
     if options.iter is None:
         count = settings.chains * max(default_draws(system, count) // settings.chains, 1)
     _check_room(model, count)
-    peak, doubts = (None, []) if is_large(system) else locate(model, system, thorough=False)
     rng = np.random.default_rng(settings.seed)
-    found = approximate(system, rows, peak, method, count, rng, options.quiet)
+    with sharing_cores(model, settings.cores):
+        peak, doubts = (None, []) if is_large(system) else locate(model, system, thorough=False)
+        found = approximate(system, rows, peak, method, count, rng, options.quiet)
     p = len(model.regression.names)
     draws = {"coef": found.coef[:, :p]} | found.effects
     if found.coef.shape[1] > p:
@@ -199,7 +221,8 @@ def _sample(model: Model, options: Options) -> Drawn:
     engines.choose_engine(options.engine, output_dir=options.output_dir)
     _check_room(model, settings.chains * settings.kept)
     approximation = approximation_of(model)
-    peak, doubts = locate(model, approximation)
+    with sharing_cores(model, settings.cores):
+        peak, doubts = locate(model, approximation)
     program = Program(
         model, approximation, peak, brief=settings.chains * (settings.warmup + settings.draws) <= 400
     )
@@ -238,4 +261,4 @@ def _sample(model: Model, options: Options) -> Drawn:
     if raw:
         draws |= {name: own for name, own in program.read_raw(samples.draws).items() if name in raw}
     more = {"version": samples.version, "stats": samples.stats, "max_treedepth": settings.max_treedepth}
-    return Drawn("nuts", engine, values, draws, doubts, **more)
+    return Drawn("nuts", engine, values, draws, doubts + funnel_doubts(approximation, values), **more)

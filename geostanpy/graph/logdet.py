@@ -70,11 +70,11 @@ class LogDeterminant:
         rho = float(rho)
         if self._eigenvalues is not None:
             return float(np.log(np.abs(1 - rho * self._eigenvalues)).sum())
-        if rho not in self._known:
+        if (found := self._known.get(rho)) is None:
             if len(self._known) > 10_000:
                 self._known.clear()
-            self._known[rho] = self._factorise(rho)
-        return self._known[rho]
+            found = self._known[rho] = self._factorise(rho)
+        return found
 
     def _factorise(self, rho: float) -> float:
         if self._cholesky is not None:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from .._runtime import in_threads
 from .._types import Array
 from . import checks
 from .ep import NEARLY_SETTLED, Normal, Sites, propagate
@@ -79,12 +80,16 @@ class Anchored(Method):
 
     def _log_likelihood(self, values: Values, state: Any) -> tuple[float, float]:
         normal = Normal(self.system, values, self._start(values))
-        if (np.abs(normal.mean - self._anchor.mean) > self._reach * self._anchor.sd).any():
+        if self._has_strayed(normal):
             found = self._propagate(values, None)[1]
-            return found, found
-        found = normal.site_log_likelihood
-        found += self._correction(self.system.hyper.coordinates(values))
+        else:
+            found = normal.site_log_likelihood + self._correction(self.system.hyper.coordinates(values))
         return found, found
+
+    def _has_strayed(self, normal: Normal) -> bool:
+        """Tell whether some mean has moved so far that the anchor's sites no longer serve."""
+        reach, anchor = self._reach, self._anchor
+        return reach < np.inf and bool((np.abs(normal.mean - anchor.mean) > reach * anchor.sd).any())
 
     def _log_density(self, t: Array) -> float:
         return self.evaluate(t, None)[0]
@@ -116,7 +121,7 @@ class Anchored(Method):
         """Take Newton steps along all axes at once while the anchor follows, and then find the peak."""
         hyper, t = self.system.hyper, self.system.hyper.start
         log_density = self._move_anchor(t, None)
-        differences = Differences(self._log_density, np.full(len(t), _FIRST_DIFFERENCE), diagonal=True)
+        differences = Differences(self.evaluate, np.full(len(t), _FIRST_DIFFERENCE), diagonal=True)
         for _ in range(_MOST_ANCHORS if len(t) else 0):
             new = self._newton_step(t, differences)
             is_short = np.abs((new - t) / differences.steps).max() < 1
@@ -130,7 +135,7 @@ class Anchored(Method):
 
     def _anchored_peak(self, start: Array, unit: Array) -> Peak:
         """Find the peak, in steps measured by a `unit`, and move the anchor there."""
-        found = find_peak(lambda z: self._log_density(start + unit * z), np.zeros(len(start)))
+        found = find_peak(lambda z, _: self.evaluate(start + unit * z, None), np.zeros(len(start)))
         peak = Peak(start + unit * found.center, unit[:, None] * found.root)
         self._move_anchor(peak.center, self._start(self.system.hyper.values(peak.center)))
         return peak
@@ -146,8 +151,10 @@ class Anchored(Method):
     def _measured_errors(self) -> Array:
         """Return the error of keeping the sites, up and down each axis of the peak, less that at the peak."""
         steps = _AXIS_DISTANCE * np.eye(len(self.peak.center))
-        errors = [[self._error_at(t) for t in self.peak(sign * steps)] for sign in (1, -1)]
-        return np.nan_to_num(np.array(errors) - self._error_at(self.peak.center))
+        middle, *errors = in_threads(
+            self._error_at, [self.peak.center, *self.peak(steps), *self.peak(-steps)]
+        )
+        return np.nan_to_num(np.reshape(errors, (2, -1)) - middle)
 
     def _correction(self, t: Array) -> float:
         """Return the sum of the parabolas through the errors along each axis."""

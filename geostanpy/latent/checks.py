@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from .._runtime import in_threads
 from .._types import Array
 from .ep import Normal
 from .quadrature import Quadrature
@@ -134,15 +135,18 @@ class NormalMixture:
         """
         mean = self.shares @ self.means
         sd = np.sqrt(self.shares @ (self.sds**2 + (self.means - mean) ** 2))
-        found = mean + np.outer(_SCORES, sd)
-        for quantile, wanted in zip(found, _SCORES, strict=True):
+
+        def at_score(wanted: float) -> Array:
+            quantile = mean + wanted * sd
             for _ in range(_NEWTON_STEPS):
                 z = (quantile - self.means) / self.sds
                 z -= self.skews * (wanted**2 - 1) / 6
                 score = special.ndtri(np.clip(self.shares @ special.ndtr(z), 1e-12, 1 - 1e-12))
                 slope = self.shares @ (np.exp((score**2 - z**2) / 2) / self.sds)
                 quantile += np.clip((wanted - score) / slope, -_LONGEST_STEP * sd, _LONGEST_STEP * sd)
-        return found
+            return quantile
+
+        return np.array(in_threads(at_score, _SCORES))
 
 
 def errors(found: NormalMixture, better: NormalMixture, outward: Callable[[Array], Array]) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._runtime import in_threads
 from .._types import Array
 
 
@@ -28,19 +29,22 @@ def gradient_and_hessian(
 ) -> tuple[Array, Array]:
     """Return the gradient and the Hessian of a function that has no derivatives, given its `value` at `t`.
 
-    In d coordinates this takes d (d + 1) evaluations, or 2 d for the `diagonal` of the Hessian alone.
+    In d coordinates this takes d (d + 1) evaluations, or 2 d for the `diagonal` of the Hessian alone. They
+    are shared among threads.
     """
-    moves = np.diag(steps)
-    up = np.array([f(t + move) for move in moves])
-    down = np.array([f(t - move) for move in moves])
-    pairs = [] if diagonal else itertools.combinations(range(len(t)), 2)
+    d, moves = len(t), np.diag(steps)
+    pairs = [] if diagonal else list(itertools.combinations(range(d), 2))
+    directions = [*moves, *(moves[i] + moves[j] for i, j in pairs)]
+    up, down = np.reshape(
+        in_threads(f, [t + sign * move for sign in (1, -1) for move in directions]), (2, -1)
+    )
     with np.errstate(invalid="ignore"):
-        second = np.diag(up + down - 2 * value)
-        for i, j in pairs:
+        along = up + down - 2 * value
+        second = np.diag(along[:d])
+        for (i, j), along_both in zip(pairs, along[d:], strict=True):
             # The second difference along the sum of two moves is H_ii + 2 H_ij + H_jj.
-            along_both = f(t + moves[i] + moves[j]) + f(t - moves[i] - moves[j]) - 2 * value
             second[i, j] = second[j, i] = (along_both - second[i, i] - second[j, j]) / 2
-        return (up - down) / (2 * steps), second / np.outer(steps, steps)
+        return (up - down)[:d] / (2 * steps), second / np.outer(steps, steps)
 
 
 def positive_definite(matrix: Array, least: float) -> Array:

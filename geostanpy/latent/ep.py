@@ -11,29 +11,30 @@ is matched, and the draws get the missing variance with their skewness, in `Norm
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from .._runtime import cached_property
 from .._types import Array
+from ..native.summaries import summed_moves
 from .mode import Hessian, Mode
 from .rounding import rounding_error
 from .structures import Values
 from .system import System
-from .tilting import Tilted, displace, tilt
+from .tilting import REACH, Tilted, as_powers
 
 #: The most numbers to draw at once.
 BLOCK = 2**21
 #: The `Normal.error` below which the last correction of the means makes up for further sweeps.
 NEARLY_SETTLED = 4.0
-_AT_ONCE = 2**14  # values of a likelihood, each of which may be a sum over censored counts
 _MOST_SWEEPS, _MOST_WARM_SWEEPS = 60, 15  # from the mode, and from a neighbour's sites
 _SETTLED = 0.04  # the largest change of a mean or sd, in sds; the last change is still made
 _SETTLED_LIKELIHOOD = 0.05  # the same for the log marginal likelihood
 _LONGEST_STEP = 3.0  # of any variable in one sweep, in sds
 _SLOW = 0.6  # a sweep that leaves more than this share of the error is slow
 _DAMPING_DOWN, _DAMPING_UP, _LEAST_DAMPING = 0.6, 1.1, 0.1
+_NORMAL_DF = 1e12  # the degrees of freedom of a Student-t that stands for a normal
 _MOST_BORROWED_SKEW = 2.0
 
 
@@ -48,8 +49,6 @@ class Sites:
         A guess at the posterior mean.
     constant : float
         What is added to the sum of the log sites.
-    grid : int
-        The quadrature that last served; see `Tilted`.
     held_out : ndarray or None
         `Normal.leave_one_out` under the sites that led to these, if it was kept.
     """
@@ -60,7 +59,6 @@ class Sites:
     latent: Array
     coef: Array
     constant: float = 0.0
-    grid: int = 0
     held_out: Array | None = None
 
     def gradient_at(self, v: Array) -> Array:
@@ -149,23 +147,26 @@ class Normal:
 
     def tilt(self, values: Values) -> Tilted:
         """Tilt each marginal by the likelihood at these hyperparameters."""
-        likelihood, prior, n = (
-            self.system.likelihood(values),
+        likelihood: Any = self.system.likelihood(values)
+        prior, n, (gradient, precision) = (
             self.system.coefficients,
             len(self.system.offset),
+            self._standard_sites,
         )
-        sites, df = np.array(self._standard_sites), np.minimum(prior.df, 1e12)
 
-        def log_ratio(z: Array) -> Array:
-            v = self.mean + z * self.sd
-            ratio = np.hstack([-z, z * z / 2]) @ sites
-            step = _AT_ONCE // n + 1
-            for k in range(0, len(z), step):
-                ratio[k : k + step, :n] += likelihood.log_density(v[k : k + step, :n])
-            ratio[:, n:] -= (df + 1) / 2 * np.log1p((v[:, n:] / prior.scale) ** 2 / df)
+        def log_ratio(z: Array, chosen: Array) -> Array:
+            count = np.searchsorted(chosen, n)
+            rows, coefs = chosen[:count], chosen[count:] - n
+            v = self.mean[chosen] + z * self.sd[chosen]
+            ratio = np.hstack([-z, z * z / 2]) @ np.array([gradient[chosen], precision[chosen]])
+            if len(rows):
+                ratio[:, :count] += likelihood.of_rows(rows).log_density(v[:, :count])
+            if len(coefs):
+                df = np.minimum(prior.df[coefs], _NORMAL_DF)
+                ratio[:, count:] -= (df + 1) / 2 * np.log1p((v[:, count:] / prior.scale[coefs]) ** 2 / df)
             return ratio
 
-        return tilt(log_ratio, self.sites.grid)
+        return Tilted(log_ratio, len(self.mean))
 
     @cached_property
     def tilted(self) -> Tilted:
@@ -183,7 +184,7 @@ class Normal:
         constant = (tilted.log_mass + (np.log1p(precision) - gradient**2 / (1 + precision)) / 2).sum()
         gradient = (self._standard_sites[0] + gradient) / self.sd
         precision = (self._standard_sites[1] + precision) / self.sd**2
-        return Sites(self.mean, gradient, precision, self.latent, self.coef, float(constant), tilted.grid)
+        return Sites(self.mean, gradient, precision, self.latent, self.coef, float(constant))
 
     @cached_property
     def _last_step(self) -> tuple[Array, Array, Array]:
@@ -256,7 +257,7 @@ class Normal:
         return covariance / variance
 
     def transport(self, count: int, rng: np.random.Generator) -> Array:
-        """Return the Hermite series that moves each variable of a normal draw, for `sample`.
+        """Return the polynomial that moves each variable of a normal draw, for `sample`; variables by powers.
 
         It is the move to the tilted quantile, plus a stretch for the variance that pairs of skewed sites add.
         That is estimated from `count` draws; docs/methods.md derives its factor.
@@ -265,7 +266,7 @@ class Normal:
         if skew @ skew > 1e-4:
             borrowed = np.clip(self.borrowed_skew(count, rng), -_MOST_BORROWED_SKEW, _MOST_BORROWED_SKEW)
             series[1] += 2 / 9 * skew * borrowed
-        return series
+        return as_powers(series).T.copy()
 
     def sample(
         self, rng: np.random.Generator, size: int, transport: Array | None = None, paired: bool = False
@@ -281,7 +282,10 @@ class Normal:
         if paired:
             latent, coef = (np.hstack([half, -half[:, : size // 2]]) for half in (latent, coef))
         if transport is not None and np.abs(transport).max() > 1e-6:
-            moves = self.regressed(displace(transport, self.standardised((latent, coef))))
+            # This is `regressed` of the moves of the `standardised` draws, with no matrix of rows by draws.
+            M, back = self.system.variable_map, self.system.coefficients.back
+            sums = summed_moves(*M, self.sd, transport, REACH, np.vstack([latent, back @ coef]))
+            moves = self.hessian.solve_roughly(sums[: len(latent)], back.T @ sums[len(latent) :])
             latent += moves[0]
             coef += moves[1]
         latent += self.corrected[0][:, None]

@@ -5,11 +5,14 @@ A positive parameter is held as its logarithm, and one between limits as a probi
 against a limit has lighter tails so than as a logit. A fixed parameter has no coordinate.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from scipy import special
 
+from .._runtime import checkpoint
 from .._types import Array
 from .densities import Density
 from .search import Peak
@@ -112,6 +115,21 @@ class Hyperparameters:
                 log_jacobian = -(own**2) / 2 if bounded else own
                 total += density(_constrained(own, density)) + log_jacobian
         return float(total) if np.isfinite(total) else -np.inf
+
+    def log_posterior(
+        self, log_likelihood: Callable[[Values, Any], tuple[float, Any]], t: Array, state: Any
+    ) -> tuple[float, Any]:
+        """Add the prior to a log likelihood that takes and leaves a state; minus infinity if that fails."""
+        checkpoint()
+        log_prior = self.log_prior(t)
+        if log_prior == -np.inf:
+            return -np.inf, state
+        try:
+            with np.errstate(all="ignore"):
+                found, new_state = log_likelihood(self.values(t), state)
+        except np.linalg.LinAlgError:
+            return -np.inf, state
+        return (log_prior + found, new_state) if np.isfinite(found) else (-np.inf, state)
 
     def straightened(self, peak: Peak) -> tuple["Hyperparameters", Peak]:
         """Return the shear that makes a blended pair uncorrelated, and the peak under it."""

@@ -13,18 +13,17 @@ round can be evaluated in any order. The coordinates should be logs, logits or p
 change.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import special
 
+from .._runtime import in_threads, without_threads
 from .._types import Array
+from .newton import Evaluate
 from .search import Peak
 
-#: The log density at a point, and a state to start from near it, given that of a neighbour or None.
-Evaluate = Callable[[Array, Any], tuple[float, Any]]
 _Tried = tuple[float, Any, Array]  # a log density, its state and its point
 
 _ROUND = 8  # the fewest points of a round, for each coordinate
@@ -140,7 +139,8 @@ class ImportanceSampler:
             raise np.linalg.LinAlgError("The density is nil at its mode.")
         self._evaluate, self._state = evaluate, at_mode[1]
         self._power = 1 / _widening(d)
-        self._profiles = [_quantiles(_profile(evaluate, peak, j, at_mode), self._power) for j in range(d)]
+        profiles = in_threads(lambda j: _profile(evaluate, peak, j, at_mode), range(d))
+        self._profiles = [_quantiles(profile, self._power) for profile in profiles]
         marginals = [Marginal.around(centers, _ROUND * d) for centers in self._profiles]
         self.proposal = Proposal(marginals, peak.root @ peak.root.T)
         self._rounds: list[tuple[int, Proposal]] = []
@@ -163,7 +163,7 @@ class ImportanceSampler:
 
     def _add_round(self, count: int) -> None:
         new = self.proposal.points(count, first=len(self.points))
-        found = [self._evaluate(point, self._nearest_state(point)) for point in new]
+        found = in_threads(lambda point: self._evaluate(point, self._nearest_state(point)), list(new))
         self._rounds.append((count, self.proposal))
         self.points = np.vstack([self.points, new])
         self.log_densities = np.r_[self.log_densities, [log_density for log_density, _ in found]]
@@ -256,10 +256,11 @@ def _quantiles(profile: Array, power: float) -> Array:
     return np.interp(_LEVELS, below, ascending)
 
 
-def matched(peak: Peak, log_density: Callable[[Array], float]) -> Peak:
+def matched(peak: Peak, evaluate: Evaluate) -> Peak:
     """Return the normal with a skewed density's mean and covariance, starting from that at its mode."""
-    sampler = ImportanceSampler(lambda t, _: (log_density(t), None), peak)
-    sampler.run(wanted=np.inf, most=_MATCHING_POINTS * len(peak.center))
+    with without_threads():  # such densities are cheap
+        sampler = ImportanceSampler(evaluate, peak, peak.state)
+        sampler.run(wanted=np.inf, most=_MATCHING_POINTS * len(peak.center))
     mean, covariance = weighted_moments(sampler.points, sampler.weights)
     # A share of the old covariance guards against a few points taking all the weight.
     return Peak(mean, np.linalg.cholesky(0.9 * covariance + 0.1 * peak.root @ peak.root.T))

@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from .._runtime import in_threads
 from .._types import Array
 from .hyper import Hyperparameters
-from .importance import Evaluate, ImportanceSampler, resample
+from .importance import ImportanceSampler, resample
+from .newton import Evaluate
 from .quadrature import POINT_ERROR, Quadrature, Spline
 from .search import Peak
 
@@ -106,8 +108,9 @@ def _grow(cells: dict[Cell, tuple[float, Any]], evaluate: Evaluate, place: Peak,
             neighbour = (*cell[:axis], cell[axis] + step, *cell[axis + 1 :])
             if log_density > floor and neighbour not in cells:
                 starts.setdefault(neighbour, state)
-        cells |= {cell: evaluate(place(np.array(cell)), state) for cell, state in starts.items()}
         wave = list(starts)
+        tasks = [(place(np.array(cell)), state) for cell, state in starts.items()]
+        cells |= zip(wave, in_threads(lambda task: evaluate(*task), tasks), strict=True)
 
 
 def _by_importance(sampler: ImportanceSampler, hyper: Hyperparameters, effort: Effort) -> Quadrature:

@@ -12,6 +12,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from .._runtime import in_threads
 from .._types import Array
 from . import checks
 from .ep import NEARLY_SETTLED, Sites, mode_sites, propagate, variables, variances
@@ -98,14 +99,7 @@ class Method(ABC):
     def evaluate(self, t: Array, state: Any) -> tuple[float, Any]:
         """Return the log posterior of the hyperparameters, and a state; minus infinity if that fails."""
         self.tick()
-        log_prior = self.system.hyper.log_prior(t)
-        if log_prior == -np.inf:
-            return -np.inf, state
-        try:
-            log_likelihood, new_state = self._log_likelihood(self.system.hyper.values(t), state)
-        except np.linalg.LinAlgError:
-            return -np.inf, state
-        return (log_prior + log_likelihood, new_state) if np.isfinite(log_likelihood) else (-np.inf, state)
+        return self.system.hyper.log_posterior(self._log_likelihood, t, state)
 
     def held_out(self, quadrature: Quadrature, visits: Visits) -> Iterator[tuple[float, Array]]:
         """Yield weights of points, and the log density there of each outcome given the others, if known."""
@@ -150,8 +144,12 @@ class Laplace(Method):
         if better.error > 1:
             raise np.linalg.LinAlgError("Expectation propagation did not settle.")
         log_ratios, sites = [better.log_likelihood - state[1]], better.refitted(better.tilted)
-        for values, state in map(quadrature.point, chosen[1:]):
-            log_ratios.append(propagate(self.system, values, sites).log_likelihood - state[1])
+
+        def log_ratio(k: int) -> float:
+            values, state = quadrature.point(k)
+            return propagate(self.system, values, sites).log_likelihood - state[1]
+
+        log_ratios += in_threads(log_ratio, chosen[1:])
         return checks.Discrepancy(
             checks.extended(quadrature, chosen, log_ratios),
             variance=better.sd**2 * better.tilted.variance / laplace.variance - 1,
@@ -188,7 +186,9 @@ class Propagation(Method):
         log_ratios = [checks.missing_log_likelihood(middle, _CHECK_DRAWS)]
         if abs(log_ratios[0]) < _NEGLIGIBLE:
             return checks.Discrepancy(np.zeros(len(quadrature.points)), variance)
-        for k in chosen[1:]:
-            other = propagate(self.system, *quadrature.point(k))
-            log_ratios.append(checks.missing_log_likelihood(other, _CHECK_DRAWS))
+
+        def log_ratio(k: int) -> float:
+            return checks.missing_log_likelihood(propagate(self.system, *quadrature.point(k)), _CHECK_DRAWS)
+
+        log_ratios += in_threads(log_ratio, chosen[1:])
         return checks.Discrepancy(checks.extended(quadrature, chosen, log_ratios), variance)

@@ -10,12 +10,12 @@ independent normal priors of mean zero, and outcomes that are independent given 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
 
+from .._runtime import cached_property
 from .._types import Array
 from ..families import Family
 from ..graph.cholesky import Cholesky
@@ -56,8 +56,23 @@ class Outcome:
         """Return the first three derivatives of each log density."""
         return tuple(map(self._observed, self.family.derivatives(self.y, eta, self.trials, self.dispersion)))
 
+    def of_rows(self, rows: Array) -> "Outcome":
+        """Return the likelihood of some rows."""
+
+        def own(value: Any) -> Any:
+            return (
+                tuple(map(own, value))
+                if isinstance(value, tuple)
+                else value[rows]
+                if np.ndim(value)
+                else value
+            )
+
+        return Outcome(self.family, self.y[rows], own(self.trials), own(self.dispersion))
+
     def _observed(self, values: Array) -> Array:
-        return np.where(np.isnan(self.y), 0.0, values)
+        is_missing = np.isnan(self.y)
+        return np.where(is_missing, 0.0, values) if is_missing.any() else values
 
 
 class Problem(Protocol):

@@ -63,6 +63,8 @@ class Iterate:
 
 #: Evaluates a point, given the `state` of the best one so far.
 LogDensity = Callable[[Array, Any], Iterate]
+#: The like without derivatives: the log density at a point and its state, given a neighbour's state or None.
+Evaluate = Callable[[Array, Any], tuple[float, Any]]
 
 
 class Derivatives:
@@ -147,7 +149,7 @@ class Differences(Derivatives):
 
     Parameters
     ----------
-    log_density : callable
+    evaluate : callable
     steps : ndarray
         Those of the first differences.
     diagonal : bool
@@ -159,15 +161,19 @@ class Differences(Derivatives):
     _LEAST_INFORMATION = 0.25  # where the density is flat, assume a standard deviation of 2
     _RETREATS = 12  # times that the steps are quartered while they reach where the density fails
 
-    def __init__(self, log_density: Callable[[Array], float], steps: Array, diagonal: bool = False) -> None:
-        self._log_density, self.steps, self._diagonal = log_density, steps, diagonal
+    def __init__(self, evaluate: Evaluate, steps: Array, diagonal: bool = False) -> None:
+        self._evaluate, self.steps, self._diagonal = evaluate, steps, diagonal
         self._excess = 1.0  # the largest ratio of a step that was used to the one that it should have been
 
     def __call__(self, point: Iterate) -> Iterate:
         """Return the point with its `gradient` and `information`."""
+
+        def log_density(t: Array) -> float:
+            return self._evaluate(t, point.state)[0]
+
         for _ in range(self._RETREATS):
             gradient, hessian = gradient_and_hessian(
-                self._log_density, point.t, self.steps, point.log_density, diagonal=self._diagonal
+                log_density, point.t, self.steps, point.log_density, diagonal=self._diagonal
             )
             if np.isfinite(hessian).all():
                 break

@@ -1,13 +1,13 @@
 """The likelihood of counts of which some are known only to lie within a range."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from .._errors import check_memory
+from .._runtime import cached_property
 from .._types import Array
 from ..families import Family
 from .mode import Outcome
@@ -53,12 +53,26 @@ class Censored:
     def _trials(self) -> Array | None:
         return None if self.outcome.trials is None else self.outcome.trials[self.rows]
 
+    def of_rows(self, rows: Array) -> "Censored | Outcome":
+        """Return the likelihood of some rows."""
+        outcome, censored = self.outcome.of_rows(rows), np.flatnonzero(self._is_censored[rows])
+        return Censored(outcome, censored, self.limits) if len(censored) else outcome
+
+    @cached_property
+    def _is_censored(self) -> Array:
+        return np.bincount(self.rows, minlength=len(self.outcome.y)) > 0
+
     def _terms(self, eta: Array, limits: tuple[int, int]) -> tuple[Array, Array]:
         return range_terms(self.family, limits, eta, self._trials, self.outcome.dispersion)
 
     def log_density(self, eta: Array) -> Array:
         """Return the log density of each outcome."""
-        values, censored = self.outcome.log_density(eta), eta[..., self.rows]
+        values, censored, others = (
+            np.empty(eta.shape),
+            eta[..., self.rows],
+            np.flatnonzero(~self._is_censored),
+        )
+        values[..., others] = self.outcome.of_rows(others).log_density(eta[..., others])
         # The count families that are log-concave are power series, and the zero-inflated ones are neither.
         is_series = self.family.log_concave and self.limits[0] < self.limits[1]
         with np.errstate(all="ignore"):

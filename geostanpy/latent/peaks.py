@@ -3,13 +3,13 @@
 See "Finding the mode of the hyperparameters" in docs/methods.md.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from .._runtime import in_threads
 from .._types import Array
-from .newton import Iterate
+from .newton import Evaluate, Iterate
 from .search import Peak, find_peak, multistart
 
 _SCAN = np.array([1, 2, 3.5, 5, 7.5])  # distances along an axis at which a further mode is sought
@@ -25,22 +25,27 @@ class Modes:
     rival: Peak | None = None
 
 
-def survey_peaks(
-    log_density: Callable[[Array], float], start: Array, axes: list[int], restarts: list[Array]
-) -> Modes:
+def survey_peaks(evaluate: Evaluate, start: Array, axes: list[int], restarts: list[Array]) -> Modes:
     """Search from `start`, from `restarts`, and from wherever the density rises again along `axes`."""
-    peak = find_peak(log_density, start)
+    peak = find_peak(evaluate, start)
+
+    def log_density(t: Array) -> float:
+        return evaluate(t, peak.state)[0]
+
     first = Iterate(peak.center, log_density(peak.center), state=peak)
 
     def solve(t: Array) -> Iterate:
-        if t is first.t or not np.isfinite(log_density(t)):
+        if t is first.t:
             return first
-        other = find_peak(log_density, t)
+        at_start, state = evaluate(t, peak.state)
+        other = find_peak(evaluate, t, state) if np.isfinite(at_start) else peak
         if np.linalg.norm(peak.standardise(other.center)) <= 1:
             return first
-        return Iterate(other.center, log_density(other.center), state=other)
+        return Iterate(other.center, evaluate(other.center, other.state)[0], state=other)
 
-    starts = [first.t, *_rises(log_density, first, axes), *restarts]
+    directions = np.eye(len(start))[axes]
+    rises = in_threads(lambda direction: _rise(evaluate, first, direction), [*directions, *-directions])
+    starts = [first.t, *(t for t in rises if t is not None), *restarts]
     best, *rivals = multistart(
         solve, starts, within=-np.log(_RIVAL_MASS), log_density=log_density, valley=_VALLEY, merit=_log_mass
     )
@@ -54,17 +59,13 @@ def _log_mass(mode: Iterate) -> float:
     return mode.log_density + np.linalg.slogdet(mode.state.root)[1]
 
 
-def _rises(log_density: Callable[[Array], float], mode: Iterate, axes: list[int]) -> list[Array]:
-    """Return the highest point beyond a dip, on each side of each axis that has one."""
-    found = []
-    directions = np.eye(len(mode.t))[axes]
-    for direction in [*directions, *-directions]:
-        points, densities = mode.t + np.outer(_SCAN, direction), [mode.log_density]
-        for point in points:
-            densities.append(log_density(point))
-            if densities[-1] == -np.inf:
-                break
-        rising = np.flatnonzero(np.diff(densities) > 0)
-        if len(rising):
-            found.append(points[rising[np.argmax(np.array(densities)[rising + 1])]])
-    return found
+def _rise(evaluate: Evaluate, mode: Iterate, direction: Array) -> Array | None:
+    """Return the highest point beyond a dip in one direction, if there is one."""
+    points, densities, state = mode.t + np.outer(_SCAN, direction), [mode.log_density], mode.state.state
+    for point in points:
+        log_density, state = evaluate(point, state)
+        densities.append(log_density)
+        if log_density == -np.inf:
+            break
+    rising = np.flatnonzero(np.diff(densities) > 0)
+    return points[rising[np.argmax(np.array(densities)[rising + 1])]] if len(rising) else None

@@ -4,7 +4,7 @@ See "Pooled rows" in docs/methods.md. Poisson counts add up, with their exposure
 with their trials, if their offsets are equal too.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +16,7 @@ from .._types import Array
 from .mode import Outcome
 from .outcome import Censored
 from .system import Coefficients, System
+from .terms import Term
 
 #: Rows are pooled if that leaves at most this share of them, which is worth the loss of each row's own site.
 _MOST_LEFT = 0.5
@@ -33,12 +34,8 @@ def pooled(system: System) -> tuple[System, Array]:
     kinds = np.where(np.isnan(outcome.y), -1, -2)
     if isinstance(likelihood, Censored):
         kinds[likelihood.rows] = likelihood.rows
-    rows = np.zeros(n, dtype=np.int64)
-    for column in _keys(system, kinds):
-        codes, levels = pd.factorize(column)
-        rows = pd.factorize(rows * len(levels) + codes)[0]
-        if rows.max() + 1 > _MOST_LEFT * n:
-            return unchanged
+    if (rows := label_alike(_keys(system, kinds), n, _MOST_LEFT * n)) is None:
+        return unchanged
 
     first = np.unique(rows, return_index=True)[1]
     y, prior = np.bincount(rows, outcome.y), system.coefficients
@@ -56,13 +53,29 @@ def pooled(system: System) -> tuple[System, Array]:
     return System(terms, coefficients, offset, system.hyper, lambda _: sums, guess), rows
 
 
+def label_alike(keys: Iterable[Array], count: int, most: float = np.inf) -> Any:
+    """Give one number to rows that agree in all the `keys`; None if that takes more than `most` numbers."""
+    labels = np.zeros(count, dtype=np.int64)
+    for column in keys:
+        codes, levels = pd.factorize(column)
+        labels = pd.factorize(labels * len(levels) + codes)[0]
+        if labels.max() + 1 > most:
+            return None
+    return labels
+
+
 def _keys(system: System, kinds: Array) -> Iterator[Array]:
     """Yield the columns in which rows must agree."""
     yield kinds
     yield from system.coefficients.X.T
     if system.family.has_trials:
         yield system.offset
-    for term in system.terms:
+    yield from keys_of_terms(system.terms)
+
+
+def keys_of_terms(terms: list[Term]) -> Iterator[Array]:
+    """Yield columns in which rows agree if they take the same effects."""
+    for term in terms:
         Z = sparse.csr_array(term.Z).sorted_indices()
         counts = np.diff(Z.indptr)
         for k in range(counts.max()):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import check_memory
-from .._runtime import progress_bar
+from .._runtime import in_threads, progress_bar
 from .._types import Array
 from . import checks
 from .anchored import Anchored
@@ -26,6 +26,7 @@ from .terms import spans
 
 #: The size of a model times the points of a grid, above which it takes the large route.
 _MOST_WORK = 1.25e7
+_BLOCK_WIDTHS = 8, 32  # the fewest and the most draws at once
 _WORKING_COPIES = 300  # of the effects, which the solvers may hold beside the draws
 
 
@@ -90,20 +91,25 @@ def draw_posterior(
         weights = quadrature.thinned(chosen.points_of_draws, rng)
         owners = rng.permutation(resample(weights, count, rng))
         draws = Draws(
-            quadrature.draws(owners, rng),
+            quadrature.draws(owners, rng, [term.reported_together for term in system.terms]),
             np.empty((count, system.X.shape[1])),
             {term.name: np.empty((count, term.size)) for term in system.terms},
             quadrature.interpolation_errors,
             quadrature.error(weights),
         )
-        points, visits = np.unique(owners), []
+        points = np.unique(owners)
+        rngs = dict(zip(points, rng.spawn(len(points)), strict=True))
         with progress_bar("Draws", quiet, total=count) as bar:
-            for point, own_rng in zip(points, rng.spawn(len(points)), strict=True):
+
+            def visit(point: int) -> tuple[int, float, PointPosterior]:
                 places = np.flatnonzero(owners == point)
-                found = chosen.posterior(*quadrature.point(point), own_rng)
-                _fill(draws, places, chosen.system, found, own_rng)
-                visits.append((point, len(places) / count, replace(found, sample=None)))
+                found = chosen.posterior(*quadrature.point(point), rngs[point])
+                _fill(draws, places, chosen.system, found, rngs[point])
                 bar.update(len(places))
+                return point, len(places) / count, replace(found, sample=None)
+
+            # The points with most draws go first, so that the threads end together.
+            visits = in_threads(visit, sorted(points, key=lambda point: -weights[point]))
             draws.rows = _cross_validate(chosen.held_out(quadrature, visits))
             _check(draws, chosen, quadrature, visits)
     return draws
@@ -132,12 +138,17 @@ def _fill(
     draws: Draws, places: Array, system: System, found: PointPosterior, rng: np.random.Generator
 ) -> None:
     """Draw the effects and coefficients from one point into their `places`, in blocks that fit a cache."""
-    block_size = max(BLOCK // system.size, 2)
-    for block in np.array_split(places, -(-len(places) // block_size)):
-        latent, coef = found.sample(rng, len(block))
+    block_size = int(np.clip(BLOCK // system.latent.Z.shape[1], *_BLOCK_WIDTHS))
+    blocks = np.array_split(places, -(-len(places) // block_size))
+
+    def fill(task: tuple[Array, np.random.Generator]) -> None:
+        block, own_rng = task
+        latent, coef = found.sample(own_rng, len(block))
         effects, draws.coef[block] = system.effects(latent), coef.T
         for stored, span in zip(draws.effects.values(), spans([t.size for t in system.terms]), strict=True):
             stored[block] = effects[span].T
+
+    in_threads(fill, list(zip(blocks, rng.spawn(len(blocks)), strict=True)))
 
 
 def _cross_validate(points: Iterable[tuple[float, Array]]) -> dict[str, Array]:

@@ -5,6 +5,7 @@ hyperparameters themselves are drawn from an interpolation of the log density at
 are continuous and reach into the tails.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -26,7 +27,7 @@ _LEAST_WEIGHT = 2e-4  # of a point that is likely to get any draws
 _DEEPEST = 100.0  # the fall in log density that stands for a failure
 _FLATTENING = 3.0
 _SMOOTHING = 1e-3  # lets the spline pass by the noise of an iteration that stopped early
-_AT_ONCE = 256  # points at which to evaluate the spline
+_AT_ONCE = 256  # points at which to evaluate the spline, or to pair
 _FURTHEST_LEVEL = 2e-4
 _POOL = 8  # points on offer for each place in a balanced sample
 _PASSES = 3  # over the places of a balanced sample
@@ -193,13 +194,34 @@ class Quadrature:
             chosen[k], total = offers[best], totals[best]
         return np.bincount(chosen, minlength=len(self.points)) / count
 
-    def draws(self, owners: Array, rng: np.random.Generator) -> dict[str, Array]:
-        """Draw each hyperparameter from its marginal, in the order of its values at the draws' own points."""
+    def draws(
+        self, owners: Array, rng: np.random.Generator, groups: Sequence[list[str]] = ()
+    ) -> dict[str, Array]:
+        """Draw each hyperparameter from its marginal, in the order of its values at the draws' own points.
+
+        So few points are too rough for a function of several hyperparameters. Those in each of the `groups`
+        take their order from fine points instead, which are paired with the draws' own.
+        """
         values, count = self.hyper.values(self.points[owners]), len(owners)
+        for group in groups:
+            if len(columns := [k for k, name in enumerate(self.hyper.free) if name in group]) > 1:
+                fine = self.fine_points[rng.permutation(resample(self.fine_weights, count, rng))]
+                fine = fine[_paired(self.scores[owners][:, columns], self._scores(fine)[:, columns])]
+                values |= {name: own for name, own in self.hyper.values(fine).items() if name in group}
         for name, (ascending, below) in self._marginals.items():
             order = np.lexsort([rng.random(count), values[name]])
             values[name][order] = np.interp((np.arange(count) + rng.random(count)) / count, below, ascending)
         return values
+
+
+def _paired(first: Array, second: Array) -> Array:
+    """Return the order of the rows of `second` that brings them nearest to those of `first`, in blocks."""
+    from scipy.optimize import linear_sum_assignment
+
+    blocks = np.array_split(np.arange(len(first)), len(first) // _AT_ONCE + 1)
+    return np.concatenate(
+        [own[linear_sum_assignment(first[own] @ second[own].T, maximize=True)[1]] for own in blocks]
+    )
 
 
 def _test_functions(z: Array) -> Array:

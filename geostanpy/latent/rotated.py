@@ -8,16 +8,17 @@ conjugate gradients, whose coefficients also correct its log-determinant and its
 """
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
+from .._runtime import cached_property
 from .._types import Array
 from ..graph.cholesky import factorize
 from .conjugate_gradients import conjugate_gradients
 from .mode import Hessian, LatentModel
+from .pooling import keys_of_terms, label_alike
 from .products import Ar1, Product, Walk
 from .structures import Independent, Structure, Values, product
 from .system import System
@@ -27,9 +28,9 @@ _COSTLY = 3e7  # times cubed by areas to the power 1.5, to which the cost of a w
 _TOLERANCE = 1e-3  # of a solve: its squared error in sds, summed over all directions
 _DRAW_ERROR = 2.5e-7, 0.002, 0.05  # the same of a draw: for each effect, at least, and at most
 _PROBE_WORK, _PROBES = 4e5, (2, 12)  # effects times probes of the spectrum; the fewest and most probes
-_CALIBRATION_WORK, _CALIBRATION_BATCHES, _BATCH = 1e6, (4, 50), 8  # likewise, for rows and batches of draws
+_CALIBRATION_WORK, _CALIBRATION_BATCHES, _BATCH = 1e6, (4, 50), 8  # likewise, for cells and batches of draws
 _COLD_SOLVES = 3  # for the covariates, each of which rescales what the last one left
-_MOST_LEVERAGE = 0.98  # of a row's own site on its variance
+_MOST_LEVERAGE = 0.98  # of a cell's own sites on its variance
 
 
 def _is_plain(term: Term) -> bool:
@@ -73,6 +74,9 @@ class Rotation:
 
     Block k holds the interaction's field for the k-th series, and that series' share of each term of time
     alone. The *head* holds all other terms, with the first series, which spatial terms resemble.
+
+    Rows that take the same effects, such as the ages of one area and year, form a *cell*. The precision of
+    the effects needs only each cell's total weight.
     """
 
     def __init__(self, terms: list[Term], interaction: Term, X: Array, offset: Array) -> None:
@@ -82,7 +86,11 @@ class Rotation:
         self.Z = sparse.hstack([term.Z for term in terms], format="csr")
         self.Zt = sparse.csr_array(self.Z.T)
         self.places = dict(zip(terms, spans([term.size for term in terms]), strict=True))
-        self.times, areas = np.divmod(interaction.codes, inner.size)
+        self.cells = label_alike(keys_of_terms(terms), len(offset))
+        rows = np.unique(self.cells, return_index=True)[1]  # one of each cell
+        self.cell_Z, self.codes = self.Z[rows], interaction.codes[rows]
+        self.cell_Zt = sparse.csr_array(self.cell_Z.T)
+        times, areas = np.divmod(self.codes, inner.size)
         self.U, self.first = _eigenbasis(outer), max(outer.size - outer.rank, 1)
         self.temporal = [
             term
@@ -90,7 +98,7 @@ class Rotation:
             if term.size == outer.size
             and _is_plain(term)
             and isinstance(term.structure, Walk | Ar1 | Independent)
-            if np.array_equal(term.codes, self.times)
+            if np.array_equal(term.codes[rows], times)
         ]
         self.others = [term for term in terms if term is not interaction and term not in self.temporal]
         #: The head's series of each term of time alone; one that sums to zero lacks the constant.
@@ -103,22 +111,21 @@ class Rotation:
             constraints=sparse.csr_array(inner.constraints),
         )
         structures = [term.structure for term in self.others] + [inner] * self.has_level
-        maps = [term.Z for term in self.others] + [
-            incidence(areas, inner.size) * self.U[0, 0]
-        ] * self.has_level
+        maps = [term.Z[rows] for term in self.others]
+        maps += [incidence(areas, inner.size) * self.U[0, 0]] * self.has_level
         self.bases = [sparse.eye_array(s.size) if s.reduction is None else s.reduction for s in structures]
         # One idle effect keeps the head from being empty.
         self.expansion = sparse.block_diag([*self.bases, sparse.csr_array((0, 1))], "csr")
         self.head = LatentModel(
-            sparse.hstack([*maps, sparse.csr_array((len(offset), 0))], format="csr") @ self.expansion,
+            sparse.hstack([*maps, sparse.csr_array((len(rows), 0))], format="csr") @ self.expansion,
             self._reduced([_pattern(structure) for structure in structures]),
-            np.hstack([np.empty((outer.size, 0)), *self.series])[self.times],
+            np.hstack([np.empty((outer.size, 0)), *self.series])[times],
             constraints=sparse.block_diag([*(s.constraints for s in structures), np.empty((0, 1))], "csr"),
         )
         self.across = np.linalg.qr(self.head.constraints.T)[0]
         #: A solution for the covariates, from which others start; see `IterativeHessian.make_start`.
         self.shift = np.zeros((self.Z.shape[1], X.shape[1]))
-        #: What each row's variance is multiplied by, since the blocks alone give it.
+        #: What each cell's variance is multiplied by, since the blocks alone give it.
         self.calibration: Any = 1.0
 
     def _reduced(self, matrices: list[sparse.csr_array]) -> sparse.csr_array:
@@ -133,9 +140,9 @@ class Rotation:
         return factorize(gram).solve(gradient)
 
     def blocks(self, Q: "KroneckerPrecision", weights: Array) -> list[Hessian]:
-        """Factorise the head and each block."""
+        """Factorise the head and each block, given the weight of each cell."""
         U, first = self.U, self.first
-        cells = np.bincount(self.interaction.codes, weights, self.interaction.size).reshape(len(U), -1)
+        totals = np.bincount(self.codes, weights, self.interaction.size).reshape(len(U), -1)
         strengths, inner = np.diag(U.T @ Q.outer @ U), self.block.cholesky.values(Q.inner)
         temporal = [Q.terms[term].toarray() for term in self.temporal]
         shares = np.array([np.diag(U.T @ matrix @ U) for matrix in temporal]).reshape(-1, len(U)).T
@@ -143,7 +150,7 @@ class Rotation:
         head = self.head.cholesky.matrix(self.head.cholesky.values(self._reduced(others)))
         dense = [series.T @ matrix @ series for series, matrix in zip(self.series, temporal, strict=True)]
         found = [Hessian(self.head, head, weights, linalg.block_diag(np.empty((0, 0)), *dense))]
-        for k, own in enumerate((U[:, first:] ** 2).T @ cells, first):
+        for k, own in enumerate((U[:, first:] ** 2).T @ totals, first):
             found.append(
                 Hessian(self.block, self.block.cholesky.matrix(strengths[k] * inner), own, np.diag(shares[k]))
             )
@@ -217,7 +224,8 @@ class IterativeHessian(Hessian):
     model: Rotation
 
     def _factor_latent(self) -> float:
-        self._blocks = self.model.blocks(self.Q, self.weights)
+        self._cell_weights = np.bincount(self.model.cells, self.weights)
+        self._blocks = self.model.blocks(self.Q, self._cell_weights)
         return sum(block.logdet for block in self._blocks)
 
     @property
@@ -254,9 +262,9 @@ class IterativeHessian(Hessian):
         return self.model.join([block.solve(*part) for block, part in zip(self._blocks, parts, strict=True)])
 
     def _times(self, x: Array) -> Array:
-        weighted = self.model.Z @ x
-        weighted *= self.weights[:, None]
-        result = self.model.Zt @ weighted
+        weighted = self.model.cell_Z @ x
+        weighted *= self._cell_weights[:, None]
+        result = self.model.cell_Zt @ weighted
         result += self.Q @ x
         return result
 
@@ -305,17 +313,17 @@ class IterativeHessian(Hessian):
 
     def _variance_latent(self) -> Array:
         model, blocks = self.model, self._blocks
-        cells = model.U[:, model.first :] ** 2 @ np.array([block.predictor_variance for block in blocks[1:]])
-        variance = (blocks[0].predictor_variance + cells.ravel()[model.interaction.codes]) * model.calibration
-        return np.minimum(variance, _MOST_LEVERAGE / np.maximum(self.weights, 1e-300))
+        fields = model.U[:, model.first :] ** 2 @ np.array([block.predictor_variance for block in blocks[1:]])
+        variance = (blocks[0].predictor_variance + fields.ravel()[model.codes]) * model.calibration
+        return np.minimum(variance, _MOST_LEVERAGE / np.maximum(self._cell_weights, 1e-300))[model.cells]
 
     def calibrate(self, rng: np.random.Generator) -> None:
-        """Measure, by pairs of draws, how far the blocks misjudge the variance of each row."""
-        rough, right = np.zeros((2, len(self.weights)))
+        """Measure, by pairs of draws, how far the blocks misjudge the variance of each cell."""
+        rough, right = np.zeros((2, len(self._cell_weights)))
         for _ in range(int(np.clip(_CALIBRATION_WORK / len(rough), *_CALIBRATION_BATCHES))):
             draws = self._from_blocks(rng, _BATCH)
-            rough += ((self.model.Z @ draws) ** 2).sum(axis=1)
-            right += ((self.model.Z @ self._corrected(draws)) ** 2).sum(axis=1)
+            rough += ((self.model.cell_Z @ draws) ** 2).sum(axis=1)
+            right += ((self.model.cell_Z @ self._corrected(draws)) ** 2).sum(axis=1)
         self.model.calibration = right / rough
 
 
@@ -326,6 +334,7 @@ class RotatedSystem(System):
 
     def __init__(self, system: System, interaction: Term) -> None:
         vars(self).update(vars(system))
+        vars(self).pop("variable_map", None)  # its latent vector is another
         self._interaction = interaction
 
     def effects(self, latent: Array) -> Array:

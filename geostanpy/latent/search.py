@@ -7,13 +7,14 @@ See "Finding the mode of the hyperparameters" in docs/methods.md. `multistart` r
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
 from .._types import Array
-from .newton import Differences, Iterate, maximise
+from .newton import Differences, Evaluate, Iterate, maximise
 
 _TIE = 5e-7  # of maxima this close in log density, one that has converged is preferred
 _SAME_PLACE = 0.1  # maxima that differ by less in every coordinate are one
@@ -94,10 +95,14 @@ def _finite(point: Iterate) -> Iterate:
 
 @dataclass
 class Peak:
-    """A normal approximation to the hyperparameters: ``center + root @ raw``, with raw standard normal."""
+    """A normal approximation to the hyperparameters: ``center + root @ raw``, with raw standard normal.
+
+    A search leaves the `state` of its last point, from which evaluations nearby can start.
+    """
 
     center: Array
     root: Array
+    state: Any = field(default=None, repr=False)
 
     def __call__(self, raw: Array) -> Array:
         """Map raw values, along the last axis, to unconstrained hyperparameters."""
@@ -113,19 +118,18 @@ class Peak:
         return np.linalg.norm(self.root, axis=1)
 
 
-def find_peak(log_density: Callable[[Array], float], start: Array) -> Peak:
+def find_peak(evaluate: Evaluate, start: Array, state: Any = None) -> Peak:
     """Return the normal approximation at a mode of a smooth density of a few variables, by differences."""
+
+    def objective(t: Array, near: Any) -> Iterate:
+        log_density, own = evaluate(t, near)
+        return Iterate(t, log_density, state=own)
+
     start = np.array(start, dtype=float)
-    differences = Differences(log_density, np.full(len(start), _FIRST_DIFFERENCE))
-    found = maximise(
-        lambda t, _: Iterate(t, log_density(t)),
-        start,
-        differences,
-        tolerance=_NEAR_MODE,
-        max_steps=_MAX_STEPS,
-    )
+    differences = Differences(evaluate, np.full(len(start), _FIRST_DIFFERENCE))
+    found = maximise(objective, start, differences, tolerance=_NEAR_MODE, max_steps=_MAX_STEPS, state=state)
     if found.information is None:
         return Peak(start, np.eye(len(start)))
     covariance = np.linalg.inv(found.information)
     last_step = covariance @ found.gradient if found.converged else 0.0
-    return Peak(found.t + last_step, np.linalg.cholesky(covariance))
+    return Peak(found.t + last_step, np.linalg.cholesky(covariance), found.state)

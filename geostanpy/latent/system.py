@@ -111,6 +111,10 @@ class Approximation(ABC):
             return -np.inf, None
         return log_prior + found.log_density, found
 
+    def evaluate(self, t: Array, state: Any) -> tuple[float, Any]:
+        """Return the log posterior of hyperparameters, and a state. Threads may call this at once."""
+        return self.explore(t)[0], None
+
     def settle(self, t: Array) -> None:
         """Fit the stand-ins for any Student-t priors, at these hyperparameters, starting from wide ones."""
         own = self.coefficients
@@ -201,6 +205,16 @@ class System(Approximation):
         """The parts that do not depend on the hyperparameters."""
         return self._assembled[0]
 
+    @cached_property
+    def variable_map(self) -> tuple[Array, Array, Array]:
+        """The map from the latent vector and the model's own coefficients to the rows and those coefficients.
+
+        It is sparse, and given as the three arrays of compressed rows.
+        """
+        X = sparse.csr_array(self.coefficients.X)
+        M = sparse.block_array([[self.latent.Z, X], [None, sparse.eye_array(X.shape[1])]], format="csr")
+        return M.indptr.astype(np.int64), M.indices.astype(np.int64), M.data
+
     def precision(self, values: Values) -> sparse.csr_array:
         """Return the prior precision of the latent vector."""
         return self.latent.cholesky.matrix(self.assembly.weights(values) @ self._assembled[1])
@@ -233,6 +247,15 @@ class System(Approximation):
         start = self.guess if start is None else start
         mode = prior.mode(self.likelihood(values), start, self.tolerance, self.unit)
         return mode, log_normaliser - (mode.value + rounding_error(Q, mode.latent)) / 2
+
+    def evaluate(self, t: Array, state: Array | None) -> tuple[float, Array | None]:
+        """Return the log posterior by the Laplace approximation. A state is the mode's linear predictor."""
+
+        def log_likelihood(values: Values, start: Array | None) -> tuple[float, Array | None]:
+            mode, found = self.mode(values, start)
+            return found, mode.eta if mode.converged else None
+
+        return self.hyper.log_posterior(log_likelihood, t, state)
 
     def mean(self, mode: Mode) -> tuple[Array, Array]:
         """Return the posterior mean of the latent vector and of the coefficients, corrected for skewness."""

@@ -189,6 +189,11 @@ class Term:
         """Return the draws of all sampled hyperparameters, with its own as the summary lists them."""
         return values
 
+    @property
+    def reported_together(self) -> list[str]:
+        """The hyperparameters that `summarised` combines, so that their joint draws must be fine."""
+        return []
+
     def hyperparameters(self, stored: Callable[[str], Array]) -> dict[str, Array]:
         """Return the draws of its `limits`, given those of the summary by name."""
         return {name: stored(name) for name in self.limits}

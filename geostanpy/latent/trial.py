@@ -57,7 +57,7 @@ class Trial:
         self._hyper = system.hyper
         start = replace(self._hyper, guesses={**self._hyper.guesses, **guesses}).start
         system.settle(start)
-        self.peak = find_peak(lambda t: system.explore(t)[0], start)
+        self.peak = find_peak(system.evaluate, start)
         self.values = self._hyper.values(self.peak.center)
 
     def plausible(self, name: str) -> tuple[float, float, float]:
@@ -68,7 +68,7 @@ class Trial:
 
     @cached_property
     def _at_peak(self) -> tuple[Mode, float]:
-        return self._system.mode(self.values)
+        return self._system.mode(self.values, self.peak.state)
 
     def change(self, term: Term, other: Term) -> Movement:
         """Measure what would change with `other` in the place of `term`."""

@@ -41,6 +41,16 @@ inline void subtract(int size, double a, const double *x, double *y) {
     if (i < size) y[i] -= a * x[i];
 }
 
+// x'y, in four running sums, so that no addition waits for the last.
+inline double dot(int size, const double *x, const double *y) {
+    double sums[4] = {};
+    int i = 0;
+    for (; i + 3 < size; i += 4)
+        for (int lane = 0; lane < 4; ++lane) sums[lane] += x[i + lane] * y[i + lane];
+    for (; i < size; ++i) sums[0] += x[i] * y[i];
+    return (sums[0] + sums[1]) + (sums[2] + sums[3]);
+}
+
 // Factor a panel of m rows and k columns, and subtract its outer product from `update`.
 inline bool eliminate(int m, int k, double *panel, double *update) {
     const int r = m - k;
@@ -172,6 +182,15 @@ class Substitution {
             const int m = node.height(), k = node.width, r = node.below, *rows = S.rows.data() + node.rows;
             const double *panel = L + node.panel;
             double *own = X + Size(node.first) * c;
+            if (worth_gathering(node)) {
+                std::fill_n(std::copy_n(own, k, T), r, 0.0);
+                for (Size j = 0; j < k; ++j) {
+                    const double *l = panel + j * m;
+                    subtract(int(m - j - 1), own[j] = T[j] / l[j], l + j + 1, T + j + 1);
+                }
+                for (int a = 0; a < r; ++a) X[rows[a]] += T[k + a];
+                continue;
+            }
             if (worth_blas(node)) {
                 blas.trsm("R", "L", "T", "N", &c, &k, &ONE, panel, &m, own, &c);
                 if (r) blas.gemm("N", "T", &c, &r, &k, &ONE, own, &c, panel + k, &m, &ZERO, T, &c);
@@ -195,6 +214,14 @@ class Substitution {
             const int m = node->height(), k = node->width, r = node->below, *rows = S.rows.data() + node->rows;
             const double *panel = L + node->panel;
             double *own = X + Size(node->first) * c;
+            if (worth_gathering(*node)) {
+                for (int a = 0; a < r; ++a) T[k + a] = X[rows[a]];
+                for (Size j = k - 1; j >= 0; --j) {
+                    const double *l = panel + j * m;
+                    own[j] = T[j] = (own[j] - dot(int(m - j - 1), l + j + 1, T + j + 1)) / l[j];
+                }
+                continue;
+            }
             if (worth_blas(*node)) {
                 for (Size a = 0; a < r; ++a) std::copy_n(X + Size(rows[a]) * c, c, T + a * c);
                 if (r) blas.gemm("N", "N", &c, &k, &r, &MINUS_ONE, T, &c, panel + k, &m, &ONE, own, &c);
@@ -218,6 +245,9 @@ class Substitution {
     double *X;
     int count;
     std::unique_ptr<double[]> buffer;
+
+    // For one column: whether to copy a supernode's rows side by side, so that its loops are dense.
+    bool worth_gathering(const Supernode &node) const { return Fixed == 1 && node.width > 1 && node.height() > 12; }
 
     bool worth_blas(const Supernode &node) const {
         return Fixed != 1 && node.width > 2 && double(node.height()) * node.width * count > SMALL / 2;

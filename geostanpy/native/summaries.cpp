@@ -1,4 +1,4 @@
-// The two inner loops of summaries of draws. geostanpy/bayes/results/{linear,blocks}.py are the interface.
+// Inner loops over draws. Their callers are bayes/results/{linear,blocks}.py and latent/ep.py.
 #include <pybind11/numpy.h>
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
@@ -39,6 +39,13 @@ void weighted_sum(const double *table, py::ssize_t width, const std::int64_t *ro
     }
 }
 
+void check_row(std::int64_t start, std::int64_t end, py::ssize_t entries, const std::int64_t *columns,
+               py::ssize_t levels) {
+    require(0 <= start && start <= end && end <= entries, "The matrix is malformed.");
+    for (auto k = start; k < end; ++k)
+        require(0 <= columns[k] && columns[k] < levels, "A column lies outside the table.");
+}
+
 Doubles combine_rows(const Indices &indptr, const Indices &indices, const Doubles &data, const Doubles &table,
                      const Indices &rows) {
     require(table.ndim() == 2 && indices.size() == data.size(), "The matrices do not match.");
@@ -53,10 +60,46 @@ Doubles combine_rows(const Indices &indptr, const Indices &indices, const Double
         for (py::ssize_t i = 0; i < count; ++i) {
             require(0 <= wanted[i] && wanted[i] < height, "A row lies outside the matrix.");
             const std::int64_t start = starts[wanted[i]], end = starts[wanted[i] + 1];
-            require(0 <= start && start <= end && end <= entries, "The matrix is malformed.");
-            for (auto k = start; k < end; ++k)
-                require(0 <= columns[k] && columns[k] < levels, "A column lies outside the table.");
+            check_row(start, end, entries, columns, levels);
             weighted_sum(values, width, columns + start, weights + start, end - start, out + i * width);
+        }
+    }
+    return result;
+}
+
+// The gradient of EP's transport, M' S^-1 h(S^-1 M x), for columns of draws x. M is sparse, S is the diagonal
+// matrix of `sd`, and h is a polynomial for each row, whose argument is kept within `reach` of zero.
+Doubles summed_moves(const Indices &indptr, const Indices &indices, const Doubles &data, const Doubles &sd,
+                     const Doubles &powers, double reach, const Doubles &draws) {
+    const py::ssize_t rows = sd.size(), entries = data.size();
+    require(draws.ndim() == 2 && powers.ndim() == 2 && powers.shape(0) == rows && powers.shape(1) > 0 &&
+                indptr.size() == rows + 1 && indices.size() == entries,
+            "The matrices do not match.");
+    const py::ssize_t levels = draws.shape(0), width = draws.shape(1), terms = powers.shape(1);
+    const std::int64_t *starts = indptr.data(), *columns = indices.data();
+    const double *weights = data.data(), *sds = sd.data(), *polynomials = powers.data(), *x = draws.data();
+    Doubles result({levels, width});
+    double *out = result.mutable_data();
+    {
+        py::gil_scoped_release release;
+        std::fill_n(out, levels * width, 0.0);
+        std::vector<double> z(width), move(width);
+        for (py::ssize_t i = 0; i < rows; ++i) {
+            const std::int64_t start = starts[i], end = starts[i + 1];
+            check_row(start, end, entries, columns, levels);
+            weighted_sum(x, width, columns + start, weights + start, end - start, z.data());
+            const double scale = 1 / sds[i], *power = polynomials + i * terms;
+            for (py::ssize_t j = 0; j < width; ++j) {
+                z[j] = std::min(std::max(z[j] * scale, -reach), reach);
+                move[j] = power[terms - 1];
+            }
+            for (py::ssize_t k = terms - 2; k >= 0; --k)
+                for (py::ssize_t j = 0; j < width; ++j) move[j] = move[j] * z[j] + power[k];
+            for (auto k = start; k < end; ++k) {
+                double *sum = out + columns[k] * width;
+                const double weight = weights[k] * scale;
+                for (py::ssize_t j = 0; j < width; ++j) sum[j] += weight * move[j];
+            }
         }
     }
     return result;
@@ -161,5 +204,6 @@ Doubles order_statistics(const Doubles &matrix, const std::vector<int> &ranks) {
 
 PYBIND11_MODULE(summaries, module) {
     module.def("combine_rows", &combine_rows, "Return M[rows] @ table, given the arrays of a CSR matrix M.");
+    module.def("summed_moves", &summed_moves, "Return the gradient of the transport, for columns of draws.");
     module.def("order_statistics", &order_statistics, "Return np.sort(matrix, axis=1)[:, ranks].");
 }

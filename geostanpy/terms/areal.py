@@ -116,6 +116,11 @@ class OutcomesTerm(AreaTerm):
         scales = np.stack([values[name] for name in self.between.scales], axis=-1)
         return others | {"car_scale": scales, "cor": self.between.correlations(values)}
 
+    @property
+    def reported_together(self) -> list[str]:
+        """The partial correlations."""
+        return self.between.partials
+
     def hyperparameters(self, stored: Callable[[str], Array]) -> dict[str, Array]:
         """Invert `summarised`."""
         scales = dict(zip(self.between.scales, stored("car_scale").T, strict=True))

@@ -192,6 +192,11 @@ class CorrelatedTerm(Term):
         """Move the intercepts to the covariates' own origin."""
         return (self._uncentring @ effects.reshape(len(effects), len(self.means), -1)).reshape(effects.shape)
 
+    @property
+    def reported_together(self) -> list[str]:
+        """All of them, which are sampled at the covariates' means and reported at zero."""
+        return list(self.limits)
+
     def summarised(self, values: dict[str, Array]) -> dict[str, Array]:
         """Return the scales and the correlations at the covariates' own origin."""
         root = self._uncentring @ self._root(values)

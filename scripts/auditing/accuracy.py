@@ -13,11 +13,13 @@ import pandas as pd
 
 from .gaps import PROBS, Quantiles, effective_size, gaps, quantiles
 from .model import Model
-from .trial import Broken, Trial
+from .trial import Broken, Trial, has_missed
 
 OFF, GOOD = 0.3, 0.2
 FALSE_ALARM = 0.05  # for each fit, at an error of exactly `OFF`
 LONG_RUN = {"method": "'nuts'", "iter": "4500", "warmup": "500", "control": "{'adapt_delta': 0.9}"}
+#: For chains that warn of having missed a part of the posterior.
+CAREFUL_RUN = LONG_RUN | {"control": "{'adapt_delta': 0.998}"}
 MANY_DRAWS = {"method": "'ep'", "iter": "4500", "warmup": "500"}
 #: A reference is set aside if its chains are worse than this.
 MOST_R_HAT, MOST_DIVERGENCES, LEAST_ESS = 1.02, 20, 400
@@ -41,11 +43,14 @@ def reference(trial: Trial, priors: str, cache: Path | None) -> dict[str, np.nda
     path = cache and cache / f"{model.seed}-{key}.npz"
     if path and path.exists():
         return dict(np.load(path))
-    trial.run(f"other = {model.call(**LONG_RUN)}")
+    for options in (LONG_RUN, CAREFUL_RUN):
+        has_gaps = any(map(has_missed, trial.run(f"other = {model.call(**options)}")))
+        if not has_gaps:
+            break
     found = trial["other"].diagnostic
     mixed = found["max_r_hat"] <= MOST_R_HAT and effective_size(trial["other"]) >= LEAST_ESS
     summary = summarise(trial["other"])[1]._asdict()
-    summary["sound"] = np.array(mixed and found["divergences"] <= MOST_DIVERGENCES)
+    summary["sound"] = np.array(mixed and not has_gaps and found["divergences"] <= MOST_DIVERGENCES)
     if path:
         cache.mkdir(parents=True, exist_ok=True)
         np.savez(path, **summary)

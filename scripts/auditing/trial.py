@@ -28,6 +28,11 @@ REMARKS = (
 )
 
 
+def has_missed(warning: str) -> bool:
+    """Tell whether a warning says that the chains may have missed a part of the posterior."""
+    return "second peak" in warning or "have not reached" in warning
+
+
 class Broken(Exception):
     """A law does not hold. The arguments are the reason and a script that shows it."""
 
@@ -81,7 +86,7 @@ class Trial:
         if self.model.bayesian and self[name].method == "nuts":
             found = self[name].diagnostic
             if found["max_r_hat"] < MOST_R_HAT and found["divergences"] <= MOST_DIVERGENCES:
-                texts = [text for text in texts if not text.startswith(CHAIN_WARNINGS) or "peak" in text]
+                texts = [text for text in texts if not text.startswith(CHAIN_WARNINGS) or has_missed(text)]
         if texts:
             raise Excused(texts[0])
 

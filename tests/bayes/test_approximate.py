@@ -1,5 +1,6 @@
 """The approximate methods as users call them: their answers, their warnings, and the fall back on NUTS."""
 
+import threading
 import warnings
 
 import numpy as np
@@ -9,7 +10,8 @@ import spacetime_cases
 import support
 
 import geostanpy as gs
-from geostanpy.latent import integration, methods, pooling, posterior
+from geostanpy.bayes.funnel import funnel_doubts
+from geostanpy.latent import anchored, integration, methods, pooling, posterior
 
 A = gs.adjacency_matrix(5, 6)
 COUNTS = "y ~ offset(log(E)) + x"
@@ -96,6 +98,47 @@ def test_both_arms_of_two_competing_variances_are_integrated():
     # From a dense grid over the three hyperparameters. The posterior sd is 0.22.
     found = fit.summary().loc["spatial_scale", ["2.5%", "50%", "97.5%"]].to_numpy(float)
     assert found == pytest.approx([0.03, 0.56, 0.85], abs=0.04)
+
+
+@pytest.mark.parametrize(("formula", "costly"), [("x", np.inf), ("rw1(year) + st(year, type=4)", 0)])
+def test_any_number_of_cores_gives_the_same_draws(formula, costly, monkeypatch):
+    monkeypatch.setattr("geostanpy.bayes.sampling._WORTH_THREADS", 0)
+    monkeypatch.setattr("geostanpy.latent.rotated._COSTLY", costly)
+    monkeypatch.setattr("geostanpy.latent.tilting._AT_ONCE", 1000)
+    threads, propagate = set(), methods.propagate
+    data = pd.concat([counts(30 + 9 * year).assign(year=year, area=range(30)) for year in range(3)])
+    data["y"] = data.y.where(data.y > 19)
+    for module in (methods, anchored):
+        monkeypatch.setattr(
+            module, "propagate", lambda *a: threads.add(threading.get_ident()) or propagate(*a)
+        )
+    options = {
+        "C": A,
+        "area": "area",
+        "censor_point": 19,
+        "method": "ep",
+        "iter": 100,
+        "seed": 1,
+        "quiet": True,
+    }
+    with warnings.catch_warnings(action="ignore", category=gs.ConvergenceWarning):
+        alone = gs.stan_icar(f"y ~ offset(log(E)) + {formula}", data, cores=1, **options)
+        assert len(threads) == 1
+        shared = gs.stan_icar(f"y ~ offset(log(E)) + {formula}", data, cores=3, **options)
+    assert len(threads) > 1
+    assert np.array_equal(alone.fitted(summary=False), shared.fitted(summary=False))
+    assert alone.summary().equals(shared.summary())
+
+
+def test_chains_that_miss_the_funnel_of_sigma_are_doubted_and_exact_draws_are_not():
+    """With an effect for each row, the data tells only the sum of the two variances."""
+    data = pd.DataFrame({"y": support.fixed_rng(0).normal(size=30)})
+    fit = gs.stan_car("y ~ 1", data, C=A, type="leroux", method="ep", seed=1, quiet=True)
+    system, draws = fit._specification.system(), fit.as_data_frame(["car_scale", "car_rho", "sigma"])
+    assert draws.sigma.quantile(0.025) < 0.3 * draws.sigma.median()
+    for lowest, doubts in ((0, 0), (0.06, 1)):
+        reached = draws[draws.sigma >= draws.sigma.quantile(lowest)]
+        assert len(funnel_doubts(system, {name: own.to_numpy() for name, own in reached.items()})) == doubts
 
 
 def test_an_integration_that_may_not_be_refined_warns(monkeypatch):

@@ -186,7 +186,7 @@ def test_a_second_peak_is_a_rival_if_it_has_mass(weight, rival):
     def mixture(t):
         return np.logaddexp(np.log(weight) - 8 * t @ t, -8 * (t - [4, 0]) @ (t - [4, 0]))
 
-    found = survey_peaks(mixture, np.full(2, 0.3), [0, 1], [])
+    found = survey_peaks(lambda t, _: (mixture(t), None), np.full(2, 0.3), [0, 1], [])
     np.testing.assert_allclose(found.peak.center, [4, 0], atol=0.01)
     assert (found.rival is not None) == rival
 

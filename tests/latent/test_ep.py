@@ -52,7 +52,7 @@ def system_of(terms, X, likelihood, offset=0.0, scale=2.0, df=np.inf):
 
 def draw(system, method="ep", count=40_000, search=True):
     system.settle(system.hyper.start)
-    peak = find_peak(lambda t: system.explore(t)[0], system.hyper.start) if search else None
+    peak = find_peak(system.evaluate, system.hyper.start) if search else None
     return draw_posterior(system, peak, method, count, np.random.default_rng(0), True)
 
 
@@ -63,7 +63,7 @@ def quantiles(grid, density):
 @settings(max_examples=15, deadline=None, derandomize=True)
 @given(st.floats(-2, 2), st.floats(0.3, 8))
 def test_a_normal_cut_by_a_probit_has_the_known_moments_and_quantiles(cut, steepness):
-    tilted = tilting.tilt(lambda z: special.log_ndtr(steepness * (z - cut)))
+    tilted = tilting.Tilted(lambda z, _: special.log_ndtr(steepness * (z - cut)), 1)
     z = np.linspace(-9, 9, 20001)
     density = stats.norm.pdf(z) * special.ndtr(steepness * (z - cut))
     mean = z @ density / density.sum()
@@ -166,11 +166,11 @@ def test_a_design_recovers_skewed_and_dependent_hyperparameters(d):
 
 
 def panel(kind, order=1, times=6):
-    """Return a model on a map in three pieces, with uneven exposures, gaps and a last year to forecast."""
+    """Return a model on a map in three pieces, with uneven exposures, gaps, repeats and a blank year."""
     rng = np.random.default_rng(1)
     pieces = [gs.adjacency_matrix(5, 5), gs.adjacency_matrix(2, 2), sparse.csr_array((1, 1))]
     A = sparse.block_diag(pieces, "csr").astype(float)
-    year, area = np.divmod(rng.permutation(30 * times)[10:], 30)
+    year, area = np.divmod(np.resize(rng.permutation(30 * times)[10:], 35 * times), 30)
     field = Intrinsic(A, np.ones(30))
     structure = {
         3: Product(Independent(times), field),
@@ -232,7 +232,7 @@ def test_the_strategy_for_large_models_agrees_with_the_full_one(monkeypatch):
 @pytest.mark.parametrize(("kind", "order"), [(3, 1), (4, 2), ("ar1", 1)])
 def test_rounding_makes_no_peak_at_extreme_hyperparameters(kind, order):
     system, rng = panel(kind, order), np.random.default_rng(0)
-    peak = find_peak(lambda t: system.explore(t)[0], system.hyper.start)
+    peak = find_peak(system.evaluate, system.hyper.start)
     top = system.explore(peak.center)[0]
     is_scale = np.array([name.endswith("scale") for name in system.hyper.free])
     for _ in range(25):
@@ -283,6 +283,33 @@ def test_the_anchor_follows_a_peak_that_uneven_weights_displace(monkeypatch):
     assert np.quantile(large.values["st_scale"], LEVELS) == pytest.approx(wanted, abs=0.3 * scale.std())
     assert full.rows
     assert not large.rows  # its cavities are too rough for loo
+
+
+def test_the_transport_of_draws_is_that_of_dense_algebra():
+    system, rng = panel(4), np.random.default_rng(0)
+    normal = propagate(system, system.hyper.values(system.hyper.start))
+    series = rng.normal(0, 0.05, (6, len(normal.sd)))
+    plain, moved = (
+        normal.sample(np.random.default_rng(1), 5, transport)
+        for transport in (None, tilting.as_powers(series).T)
+    )
+    z = normal.standardised(
+        [part - mean[:, None] for part, mean in zip(plain, normal.corrected[:2], strict=True)]
+    )
+    moves = np.polynomial.hermite_e.hermeval(z.clip(-4.2, 4.2), series[..., None], tensor=False)
+    for before, after, expected in zip(plain, moved, normal.regressed(moves), strict=True):
+        assert after - before == pytest.approx(expected, abs=1e-6)  # the ridge costs eight digits
+
+
+def test_a_function_of_several_hyperparameters_has_finer_draws_than_the_points():
+    hyper, rng = Hyperparameters({f"s{j}": POSITIVE for j in range(5)}), np.random.default_rng(0)
+    effort, peak = integration.Effort(150, 1000), Peak(np.zeros(5), np.eye(5))
+    quadrature = integration.integrate(lambda t, _: (-t @ t / 2, None), hyper, peak, effort, rng)
+    owners = rng.permutation(resample(quadrature.thinned(12, rng), 4000, rng))
+    found = np.log(list(quadrature.draws(owners, rng, [["s0", "s1"]]).values()))
+    for sign in (1, -1):
+        assert stats.kstest((found[0] + sign * found[1]) / 2**0.5, "norm").statistic < 2.3 / 4000**0.5
+    assert np.corrcoef(found[0], quadrature.points[owners, 0])[0, 1] > 0.8
 
 
 def test_a_model_too_large_for_memory_is_refused_by_name():

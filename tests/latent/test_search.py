@@ -78,14 +78,17 @@ def test_differences_find_a_normal_exactly():
     def log_density(t):
         return -(t - mean) @ precision @ (t - mean) / 2
 
-    peak = find_peak(log_density, np.zeros(2))
+    def evaluate(t, _):
+        return log_density(t), None
+
+    peak = find_peak(evaluate, np.zeros(2))
     assert peak.center == pytest.approx(mean)
     assert peak.root @ peak.root.T == pytest.approx(np.linalg.inv(precision))
-    along_axes = Differences(log_density, np.full(2, 0.3), diagonal=True)
+    along_axes = Differences(evaluate, np.full(2, 0.3), diagonal=True)
     found = maximise(lambda t, _: Iterate(t, log_density(t)), np.zeros(2), along_axes)
     assert found.t == pytest.approx(mean, abs=1e-4)
     assert found.information == pytest.approx(np.diag([9, 4]))
-    assert not len(find_peak(lambda _: 0.0, np.empty(0)).center)
+    assert not len(find_peak(lambda *_: (0.0, None), np.empty(0)).center)
 
 
 def test_differences_agree_with_known_derivatives():

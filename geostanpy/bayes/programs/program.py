@@ -46,7 +46,7 @@ class Program:
         # A `brief` run would be over before a thorough survey was.
         thorough = not brief and len(model.areas.codes) <= 2000 and len(peak.center) <= 3
         if thorough and peak.sd.max(initial=0) > BROAD:
-            peak = matched(peak, lambda t: approximation.explore(t)[0])
+            peak = matched(peak, approximation.evaluate)
         self.hyper, self.peak, self.window = approximation.hyper, peak, self._window(approximation, peak)
         series = self.series_data()
         if isinstance(approximation, AutoNormal):

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from ..._errors import ConvergenceWarning, warn
+from ..._runtime import without_threads
 from ..._types import Array
 from ...latent.differences import jacobian, positive_definite
 from ...latent.importance import ImportanceSampler
@@ -182,8 +183,9 @@ class ParameterMixture:
             return found.log_density, near if found.state is None else found.state
 
         try:
-            sampler = ImportanceSampler(evaluate, peak, eta)
-            sampler.run(wanted=_ENOUGH, most=_MOST_POINTS)
+            with without_threads():  # the objective remembers its last solution
+                sampler = ImportanceSampler(evaluate, peak, eta)
+                sampler.run(wanted=_ENOUGH, most=_MOST_POINTS)
         except np.linalg.LinAlgError as error:
             raise ValueError(
                 "The likelihood cannot be computed around the estimates, so it cannot be integrated. "
