@@ -83,21 +83,16 @@ class Request:
         prior: Any,
         sampling: Mapping[str, Any],
         *,
-        prior_only: bool = False,
-        slx: str | None = None,
-        re: str | None = None,
-        ME: MeasurementError | None = None,
-        centerx: bool = False,
-        censor_point: Any = None,
-        censored: Any = None,
-        area: str | None = None,
-        weights: Any = None,
         se: Any = None,
         impute: str | Sequence[str] | None = None,
-        time: str | None = None,
+        **shared: Any,
     ) -> "Request":
-        """Check the sampler's options, and read the formula and the priors."""
+        """Check the sampler's options, and read the formula and the priors.
+
+        The `shared` arguments are the request's own fields, from `prior_only` to `time`.
+        """
         options, data = Options.read(sampling), as_table(data)
+        area, censored = shared.get("area"), shared.get("censor_point") is not None
         fixed, latent = split_latent(formula, BUILDERS)
         if "." in columns_of(parse(fixed)[1]) and (latent or area):
             raise ValueError(
@@ -107,38 +102,15 @@ class Request:
         impute = as_list(impute) if impute is None or np.iterable(impute) else [impute]
         if not all(isinstance(name, str) for name in impute):
             raise ValueError(f"`impute` must list covariates by name, as in ['income']; got {impute!r}.")
-        check_arguments(se, family, weights)
-        if time is not None and area is None:
+        check_arguments(se, family, shared.get("weights"))
+        if shared.get("time") is not None and area is None:
             raise ValueError("`time` needs `area`: give a long table, with a row for each area and period.")
         design = build_design(
-            " + ".join([fixed, *implied]),
-            data,
-            family,
-            censored=censor_point is not None,
-            incomplete=impute,
+            " + ".join([fixed, *implied]), data, family, censored=censored, incomplete=impute
         )
         given, geostan = read_priors(prior)
-        return cls(
-            formula,
-            design,
-            latent,
-            data,
-            family,
-            options,
-            given,
-            geostan,
-            prior_only=prior_only,
-            slx=slx,
-            re=re,
-            ME=ME,
-            centerx=centerx,
-            censor_point=censor_point,
-            censored=censored,
-            area=area,
-            weights=weights,
-            se=None if se is None else read_se(se, design, data, family),
-            time=time,
-        )
+        errors = None if se is None else read_se(se, design, data, family)
+        return cls(formula, design, latent, data, family, options, given, geostan, se=errors, **shared)
 
     @property
     def has_structured_terms(self) -> bool:

@@ -53,6 +53,13 @@ class LikelihoodFit(Fit):
     def _by_area(self, values: Array, name: str) -> pd.Series:
         return pd.Series(values, self._design.index, name=name, copy=True)
 
+    def _outcome_mean(self, eta: Array, rates: bool) -> Array:
+        """Return the expected outcome of each row, or its rate. The rows run along the last axis of `eta`."""
+        design, family = self._design, self.family
+        if rates and family.is_count:
+            return family.inverse_link(eta if family.has_trials else eta - design.offset)
+        return family.inverse_link(eta) * (design.populated if design.trials is None else design.trials)
+
     def _compared(self, expected: Array, graph: Any, rates: bool) -> Diagnosis:
         """Set the outcomes against their expected values: a vector, or columns of it and its 95% limits.
 
@@ -114,16 +121,10 @@ class PredictorFit(LikelihoodFit):
             Whether to divide counts by their exposure (the exponential of the offset) or their trials. By
             default binomial outcomes are divided, which gives probabilities, and other counts are not.
         """
-        design, family, eta = self._design, self.family, self._linear_predictor()
         if rates is not None and not isinstance(rates, bool | np.bool_):
             raise ValueError(f"`rates` must be True or False, not {rates!r}.")
-        if design.trials is not None:
-            values = family.inverse_link(eta) * (1.0 if rates or rates is None else design.trials)
-        elif rates and family.is_count:
-            values = np.exp(eta - design.offset)
-        else:
-            values = family.inverse_link(eta) * design.populated
-        return self._by_area(values, "fitted")
+        rates = self.family.has_trials if rates is None else rates
+        return self._by_area(self._outcome_mean(self._linear_predictor(), rates), "fitted")
 
     def _matrix(self, newdata: pd.DataFrame | None) -> Array:
         return self._design.X if newdata is None else self._design.new_matrix(newdata)
@@ -157,13 +158,10 @@ class PredictorFit(LikelihoodFit):
         return table.assign(estimate=mean, se=se * mean * (1 - mean if family.has_trials else 1), **ends)
 
     def _diagnosis(self, rates: bool = True) -> Diagnosis:
-        design, (eta, variance) = self._design, self._link(None, True)
-        trials = 1.0 if design.trials is None or rates else design.trials[:, None]
-        is_exposure = self.family.is_count and design.trials is None
-        offset = 0.0 if rates and is_exposure else design.offset
+        eta, variance = self._link(None, True)
+        limits = with_limits(eta + self._design.offset, variance).to_numpy()
         with np.errstate(over="ignore"):
-            means = self.family.inverse_link(with_limits(eta + offset, variance).to_numpy())
-        return self._compared(means * trials, self._graph(), rates)
+            return self._compared(self._outcome_mean(limits.T, rates).T, self._graph(), rates)
 
 
 def with_limits(mean: Array, variance: Array, index: pd.Index | None = None) -> pd.DataFrame:

@@ -102,7 +102,7 @@ def area_table(
     )
     effect = spatial_effect(fit)
     if effect is None or len(effect) != len(cells.areas.ids):
-        effect = _by_outcome(effect, about, cells, groups)
+        effect = _by_cell(effect, about, cells, groups)
     else:
         effect = effect.iloc[area]
 
@@ -126,14 +126,16 @@ def area_table(
     return table, area
 
 
-def _by_outcome(effect: pd.DataFrame | None, about: Outline, cells: Any, groups: Groups) -> pd.DataFrame:
-    """Give each group the spatial term of its area and outcome; nothing, if there is no such term."""
+def _by_cell(effect: pd.DataFrame | None, about: Outline, cells: Any, groups: Groups) -> pd.DataFrame:
+    """Give each group the spatial term of its area and its outcome or period; nothing, if there is none."""
     own = None if effect is None else cells.of_effect(effect.index, about.table)
-    if effect is None or own is None or own.outcomes is None:
+    if effect is None or own is None or (own.times is not None and cells.times is None):
         return pd.DataFrame(index=groups.index)
     first = cells.codes[np.unique(groups.codes, return_index=True)[1]]
-    kind = own.outcomes.get_indexer(cells.outcomes)[cells.at[0][first]]
-    place = own.grid(np.argsort(own.codes))[kind, 0, cells.at[2][first]]
+    kind, time, area = (codes[first] for codes in cells.at)
+    kind = 0 if own.outcomes is None else own.outcomes.get_indexer(cells.outcomes)[kind]
+    time = 0 if own.times is None else own.times.get_indexer(cells.times)[time]
+    place = own.grid(np.argsort(own.codes))[kind, time, area]
     return effect.iloc[place.astype(int)]
 
 

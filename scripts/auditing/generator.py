@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
-from . import effects
+from . import effects, likelihood_options  # noqa: F401 - importing it enters its steps
 from .model import Model
 from .recipe import AHEAD, COUNTS, PLAIN
 from .steps import STEPS, pick, stream
@@ -48,6 +48,7 @@ def draw(seed: int, function: str | None = None, least_chance: float = 0.0) -> M
         if rng.random() < max(each.chance, least_chance) and each.suits(m):
             each.take(m, rng)
             m.tags.add(each.name)
+    number_rows(m)
     return m
 
 
@@ -64,3 +65,13 @@ def draw_rows(rng: Generator, layout: str, small: bool) -> tuple[pd.DataFrame, p
     if layout == "series":
         return graph, pd.DataFrame({"year": 1990 + np.arange(rng.integers(15, 35) + AHEAD)})
     return graph, data
+
+
+def number_rows(m: Model) -> None:
+    """Give the rows numbers, so that a law can find them again, and put the truth in the same order."""
+    later = [] if m.future is None else list(m.future.index)
+    m.hidden = m.hidden.loc[[*m.data.index, *later]].reset_index(drop=True)
+    m.data = m.data.assign(row=range(len(m.data))).reset_index(drop=True)
+    if m.future is not None:
+        m.future = m.future.reindex(columns=m.data.columns, fill_value=False).reset_index(drop=True)
+        m.future["row"] = len(m.data) + np.arange(len(later))

@@ -1,9 +1,11 @@
 """Lags that act within each period, against dense algebra and the R package splm."""
 
+import geopandas
 import monte_carlo as mc
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 import support
 from scipy import special
 
@@ -55,6 +57,10 @@ def test_a_durbin_panel_matches_the_dense_posterior_and_its_results_follow(tmp_p
     np.testing.assert_allclose(fit.fitted(summary=False)[0], X @ coef + rho * lag @ data.y)
     trend = fit.spatial()["mean"].loc[list(zip(data.area, data.year, strict=True))]
     np.testing.assert_allclose(trend, fit._draws["sar_rho"].mean() * lag @ data.y)
+    shapes = geopandas.GeoDataFrame(geometry=shapely.box(*np.divmod(range(AREAS), 4), 9, 9))
+    np.testing.assert_allclose(fit.to_geodataframe(shapes, by="row")["spatial"], trend)
+    by_area = fit.to_geodataframe(shapes)["spatial"]
+    np.testing.assert_allclose(by_area, fit.spatial()["mean"][by_area.index])
     expected = pd.Series(multiplier @ X @ coef, data.index)
     for rows in (data.sort_values("x"), data[data.year == 2003]):
         np.testing.assert_allclose(fit.predict(rows, summary=False)[0], expected[rows.index], atol=1e-6)

@@ -3,6 +3,9 @@
 It holds the shared random effects, the field at each place, any effects of the place's own, and each row's
 nugget. The noise stays outside the field even for Gaussian data. Inside, it would stop near places from
 screening far ones, and the standard error of the intercept would be far too small.
+
+Its precision is no sum of fixed matrices, as each entry of the factor depends on the range in its own way.
+So `Assembly` cannot build it, though `LatentModel` solves it.
 """
 
 from collections.abc import Iterable

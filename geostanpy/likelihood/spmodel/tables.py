@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import check_choice
-from ..._types import Array
 from ...formula.design import as_table
 from .prediction import linear_predictor
 from .stored import Estimates
@@ -83,15 +82,7 @@ def fitted(fit: Estimates, kind: str, rates: bool) -> Any:
         }
         return {name: pd.Series(b, labels[name], name=name) for name, b in fit._state.effects().items()}
     eta = design.X @ fit._coefficients + design.offset if fit._settings.gaussian else linear_predictor(fit)[0]
-    return fit._by_area(eta if kind == "link" else outcome_mean(fit, eta, rates), "fitted")
-
-
-def outcome_mean(fit: Estimates, eta: Array, rates: bool = False) -> Array:
-    """Return the expected outcome of each row, along the last axis, or its rate."""
-    design, family = fit._design, fit.family
-    if rates and family.is_count:
-        return family.inverse_link(eta if family.has_trials else eta - design.offset)
-    return family.inverse_link(eta) * (design.populated if design.trials is None else design.trials)
+    return fit._by_area(eta if kind == "link" else fit._outcome_mean(eta, rates), "fitted")
 
 
 def residuals(fit: Estimates, kind: str | None) -> pd.Series:

@@ -12,7 +12,6 @@ from ...glm.predictive import log_predictive
 from .estimate import refitted
 from .prediction import linear_predictor
 from .stored import Estimates
-from .tables import outcome_mean
 
 
 def loocv(fit: Estimates, each_row: bool, holdout: bool) -> Any:
@@ -56,7 +55,7 @@ def expected(fit: Estimates, rates: bool) -> Array:
     """
     link, se = linear_predictor(fit, se=True)
     with np.errstate(over="ignore"):
-        return outcome_mean(fit, link + special.ndtri([0.5, 0.025, 0.975])[:, None] * se, rates).T
+        return fit._outcome_mean(link + special.ndtri([0.5, 0.025, 0.975])[:, None] * se, rates).T
 
 
 def held_out(fit: Estimates, rows: Array) -> Array:
