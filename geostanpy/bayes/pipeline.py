@@ -9,6 +9,7 @@ from .request import Request
 from .results import StanFit
 from .results.convergence import warning_text
 from .results.estimates import take_up_slack, warn_of_shared_effects
+from .results.overflow import warn_of_overflow
 from .results.zeros import warn_of_absent_zeros
 from .sampled import as_sampled
 from .sampling import Drawn, draw, named_draws, sharing_cores
@@ -32,7 +33,9 @@ def fit_model(
     fit = build_fit(model, drawn, options, kind, type, dropped)
     fit._cores = cores
     take_up_slack(fit)
-    if not model.prior_only:
+    if model.prior_only:
+        warn_of_overflow(fit)
+    else:
         with sharing_cores(model, cores):
             warn_of_conflicts(request, as_sampled(model), drawn)
         warn_of_absent_zeros(fit)

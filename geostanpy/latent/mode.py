@@ -14,6 +14,7 @@ from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
 from .._runtime import cached_property
 from .._types import Array
@@ -302,6 +303,19 @@ class NormalPrior:
         return Mode(*self.split(x), eta, float(value), hessian, likelihood, converged)
 
 
+def _inverse_root(matrix: Array) -> tuple[Array, float]:
+    """Return the upper triangular R with ``R R' = inv(matrix)``, and the log-determinant of the matrix.
+
+    These matrices are so small that NumPy's wrappers would take several times as long as LAPACK.
+    """
+    if not matrix.size:
+        return matrix, 0.0
+    root, failed = lapack.dpotrf(matrix, lower=True, clean=True)
+    if failed or not np.isfinite(logdet := 2 * np.log(root.diagonal()).sum()):
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    return lapack.dtrtri(root, lower=True)[0].T, logdet
+
+
 class Hessian:
     """The posterior precision of the latent vector and the coefficients, in factorised form.
 
@@ -325,10 +339,9 @@ class Hessian:
         # Written as a sum of squares, the Schur complement survives a field that mimics a covariate.
         self._unexplained = rest = model.X - model.Z @ self.shift
         schur = (rest.T * weights) @ rest + self.shift.T @ (Q @ self.shift) + coef_precision
-        root = np.linalg.cholesky(schur)
-        self._coef_root = np.linalg.inv(root).T
+        self._coef_root, logdet = _inverse_root(schur)
         self.coef_covariance = self._coef_root @ self._coef_root.T
-        self.logdet += 2 * np.log(root.diagonal()).sum()
+        self.logdet += logdet
 
     @property
     def remainder(self) -> float:
@@ -345,10 +358,9 @@ class Hessian:
         if not len(A):
             return self.factor.logdet
         solved = self.factor.solve(A.T)
-        root = np.linalg.cholesky(A @ solved)
-        inverse = np.linalg.inv(root)
-        self._barred, self._normals = solved @ inverse.T, A.T @ inverse.T
-        return self.factor.logdet + 2 * np.log(root.diagonal()).sum() - model.constraint_volume
+        root, logdet = _inverse_root(A @ solved)
+        self._barred, self._normals = solved @ root, A.T @ root
+        return self.factor.logdet + logdet - model.constraint_volume
 
     def _shift_latent(self) -> Array:
         return self._solve_latent(self.model.Zt @ (self.weights[:, None] * self.model.X))

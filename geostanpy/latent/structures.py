@@ -6,7 +6,7 @@ Each is a sum of fixed `matrices`, with weights that are products of powers of t
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -28,6 +28,7 @@ Powers = dict[str, float]
 _SIGNS = {"1-": (1.0, -1.0), "1+": (1.0, 1.0)}
 
 
+@cache
 def factor_of(key: str) -> tuple[str, float, float]:
     """Return the name, a and b of the factor ``a + b * parameter`` that a key of `Powers` stands for."""
     return (key[2:], *_SIGNS[key[:2]]) if key[:2] in _SIGNS else (key, 0.0, 1.0)

@@ -130,6 +130,26 @@ def test_any_number_of_cores_gives_the_same_draws(formula, costly, monkeypatch):
     assert alone.summary().equals(shared.summary())
 
 
+def test_a_field_that_can_take_up_the_noise_has_the_limits_of_a_dense_grid():
+    y, (roughness, axes) = support.fixed_rng(3).normal(size=30), np.linalg.eigh(np.diag(A.sum(1)) - A)
+    prior = {"sigma": gs.normal(0, 1), "car_scale": gs.normal(0, 1), "car_rho": gs.uniform(0, 1)}
+    options = {"type": "leroux", "method": "ep", "iter": 6000, "seed": 1, "quiet": True}
+    fit = gs.stan_car(
+        "y ~ 1", pd.DataFrame({"y": y}), C=A, prior=prior | {"intercept": gs.normal(0, 1)}, **options
+    )
+    ends = np.linspace(0, 3, 91), np.linspace(0, 3, 91), np.linspace(0, 1, 31)
+    sigma, scale, rho = (x[..., None] for x in np.ix_(*((x[1:] + x[:-1]) / 2 for x in ends)))
+    variances = sigma**2 + scale**2 / (rho * roughness + 1 - rho) + 30 * (roughness < 1e-9)
+    log_density = -(np.log(variances) + (y @ axes) ** 2 / variances).sum(axis=-1, keepdims=True) / 2
+    density = np.exp(log_density - (sigma**2 + scale**2) / 2)[..., 0]
+    assert fit.converged
+    for name, others, edges in zip(prior, [(1, 2), (0, 2), (0, 1)], ends, strict=True):
+        below = np.r_[0, density.sum(axis=others).cumsum()] / density.sum()
+        draws = fit.as_matrix(name)
+        exact = np.interp([0.025, 0.5, 0.975], below, edges)
+        assert np.quantile(draws, [0.025, 0.5, 0.975]) == pytest.approx(exact, abs=0.15 * draws.std())
+
+
 def test_chains_that_miss_the_funnel_of_sigma_are_doubted_and_exact_draws_are_not():
     """With an effect for each row, the data tells only the sum of the two variances."""
     data = pd.DataFrame({"y": support.fixed_rng(0).normal(size=30)})

@@ -230,3 +230,12 @@ def test_a_field_and_overdispersion_can_each_have_a_peak():
     options = {"type": "bym2", "family": "negative_binomial", "chains": 1, "iter": 40, "quiet": True}
     with pytest.warns(gs.ConvergenceWarning, match="second peak, with dispersion near"):
         gs.stan_icar("y ~ 1", data, C=gs.adjacency_matrix(6, 6), seed=1, **options)
+
+
+def test_priors_whose_rates_overflow_warn_and_the_remedy_gives_finite_ones():
+    data = pd.DataFrame({"year": np.arange(2000, 2020), "y": np.arange(20)})
+    options = {"family": "poisson", "prior_only": True, "chains": 1, "seed": 1, "quiet": True}
+    with pytest.warns(gs.GeostanpyWarning, match="overflow.*centerx=True"):
+        gs.stan_glm("y ~ year", data, prior={"beta": gs.normal(0, 1)}, **options)
+    fit = gs.stan_glm("y ~ year", data, prior={"beta": gs.normal(0, 1)}, centerx=True, **options)
+    assert np.isfinite(fit.fitted()).all(axis=None)
