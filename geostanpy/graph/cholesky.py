@@ -38,11 +38,16 @@ class Cholesky:
         self._symbolic = Symbolic(
             np.asarray(self.pattern.indptr, np.int32), np.asarray(self.pattern.indices, np.int32)
         )
-        if self._symbolic.size > _LARGE:
-            check_memory(self._symbolic.size, "The Cholesky factor", "Use a graph with fewer neighbours.")
+        if self.size > _LARGE:
+            check_memory(self.size, "The Cholesky factor", "Use a graph with fewer neighbours.")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Cholesky, (self.pattern,)
+
+    @property
+    def size(self) -> int:
+        """The numbers that a factor holds."""
+        return self._symbolic.size
 
     @cached_property
     def diagonal_positions(self) -> Array:

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from .._runtime import in_threads
 from .._types import Array
 from .ep import Normal
 from .quadrature import Quadrature
@@ -45,6 +44,13 @@ class Discrepancy:
     variance: Array | float
     mean: Array | float = 0.0
     skew: Array | float = 0.0
+
+    def of(self, part: slice) -> "Discrepancy":
+        """Return that of some variables."""
+        changes = self.variance, self.mean, self.skew
+        return Discrepancy(
+            self.log_ratios, *(np.asarray(own)[part] if np.ndim(own) else own for own in changes)
+        )
 
 
 def probes(quadrature: Quadrature) -> list[int]:
@@ -135,18 +141,15 @@ class NormalMixture:
         """
         mean = self.shares @ self.means
         sd = np.sqrt(self.shares @ (self.sds**2 + (self.means - mean) ** 2))
-
-        def at_score(wanted: float) -> Array:
-            quantile = mean + wanted * sd
+        found = mean + np.outer(_SCORES, sd)
+        for quantile, wanted in zip(found, _SCORES, strict=True):
             for _ in range(_NEWTON_STEPS):
                 z = (quantile - self.means) / self.sds
                 z -= self.skews * (wanted**2 - 1) / 6
                 score = special.ndtri(np.clip(self.shares @ special.ndtr(z), 1e-12, 1 - 1e-12))
                 slope = self.shares @ (np.exp((score**2 - z**2) / 2) / self.sds)
                 quantile += np.clip((wanted - score) / slope, -_LONGEST_STEP * sd, _LONGEST_STEP * sd)
-            return quantile
-
-        return np.array(in_threads(at_score, _SCORES))
+        return found
 
 
 def errors(found: NormalMixture, better: NormalMixture, outward: Callable[[Array], Array]) -> Array:

@@ -23,7 +23,7 @@ from .structures import Values
 from .system import System
 
 # The larger a model, the dearer a point, and the less of each row's uncertainty is the hyperparameters'. So
-# each number of points is some work divided by the model's size, within limits.
+# each number of points is some work divided by that of one point, within limits.
 _USUAL_WORK, _MOST_REFINING = 1e5, 1.5e6
 _EFFECTIVE_POINTS = 10, 30  # for each hyperparameter
 _MOST_POINTS = 80, 250  # likewise
@@ -78,7 +78,7 @@ class Method(ABC):
 
     def __init__(self, system: System, tick: Callable[[], Any]) -> None:
         self.system, self.tick = system, tick
-        d, usual = len(system.hyper.free), _USUAL_WORK / system.size
+        d, usual = len(system.hyper.free), _USUAL_WORK / system.work
         least = np.clip(usual, *np.multiply(d, _EFFECTIVE_POINTS))
         most = np.clip(_MOST_REFINING / system.size, *np.multiply(max(d, 4), _MOST_POINTS))
         self.effort = Effort(float(least), int(most))

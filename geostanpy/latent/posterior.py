@@ -27,6 +27,7 @@ from .terms import spans
 #: The size of a model times the points of a grid, above which it takes the large route.
 _MOST_WORK = 1.25e7
 _BLOCK_WIDTHS = 8, 32  # the fewest and the most draws at once
+_CHECKED_AT_ONCE = 1024  # variables
 _WORKING_COPIES = 300  # of the effects, which the solvers may hold beside the draws
 
 
@@ -93,7 +94,8 @@ def draw_posterior(
         draws = Draws(
             quadrature.draws(owners, rng, [term.reported_together for term in system.terms]),
             np.empty((count, system.X.shape[1])),
-            {term.name: np.empty((count, term.size)) for term in system.terms},
+            # Each level's draws lie side by side in memory, which is how summaries read them.
+            {term.name: np.empty((term.size, count)).T for term in system.terms},
             quadrature.interpolation_errors,
             quadrature.error(weights),
         )
@@ -146,7 +148,7 @@ def _fill(
         latent, coef = found.sample(own_rng, len(block))
         effects, draws.coef[block] = system.effects(latent), coef.T
         for stored, span in zip(draws.effects.values(), spans([t.size for t in system.terms]), strict=True):
-            stored[block] = effects[span].T
+            stored.T[:, block] = effects[span]
 
     in_threads(fill, list(zip(blocks, rng.spawn(len(blocks)), strict=True)))
 
@@ -169,9 +171,20 @@ def _check(draws: Draws, method: Method, quadrature: Quadrature, visits: Visits)
     except np.linalg.LinAlgError:
         return
     points, shares, found = zip(*visits, strict=True)
-    means, variances = np.array([own.mean for own in found]), np.array([own.variance for own in found])
-    lacking_skews = np.array([np.atleast_1d(own.lacking_skew) for own in found])
-    mixture = checks.NormalMixture(np.array(shares), means, np.sqrt(variances))
-    better = mixture.changed(change, np.array(points), lacking_skews)
-    draws.errors = checks.errors(mixture, better, lambda v: np.hstack([inverse_link(v[:, :n]), v[:, n:]]))
+    count = len(found[0].mean)
+
+    def errors_of(part: slice) -> Array:
+        def table(name: str) -> Array:
+            return np.array([np.broadcast_to(getattr(own, name), count)[part] for own in found])
+
+        def outward(v: Array) -> Array:
+            rows = max(n - part.start, 0)
+            return np.hstack([inverse_link(v[:, :rows]), v[:, rows:]])
+
+        mixture = checks.NormalMixture(np.array(shares), table("mean"), np.sqrt(table("variance")))
+        better = mixture.changed(change.of(part), np.array(points), table("lacking_skew"))
+        return checks.errors(mixture, better, outward)
+
+    parts = [slice(first, first + _CHECKED_AT_ONCE) for first in range(0, count, _CHECKED_AT_ONCE)]
+    draws.errors = np.concatenate(in_threads(errors_of, parts))
     draws.value_errors = quadrature.reweighting_errors(change.log_ratios)

@@ -337,6 +337,11 @@ class RotatedSystem(System):
         vars(self).pop("variable_map", None)  # its latent vector is another
         self._interaction = interaction
 
+    @property
+    def work(self) -> float:
+        """The cost of one point of the hyperparameters, counted in rows."""
+        return self.size
+
     def effects(self, latent: Array) -> Array:
         """Return the latent vector, which holds the effects themselves."""
         return latent

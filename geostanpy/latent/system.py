@@ -22,6 +22,7 @@ from .structures import Values
 from .terms import Term
 
 _STAND_IN_STEPS = 8  # of the EM algorithm that fits normal stand-ins to Student-t priors
+_ENTRIES_A_ROW = 150  # of a Cholesky factor, that count for one row in the `work`
 _LONGEST_SKEW_STEP = 2.0  # on the scale of the linear predictor
 
 
@@ -148,7 +149,7 @@ class System(Approximation):
     Attributes
     ----------
     size : int
-        The number of rows or of effects, whichever is larger: a measure of the work at each point.
+        The number of rows or of effects, whichever is larger.
     """
 
     #: Of the mode's linear predictor.
@@ -204,6 +205,11 @@ class System(Approximation):
     def latent(self) -> LatentModel:
         """The parts that do not depend on the hyperparameters."""
         return self._assembled[0]
+
+    @property
+    def work(self) -> float:
+        """The cost of one point of the hyperparameters, counted in rows."""
+        return self.size + self.latent.cholesky.size / _ENTRIES_A_ROW
 
     @cached_property
     def variable_map(self) -> tuple[Array, Array, Array]:

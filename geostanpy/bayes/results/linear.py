@@ -15,6 +15,7 @@ from ...native.summaries import combine_rows
 Latent = tuple[sparse.csr_array, Array, Any]
 
 _TABLE_SHARE = 0.1  # of the memory, the most that a copy of stored draws may take
+_WORTH_SPARING = 2 * 10**7  # numbers, from which draws that need no copy are left out of the table
 _TILE = 64  # levels copied at once
 _FEW_COLUMNS = 8  # up to which the design joins the sparse product; BLAS is faster beyond
 
@@ -63,8 +64,12 @@ class Linear:
         if self.design.shape[1] > _FEW_COLUMNS:
             block += self.design[rows] @ self.weights
         for M, values, factor in large:
-            narrow, used = _used_columns(M[rows])
-            block += narrow @ _transposed(values, used, factor, np.empty((len(used), len(values))))
+            if _is_by_level(values):
+                own = combine_rows(M.indptr, M.indices, M.data, values.T, self._positions[rows])
+                block += own if np.all(factor == 1) else own * factor
+            else:
+                narrow, used = _used_columns(M[rows])
+                block += narrow @ _transposed(values, used, factor, np.empty((len(used), len(values))))
         return block
 
     @cached_property
@@ -75,7 +80,7 @@ class Linear:
     def _by_level(self) -> tuple[tuple[Array, Array, Array], Array, list[Latent]]:
         """A sparse matrix, as its arrays, and a table whose product is the sum but for the largest terms.
 
-        Stored draws of one level lie far apart in memory. The table holds them side by side, once.
+        A sampler's draws of one level lie far apart in memory. The table holds them side by side, once.
         """
         draws, few = self.weights.shape[1], slice(0 if self.design.shape[1] > _FEW_COLUMNS else None)
         matrices = [sparse.csr_array(self.design[:, few])]
@@ -83,7 +88,11 @@ class Linear:
         large, room = [], _TABLE_SHARE * available_memory() / (8 * draws)
         for M, values, factor in self.latent:
             narrow, used = _used_columns(M)
-            if len(used) > room:
+            if _is_by_level(values) and values.size > _WORTH_SPARING:
+                M = M.copy()
+                M.indptr, M.indices = M.indptr.astype(np.int64), M.indices.astype(np.int64)
+                large.append((M, values, factor))
+            elif len(used) > room:
                 large.append((M, values, factor))
             else:
                 room -= len(used)
@@ -94,6 +103,11 @@ class Linear:
         for (values, used, factor), place in zip(sources, spans([M.shape[1] for M in matrices]), strict=True):
             _transposed(values, used, factor, table[place])
         return (stacked.indptr.astype(np.int64), stacked.indices.astype(np.int64), stacked.data), table, large
+
+
+def _is_by_level(values: Array) -> bool:
+    """Tell whether the draws of each level lie side by side, as the approximate methods store them."""
+    return values.flags.f_contiguous and values.dtype == float
 
 
 def _used_columns(M: sparse.csr_array) -> tuple[sparse.csr_array, Array]:
