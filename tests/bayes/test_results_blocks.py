@@ -23,15 +23,16 @@ def test_order_statistics_are_those_of_sorting(odd, seed):
 
 
 @pytest.mark.parametrize("columns", [0, 3, 12])
-@pytest.mark.parametrize("share", [0, 0.1])
-def test_rows_of_a_sum_equal_the_dense_product(columns, share, monkeypatch):
+@pytest.mark.parametrize(("share", "order"), [(0, "C"), (0.1, "C"), (0.1, "F")])
+def test_rows_of_a_sum_equal_the_dense_product(columns, share, order, monkeypatch):
     monkeypatch.setattr(linear, "_TABLE_SHARE", share)
+    monkeypatch.setattr(linear, "_WORTH_SPARING", 100)
     rng = np.random.default_rng(0)
     total = linear.Linear(rng.normal(size=(40, columns)), rng.normal(size=(columns, 7)))
     dense = total.design @ total.weights
     for levels, density, factor in [(150, 0.01, rng.normal(size=7)), (150, 0.5, -1.0), (4, 0, 1.0)]:
         M = rng.normal(size=(40, levels)) * (rng.random((40, levels)) < density)
-        values = rng.normal(size=(7, levels))
+        values = np.asarray(rng.normal(size=(7, levels)), order=order)
         total, dense = total.plus(sparse.csr_array(M), values, factor), dense + M @ values.T * factor
     for rows in (slice(5, 60), slice(0, 0), np.array([9, 2, 9, -1]), np.arange(40) % 3 == 0):
         assert_allclose(total.block(rows), dense[rows], atol=1e-12)
