@@ -18,10 +18,8 @@ from .trial import Broken, Trial, has_missed
 OFF, GOOD = 0.3, 0.2
 FALSE_ALARM = 0.05  # for each fit, at an error of exactly `OFF`
 LONG_RUN = {"method": "'nuts'", "iter": "4500", "warmup": "500", "control": "{'adapt_delta': 0.9}"}
-#: For chains that warn of having missed a part of the posterior.
-CAREFUL_RUN = LONG_RUN | {"control": "{'adapt_delta': 0.998}"}
 MANY_DRAWS = {"method": "'ep'", "iter": "4500", "warmup": "500"}
-#: A reference is set aside if its chains are worse than this.
+#: A reference is set aside if its chains are worse than this, or warn of having missed a part of the posterior.
 MOST_R_HAT, MOST_DIVERGENCES, LEAST_ESS = 1.02, 20, 400
 JUDGED = np.isin(PROBS, [0.025, 0.5, 0.975])
 
@@ -43,10 +41,7 @@ def reference(trial: Trial, priors: str, cache: Path | None) -> dict[str, np.nda
     path = cache and cache / f"{model.seed}-{key}.npz"
     if path and path.exists():
         return dict(np.load(path))
-    for options in (LONG_RUN, CAREFUL_RUN):
-        has_gaps = any(map(has_missed, trial.run(f"other = {model.call(**options)}")))
-        if not has_gaps:
-            break
+    has_gaps = any(map(has_missed, trial.run(f"other = {model.call(**LONG_RUN)}")))
     found = trial["other"].diagnostic
     mixed = found["max_r_hat"] <= MOST_R_HAT and effective_size(trial["other"]) >= LEAST_ESS
     summary = summarise(trial["other"])[1]._asdict()
