@@ -14,7 +14,7 @@ import pandas as pd
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that its threads can be limited)
 
 from .._fit import Fit
-from .._runtime import one_thread
+from .._runtime import one_blas_thread
 from ..io import archive
 from .jobs import accepts
 
@@ -125,7 +125,7 @@ def _record(fit: Fit) -> dict[str, Any]:
 @contextmanager
 def _limited(cores: int) -> Iterator[None]:
     """Cap the package's own workers, and keep BLAS to one thread so that it rounds alike everywhere."""
-    with environment(GEOSTANPY_CORES=str(cores), LOKY_MAX_CPU_COUNT=str(cores)), one_thread():
+    with environment(GEOSTANPY_CORES=str(cores), LOKY_MAX_CPU_COUNT=str(cores)), one_blas_thread():
         yield
 
 

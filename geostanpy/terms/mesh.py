@@ -112,6 +112,18 @@ class Mesh:
         thirds = np.bincount(corners.ravel(), areas.repeat(3) / 3)
         return np.maximum(voronoi, thirds / 2), G
 
+    @cached_property
+    def boundary(self) -> Array:
+        """The length of the boundary that belongs to each vertex."""
+        corners = self.triangles[self.areas > _FLAT * self.edge**2]
+        sides = np.sort(np.stack([corners, np.roll(corners, 1, axis=1)], axis=-1).reshape(-1, 2), axis=1)
+        keys, triangles = np.unique(
+            sides[:, 0].astype(np.int64) * self.size + sides[:, 1], return_counts=True
+        )
+        ends = np.array(np.divmod(keys[triangles == 1], self.size))
+        lengths = np.linalg.norm(self.vertices[ends[0]] - self.vertices[ends[1]], axis=1)
+        return np.bincount(ends.ravel(), np.tile(lengths / 2, 2), self.size)
+
     def locate(self, points: Array) -> tuple[Array, Array]:
         """Return each point's triangle and barycentric weights; outside the mesh, -1 and zeros."""
         points = points / self.edge
@@ -131,8 +143,9 @@ class Mesh:
 class Matern(Structure):
     """A Matérn field of smoothness 1 and variance 1 at the vertices of a `mesh`; `range` names its range.
 
-    With ``k^2 = 8 / range^2`` and ``K = k^2 C + G``, the precision is ``K C^-1 K / (4 pi k^2)``. Points
-    between the vertices get the right variance at a `typical` range.
+    With ``k^2 = 8 / range^2`` and ``K = k^2 C + k B + G``, the precision is ``K C^-1 K / (4 pi k^2)``. B is
+    a Robin condition at the boundary, without which the variance would grow with the square of a range that
+    is longer than the mesh. Points between the vertices get the right variance at a `typical` range.
     """
 
     range: str
@@ -157,11 +170,28 @@ class Matern(Structure):
         return Parameter(name, is_range=True)
 
     @cached_property
+    def _robin(self) -> Array:
+        """The diagonal of B. An endless range gives a constant of variance ``4 pi sum(C) / sum(B)^2``."""
+        C, lengths = self.mesh.elements[0], self.mesh.boundary
+        return lengths / lengths.sum() * np.sqrt(4 * np.pi * C.sum())
+
+    @cached_property
     def parts(self) -> list[tuple[sparse.csr_array, Powers]]:
-        """The coefficients of the range to the powers -2, 0 and 2."""
-        C, G = self.mesh.elements
-        matrices = {-2: 8 * sparse.diags_array(C), 0: 2 * G, 2: G @ sparse.diags_array(1 / (8 * C)) @ G}
-        return [(sparse.csr_array(M / (4 * np.pi)), {self.range: power}) for power, M in matrices.items()]
+        """The coefficients of the range to the powers -2 to 2."""
+        (areas, G), diagonal = self.mesh.elements, sparse.diags_array
+        C, B, inverse = diagonal(areas), diagonal(self._robin), diagonal(1 / areas)
+        across = B @ inverse @ G
+        by_power_of_k = {
+            2: C,
+            1: 2 * B,
+            0: 2 * G + B @ inverse @ B,
+            -1: across + across.T,
+            -2: G @ inverse @ G,
+        }
+        return [
+            (sparse.csr_array(M * 8 ** (power / 2) / (4 * np.pi)), {self.range: -power})
+            for power, M in by_power_of_k.items()
+        ]
 
     @cached_property
     def _analysis(self) -> Cholesky:
@@ -170,7 +200,7 @@ class Matern(Structure):
     def _operator(self, k2: float) -> Factor:
         """Factorise K."""
         entries = self._analysis.pattern.data.copy()
-        entries[self._analysis.diagonal_positions] += k2 * self.mesh.elements[0]
+        entries[self._analysis.diagonal_positions] += k2 * self.mesh.elements[0] + np.sqrt(k2) * self._robin
         return self._analysis.factor(entries)
 
     def log_determinant(self, values: Values) -> float:

@@ -19,7 +19,7 @@ OFF, GOOD = 0.3, 0.2
 FALSE_ALARM = 0.05  # for each fit, at an error of exactly `OFF`
 LONG_RUN = {"method": "'nuts'", "iter": "4500", "warmup": "500", "control": "{'adapt_delta': 0.9}"}
 MANY_DRAWS = {"method": "'ep'", "iter": "4500", "warmup": "500"}
-#: A reference is set aside if its chains are worse than this, or warn of having missed a part of the posterior.
+#: A reference is set aside if its chains are worse than this, or warn that they have missed some values.
 MOST_R_HAT, MOST_DIVERGENCES, LEAST_ESS = 1.02, 20, 400
 JUDGED = np.isin(PROBS, [0.025, 0.5, 0.975])
 

@@ -138,6 +138,8 @@ def nuts(trial: Trial) -> None:
     try:
         trial.fit("other", trial.model.call(method="'nuts'"))
     except Excused:  # What is hard for NUTS is hard for EP too, so follow the warning's advice.
+        if trial.model.has("gp", "gp_in_time"):  # on a mesh, that would take ten minutes or more
+            raise
         trial.fit(
             "other",
             trial.model.call(method="'nuts'", iter="4500", warmup="500", control="{'adapt_delta': 0.98}"),

@@ -19,7 +19,12 @@ option(
     ),
 )
 option("sv_options", [{"bins": 10}], 0.7, when=lambda m: m.given("estmethod", "sv-wls"))
-option("anisotropy", [True], 0.15, when=lambda m: not m.given("estmethod", "sv-wls"))
+option(
+    "anisotropy",
+    [True],
+    0.15,
+    when=lambda m: not (m.given("estmethod", "sv-wls") or m.given("spcov_type", "none")),
+)
 option("local", [True], 0.2, when=lambda m: not m.given("estmethod", "sv-wls"))
 option("row_st", [False], 0.2)
 option("range_positive", [False], 0.3)

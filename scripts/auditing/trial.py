@@ -14,7 +14,8 @@ from .model import Model
 #: half of it, that adds two standard errors or more, and a run's thousand comparisons give no false alarm.
 FALSE_ALARM = 0.01
 #: What short chains may show and still be compared, since the comparison allows for their effective size.
-MOST_R_HAT, MOST_DIVERGENCES = 1.05, 10
+#: Below the least size, the chains have too few draws in a tail to tell their own error there.
+MOST_R_HAT, MOST_DIVERGENCES, LEAST_ESS = 1.05, 10, 100
 CHAIN_WARNINGS = ("The draws may be unreliable", "Sampling was inefficient")
 #: Warnings that cast no doubt on the numbers, and so excuse nothing.
 REMARKS = (
@@ -85,7 +86,8 @@ class Trial:
         texts = [text for text in texts if not any(remark in text for remark in REMARKS)]
         if self.model.bayesian and self[name].method == "nuts":
             found = self[name].diagnostic
-            if found["max_r_hat"] < MOST_R_HAT and found["divergences"] <= MOST_DIVERGENCES:
+            mixed = found["max_r_hat"] < MOST_R_HAT and effective_size(self[name]) >= LEAST_ESS
+            if mixed and found["divergences"] <= MOST_DIVERGENCES:
                 texts = [text for text in texts if not text.startswith(CHAIN_WARNINGS) or has_missed(text)]
         if texts:
             raise Excused(texts[0])

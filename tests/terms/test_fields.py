@@ -55,6 +55,18 @@ def test_the_mesh_has_the_matern_covariance_and_its_determinant():
     assert gaps[0] == pytest.approx(gaps[1], abs=1e-5)
 
 
+@pytest.mark.parametrize("range_", [3, 30, 3000])
+def test_a_range_far_beyond_the_mesh_keeps_the_variance_of_the_field(range_):
+    places = np.random.default_rng(0).random((10, 2))
+    field = Matern("r", Mesh.around(places, 0.15, np.zeros(10, dtype=int), 2.0), 1.0)
+    covariance = np.linalg.inv(field.precision({"r": range_}).toarray())
+    inner = np.linalg.norm(field.mesh.vertices - 0.5, axis=1) < 0.7
+    exact = dense.matern(field.mesh.vertices[inner], field.mesh.vertices[inner], range_)
+    assert covariance[np.ix_(inner, inner)] == pytest.approx(exact, abs=0.1)
+    draws = field.sample({"r": np.array([range_])}, 1, 4000, np.random.default_rng(0))[0]
+    assert draws.var(axis=1) == pytest.approx(covariance.diagonal(), rel=5 * (2 / 4000) ** 0.5)
+
+
 def test_stations_have_the_matern_precision_across_their_window():
     places = np.random.default_rng(0).random((20, 2))
     field = Stations("r", places, 0.5)
