@@ -53,13 +53,6 @@ class LikelihoodFit(Fit):
     def _by_area(self, values: Array, name: str) -> pd.Series:
         return pd.Series(values, self._design.index, name=name, copy=True)
 
-    def _outcome_mean(self, eta: Array, rates: bool) -> Array:
-        """Return the expected outcome of each row, or its rate. The rows run along the last axis of `eta`."""
-        design, family = self._design, self.family
-        if rates and family.is_count:
-            return family.inverse_link(eta if family.has_trials else eta - design.offset)
-        return family.inverse_link(eta) * (design.populated if design.trials is None else design.trials)
-
     def _compared(self, expected: Array, graph: Any, rates: bool) -> Diagnosis:
         """Set the outcomes against their expected values: a vector, or columns of it and its 95% limits.
 
@@ -124,7 +117,9 @@ class PredictorFit(LikelihoodFit):
         if rates is not None and not isinstance(rates, bool | np.bool_):
             raise ValueError(f"`rates` must be True or False, not {rates!r}.")
         rates = self.family.has_trials if rates is None else rates
-        return self._by_area(self._outcome_mean(self._linear_predictor(), rates), "fitted")
+        return self._by_area(
+            outcome_mean(self._design, self.family, self._linear_predictor(), rates), "fitted"
+        )
 
     def _matrix(self, newdata: pd.DataFrame | None) -> Array:
         return self._design.X if newdata is None else self._design.new_matrix(newdata)
@@ -161,7 +156,15 @@ class PredictorFit(LikelihoodFit):
         eta, variance = self._link(None, True)
         limits = with_limits(eta + self._design.offset, variance).to_numpy()
         with np.errstate(over="ignore"):
-            return self._compared(self._outcome_mean(limits.T, rates).T, self._graph(), rates)
+            means = outcome_mean(self._design, self.family, limits.T, rates).T
+        return self._compared(means, self._graph(), rates)
+
+
+def outcome_mean(design: Design, family: Family, eta: Array, rates: bool) -> Array:
+    """Return the expected outcome of each row, or its rate. The rows run along the last axis of `eta`."""
+    if rates and family.is_count:
+        return family.inverse_link(eta if family.has_trials else eta - design.offset)
+    return family.inverse_link(eta) * (design.populated if design.trials is None else design.trials)
 
 
 def with_limits(mean: Array, variance: Array, index: pd.Index | None = None) -> pd.DataFrame:

@@ -5,6 +5,9 @@ Rotated by the eigenvectors of the temporal structure, an interaction becomes on
 eigenvector, and the data couples these only as far as its weights are no product of an area's and a time's.
 The block diagonal of the posterior precision is therefore cheap and close to the whole. It preconditions
 conjugate gradients, whose coefficients also correct its log-determinant and its draws.
+
+It builds its own blocks, since the whole precision that `Assembly` would give is what it avoids: see
+scripts/benchmarks/approximate_large.py, where hundreds of points cost as much as a few dozen whole factors.
 """
 
 from collections.abc import Callable

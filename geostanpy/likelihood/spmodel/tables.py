@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..._errors import check_choice
 from ...formula.design import as_table
+from ...glm.fit import outcome_mean
 from .prediction import linear_predictor
 from .stored import Estimates
 
@@ -82,7 +83,7 @@ def fitted(fit: Estimates, kind: str, rates: bool) -> Any:
         }
         return {name: pd.Series(b, labels[name], name=name) for name, b in fit._state.effects().items()}
     eta = design.X @ fit._coefficients + design.offset if fit._settings.gaussian else linear_predictor(fit)[0]
-    return fit._by_area(eta if kind == "link" else fit._outcome_mean(eta, rates), "fitted")
+    return fit._by_area(eta if kind == "link" else outcome_mean(design, fit.family, eta, rates), "fitted")
 
 
 def residuals(fit: Estimates, kind: str | None) -> pd.Series:

@@ -8,6 +8,7 @@ from scipy import special
 
 from ..._errors import ConvergenceWarning, warn
 from ..._types import Array
+from ...glm.fit import outcome_mean
 from ...glm.predictive import log_predictive
 from .estimate import refitted
 from .prediction import linear_predictor
@@ -54,8 +55,9 @@ def expected(fit: Estimates, rates: bool) -> Array:
     Gaussian rows are predicted from the others, as residuals from the trend would keep the dependence.
     """
     link, se = linear_predictor(fit, se=True)
+    limits = link + special.ndtri([0.5, 0.025, 0.975])[:, None] * se
     with np.errstate(over="ignore"):
-        return fit._outcome_mean(link + special.ndtri([0.5, 0.025, 0.975])[:, None] * se, rates).T
+        return outcome_mean(fit._design, fit.family, limits, rates).T
 
 
 def held_out(fit: Estimates, rows: Array) -> Array:
