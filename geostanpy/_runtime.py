@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from contextvars import ContextVar, copy_context
+from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -135,15 +136,21 @@ def _holding(variable: ContextVar, value: Any) -> Iterator[None]:
         variable.reset(token)
 
 
+@lru_cache(maxsize=1)
+def _thread_pools(_modules: int) -> Any:
+    """Find the loaded libraries' thread pools. That is slow, and new ones come only with new modules."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Keep BLAS to one thread for a while, which leaves the cores to `in_threads`."""
     if _PINNED.get():
         yield
         return
-    from threadpoolctl import ThreadpoolController
-
-    libraries = ThreadpoolController()
+    libraries = _thread_pools(len(sys.modules))
     several = any(library["num_threads"] != 1 for library in libraries.info())
     with _holding(_PINNED, True), libraries.limit(limits=1) if several else nullcontext():
         yield

@@ -28,6 +28,7 @@ from .sampled import as_reported, as_sampled
 METHODS = ("nuts", "laplace", "ep", "auto")
 _CHEAP = 5000  # rows, up to which the search for other peaks can afford to be thorough
 _WORTH_THREADS = 1000  # rows or effects; with fewer, threads would mostly wait for the interpreter
+_CHEAPER = 50  # times that, for Gaussian CAR and SAR models, whose search is a few factorisations
 
 
 @dataclass
@@ -75,7 +76,8 @@ def approximation_of(model: Model, exact: bool = False) -> Approximation:
 def sharing_cores(model: Model, cores: int | None) -> Iterator[None]:
     """Let threads share the points of the hyperparameters, if the model is large enough to repay that."""
     size = max(len(model.areas.codes), sum(term.size for term in model.terms))
-    with using_cores(cores if size >= _WORTH_THREADS else 1), one_blas_thread():
+    least = _WORTH_THREADS * (1 if model.error is None else _CHEAPER)
+    with using_cores(cores if size >= least else 1), one_blas_thread():
         yield
 
 
