@@ -151,7 +151,8 @@ def test_simulated_outcomes_have_the_joint_distribution(model, type, W, rho, cop
         mean, covariance = joint_normal(fit, draw)
         white = np.linalg.solve(np.linalg.cholesky(covariance), (simulated[k::2] - mean).T)
         assert np.abs(white.mean(axis=1)).max() < 4 / np.sqrt(copies)
-        assert np.abs(np.cov(white) - np.eye(21)).max() < 5 / np.sqrt(copies)
+        errors = np.sqrt((1 + np.eye(21)) / copies)  # of a sample covariance; a variance has twice the square
+        assert np.abs((np.cov(white) - np.eye(21)) / errors).max() < 5
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "binomial", "negative_binomial"])

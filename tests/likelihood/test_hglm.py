@@ -24,7 +24,8 @@ def simulate(family="gaussian", seed=0, n=220):
     rng = np.random.default_rng(seed)
     u = np.linalg.cholesky(0.4 * np.linalg.inv(np.eye(AREAS) - 0.2 * GRAPH)) @ rng.normal(size=AREAS)
     data = pd.DataFrame({"area": rng.integers(3, AREAS, n), "g": np.arange(n) % 12, "x": rng.normal(size=n)})
-    eta = 0.5 + 0.4 * data.x + u[data.area] + rng.normal(0, 0.5, 12)[data.g]
+    groups = rng.normal(size=12)  # scaled below, so that no seed leaves their variance on its boundary
+    eta = 0.5 + 0.4 * data.x + u[data.area] + 0.5 * groups[data.g] / groups.std()
     draws = {
         "gaussian": rng.normal(eta, 0.7),
         "poisson": rng.poisson(np.exp(eta)),

@@ -151,7 +151,8 @@ def test_bad_grids_are_refused(prevalence, cells, change, options, message):
 
 
 def test_predict_takes_a_raster_with_masked_cells(survey, raster, cells, prevalence):
-    fit = gs.splm("zinc ~ z", survey, xcoord="east", ycoord="north", quiet=True)
+    known = gs.spcov_initial("exponential", de=1, ie=0.2, range=3000, known="given")
+    fit = gs.splm("zinc ~ z", survey, xcoord="east", ycoord="north", spcov_initial=known, quiet=True)
     grid = raster.rename(x="east", y="north").transpose("north", "east")
     expected = fit.predict(cells.dropna(), interval="prediction").reindex(cells.index)
     for form in (grid, grid.to_dataframe(["north", "east"]), cells):
